@@ -2,7 +2,7 @@
 
 import os
 
-from lunfit_hpc.defaults import THREAD_VARIABLES
+from lunfit_hpc.core.defaults import THREAD_VARIABLES
 
 for _name in THREAD_VARIABLES:
     os.environ[_name] = "1"

@@ -7,7 +7,7 @@ from scipy import special, stats
 from scipy.cluster.vq import kmeans2
 
 import lunfit_hpc as lf
-from lunfit_hpc.priors import parse_prior
+from lunfit_hpc.models.priors import parse_prior
 
 
 def importance_evidence(

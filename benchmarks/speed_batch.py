@@ -17,12 +17,12 @@ from typing import Any
 
 import lunfit_hpc as lf
 from benchmarks.harness import Row, print_table
-from lunfit_hpc import workflow
-from lunfit_hpc.batch import dispatch, ranks
-from lunfit_hpc.batch.catalogue import read_catalogue
-from lunfit_hpc.batch.farm import Farm, Task
-from lunfit_hpc.batch.trial_catalogue import write_trial_catalogue
-from lunfit_hpc.options import FitOptions
+from lunfit_hpc.parallel import dispatch, mpi
+from lunfit_hpc.parallel.farm import Farm, Task
+from lunfit_hpc.survey.catalogue import read_catalogue
+from lunfit_hpc.survey.simulated import write_trial_catalogue
+from lunfit_hpc.workflow.fit import read_pulses, selection_from
+from lunfit_hpc.workflow.options import FitOptions
 
 PAPER_JOB = Path(__file__).parents[1] / "jobs/paper_sweep.toml"
 PAPER_SOURCES = 560
@@ -101,11 +101,11 @@ def _print_dispatch_cost(journal: Path, task_seconds: float, count: int = 20_000
     """
     record = json.loads(journal.read_text().splitlines()[1])
     size = max(int(dispatch.BATCH_SECONDS / task_seconds), 1)
-    ranks.MOST_RANKS_SHARING = 0
+    mpi.MOST_RANKS_SHARING = 0
     dispatch.Dispatcher._next_positions = lambda self: [
         self._waiting.popleft() for _ in range(min(size, len(self._waiting)))
     ]
-    wait_until, polling = ranks._wait_until, []
+    wait_until, polling = mpi._wait_until, []
 
     def timed_wait(ready: Any, **limits: float) -> bool:
         start = time.process_time()
@@ -114,7 +114,7 @@ def _print_dispatch_cost(journal: Path, task_seconds: float, count: int = 20_000
         return arrived and ready()
 
     with Farm(quiet=True) as farm:
-        ranks._wait_until = timed_wait
+        mpi._wait_until = timed_wait
         payload = (0, 150, (0.1, 0.5), 1)
         tasks = [Task(f"{record['key']}{i}", payload, record["inputs"]) for i in range(count)]
         work, start = functools.partial(_same_row, record["value"]), time.process_time()
@@ -141,8 +141,8 @@ def _survey(folder: Path) -> Iterator[Row]:
 def _bare_fits(catalogue: Path) -> float:
     """Seconds in `lf.fit` alone, on arrays already in memory."""
     entries, _ = read_catalogue(catalogue, FitOptions())
-    selection = workflow.selection_from(entries[0].options)
-    sources = [(workflow.read_pulses(entry.pulses).brightness, entry.options) for entry in entries]
+    selection = selection_from(entries[0].options)
+    sources = [(read_pulses(entry.pulses).brightness, entry.options) for entry in entries]
     for chosen in (sources[:1], sources):
         start = time.perf_counter()
         for brightness, options in chosen:

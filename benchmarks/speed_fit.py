@@ -19,9 +19,9 @@ from matplotlib.figure import Figure
 import lunfit_hpc as lf
 from benchmarks.baseline import Baseline
 from benchmarks.harness import OUT, Row, best_time, best_times, print_table
-from lunfit_hpc.io.tables import write_csv
+from lunfit_hpc.io.tables.files import write_csv
 from lunfit_hpc.plots.style import save_figures, styled
-from lunfit_hpc.simulate import typical_injections, typical_selection
+from lunfit_hpc.simulation.sources import typical_injections, typical_selection
 from lunfit_kernels.arrays import Floats
 
 REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"

@@ -15,17 +15,17 @@ import numpy as np
 from scipy.optimize import curve_fit
 
 from benchmarks.harness import Row, best_time, print_table
-from lunfit_hpc.batch.campaign import Campaign
-from lunfit_hpc.batch.campaign_search import search
-from lunfit_hpc.batch.farm import Farm
-from lunfit_hpc.io.injected import write_filterbank
-from lunfit_hpc.io.masks import read_mask
-from lunfit_hpc.io.observations import open_observation
-from lunfit_hpc.pipeline.observation import dispersion_delays
-from lunfit_hpc.pipeline.options import InjectionOptions, RawOptions, Scene
-from lunfit_hpc.pipeline.recording import Recording
-from lunfit_hpc.pipeline.series import dedisperse
-from lunfit_hpc.pipeline.synthetic import simulate_observation
+from lunfit_hpc.io.telescope.injected import write_filterbank
+from lunfit_hpc.io.telescope.masks import read_mask
+from lunfit_hpc.io.telescope.observations import open_observation
+from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.raw.campaign.inject import Campaign
+from lunfit_hpc.raw.campaign.search import search
+from lunfit_hpc.raw.observation import dispersion_delays
+from lunfit_hpc.raw.options import InjectionOptions, RawOptions, Scene
+from lunfit_hpc.raw.recording import Recording
+from lunfit_hpc.raw.series import dedisperse
+from lunfit_hpc.raw.synthetic import simulate_observation
 
 DM, WIDTH_MS = 50.0, 10.0
 RAW = RawOptions(dm=DM)

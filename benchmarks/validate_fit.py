@@ -17,11 +17,11 @@ from benchmarks import width_sources
 from benchmarks.evidence import importance_evidence
 from benchmarks.harness import OUT
 from benchmarks.speed_fit import EACH_MODEL, REFERENCE
-from lunfit_hpc.formatting import with_errors
-from lunfit_hpc.options import FitOptions
+from lunfit_hpc.core.formatting import with_errors
 from lunfit_hpc.plots.style import save_figures
-from lunfit_hpc.simulate import typical_selection
-from lunfit_hpc.workflow import fit_file
+from lunfit_hpc.simulation.sources import typical_selection
+from lunfit_hpc.workflow.fit import fit_file
+from lunfit_hpc.workflow.options import FitOptions
 
 
 def _table(header: str, rows: Iterable[Iterable[object]]) -> None:

@@ -12,14 +12,14 @@ from pathlib import Path
 import numpy as np
 
 import lunfit_hpc as lf
-from lunfit_hpc.batch.campaign import Campaign
-from lunfit_hpc.batch.campaign_search import Findings, search
-from lunfit_hpc.batch.farm import Farm
-from lunfit_hpc.io.injected import write_filterbank
-from lunfit_hpc.io.inputs import read_injections
-from lunfit_hpc.io.tables import write_csv
-from lunfit_hpc.pipeline.options import InjectionOptions, RawOptions, Scene
-from lunfit_hpc.pipeline.synthetic import simulate_observation
+from lunfit_hpc.io.tables.files import write_csv
+from lunfit_hpc.io.tables.inputs import read_injections
+from lunfit_hpc.io.telescope.injected import write_filterbank
+from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.raw.campaign.inject import Campaign
+from lunfit_hpc.raw.campaign.search import Findings, search
+from lunfit_hpc.raw.options import InjectionOptions, RawOptions, Scene
+from lunfit_hpc.raw.synthetic import simulate_observation
 
 LEVELS = (3.0, 5.0, 10.0, 20.0)
 EMITTED, PERIOD = 1000, 0.3

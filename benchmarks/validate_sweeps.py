@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from lunfit_hpc.batch.sweep import Sweep, run_sweep
-from lunfit_hpc.io.tables import read_table
+from lunfit_hpc.io.tables.files import read_table
+from lunfit_hpc.sweep.run import Sweep, run_sweep
 
 ROOT = Path(__file__).parents[1]
 PAPER_REPEATS = 10

@@ -6,23 +6,23 @@ Each name is imported on first use, so `import lunfit_hpc` loads nothing heavy.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from lunfit_hpc.errors import InputError
+from lunfit_hpc.core.errors import InputError
 
 if TYPE_CHECKING:
-    from lunfit_hpc.batch.survey import run_survey
-    from lunfit_hpc.batch.sweep import run_sweep
-    from lunfit_hpc.inference.dataset import Group
-    from lunfit_hpc.inference.fitting import fit
-    from lunfit_hpc.inference.likelihood import Likelihood
-    from lunfit_hpc.inference.result import Result
-    from lunfit_hpc.inference.setup import radiometer_flux_scale
-    from lunfit_hpc.io.inputs import read_injections, read_pulses
-    from lunfit_hpc.io.stored import load
+    from lunfit_hpc.fitting.fit import fit
+    from lunfit_hpc.fitting.setup import radiometer_flux_scale
+    from lunfit_hpc.io.stored.results import load
+    from lunfit_hpc.io.tables.inputs import read_injections, read_pulses
+    from lunfit_hpc.likelihood.dataset import Group
+    from lunfit_hpc.likelihood.likelihood import Likelihood
     from lunfit_hpc.models import Model
     from lunfit_hpc.nulling import measure_nulling
     from lunfit_hpc.report import latex_table
+    from lunfit_hpc.results.result import Result
     from lunfit_hpc.selection import Selection
-    from lunfit_hpc.simulate import simulate_injections, simulate_pulses
+    from lunfit_hpc.simulation.sources import simulate_injections, simulate_pulses
+    from lunfit_hpc.survey.run import run_survey
+    from lunfit_hpc.sweep.run import run_sweep
 
 __version__ = "1.0.0"
 __all__ = [
@@ -46,22 +46,22 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Group": "inference.dataset",
-    "Likelihood": "inference.likelihood",
+    "Group": "likelihood.dataset",
+    "Likelihood": "likelihood.likelihood",
     "Model": "models",
-    "Result": "inference.result",
+    "Result": "results.result",
     "Selection": "selection",
-    "fit": "inference.fitting",
+    "fit": "fitting.fit",
     "latex_table": "report",
-    "load": "io.stored",
+    "load": "io.stored.results",
     "measure_nulling": "nulling",
-    "radiometer_flux_scale": "inference.setup",
-    "read_injections": "io.inputs",
-    "read_pulses": "io.inputs",
-    "run_survey": "batch.survey",
-    "run_sweep": "batch.sweep",
-    "simulate_injections": "simulate",
-    "simulate_pulses": "simulate",
+    "radiometer_flux_scale": "fitting.setup",
+    "read_injections": "io.tables.inputs",
+    "read_pulses": "io.tables.inputs",
+    "run_survey": "survey.run",
+    "run_sweep": "sweep.run",
+    "simulate_injections": "simulation.sources",
+    "simulate_pulses": "simulation.sources",
 }
 
 

@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from lunfit_hpc.defaults import THREAD_VARIABLES
+from lunfit_hpc.core.defaults import THREAD_VARIABLES
 
 for _name in THREAD_VARIABLES:
     os.environ.setdefault(_name, "1")
@@ -14,6 +14,8 @@ from click.testing import CliRunner  # noqa: E402
 from hypothesis.internal.conjecture import providers  # noqa: E402
 
 from lunfit_hpc.cli import lunfit as lunfit_command  # noqa: E402
+
+pytest_plugins = ["tests.processes"]
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -47,6 +49,6 @@ def lunfit():
 @pytest.fixture(scope="session")
 def telescope():
     """A selection like CHIME's: a logistic turn-on, σ_d 0.4 and a cut at 2."""
-    from lunfit_hpc.simulate import typical_selection
+    from lunfit_hpc.simulation.sources import typical_selection
 
     return typical_selection()

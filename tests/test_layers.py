@@ -8,13 +8,14 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-BASE = {"defaults", "errors", "formatting", "limits", "parsing", "records"}
-SCIENCE = [{"priors"}, {"models", "selection"}, {"simulate"}, {"inference", "nulling", "pipeline"}]
-# The edge may import the science, and the layers above may import both.
-LAYERS = [BASE, *SCIENCE, {"io", "options"}, {"plots"}, {"report", "workflow"}, {"batch"}, {"cli"}]
+LAYERS = [
+    {"core"}, {"parallel"}, {"engines"}, {"models", "selection"}, {"simulation"},
+    {"likelihood", "nulling"}, {"results"}, {"fitting"}, {"io"}, {"plots"}, {"report"},
+    {"workflow"}, {"raw", "sweep", "survey"}, {"cli"},
+]  # fmt: skip
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 # A result and a selection offer `save` and `figures`, which import the edge when they are called.
-CONVENIENCES = {"inference/result.py", "selection/function.py"}
+CONVENIENCES = {"results/result.py", "selection/function.py"}
 
 
 def imports(path):

@@ -16,8 +16,8 @@ import click
 
 from lunfit_hpc import __version__
 from lunfit_hpc.cli.completion import with_completion
-from lunfit_hpc.defaults import THREAD_VARIABLES
-from lunfit_hpc.errors import InputError
+from lunfit_hpc.core.defaults import THREAD_VARIABLES
+from lunfit_hpc.core.errors import InputError
 
 COMMANDS = (
     "demo", "fit", "selection", "show", "report", "simulate", "sweep", "survey",

@@ -11,7 +11,7 @@ import click
 from lunfit_hpc.cli.common import figure_format_flag, json_flag, print_json, workers_flag
 
 if TYPE_CHECKING:
-    from lunfit_hpc.batch.rows import Run
+    from lunfit_hpc.report.summary_table import Run
 
 
 def batch_flags(command: Callable[..., Any]) -> Callable[..., Any]:

@@ -7,8 +7,8 @@ from typing import Any
 
 import click
 
-from lunfit_hpc.defaults import SEED
-from lunfit_hpc.errors import Notice
+from lunfit_hpc.core.defaults import SEED
+from lunfit_hpc.core.errors import Notice
 
 json_flag = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON document instead of the summary."

@@ -31,9 +31,9 @@ def command(out: Path, plot_format: str, seed: int, as_json: bool) -> None:
       lunfit demo --out my-demo
     """
     from lunfit_hpc import Selection, fit
-    from lunfit_hpc.formatting import with_errors
-    from lunfit_hpc.io.samples import write_simulation
-    from lunfit_hpc.simulate import simulate_pulses, typical_injections, typical_selection
+    from lunfit_hpc.core.formatting import with_errors
+    from lunfit_hpc.io.tables.samples import write_simulation
+    from lunfit_hpc.simulation.sources import simulate_pulses, typical_injections, typical_selection
 
     telescope = typical_selection()
     pulses = simulate_pulses("lognormal", _TRUTH, telescope, n_total=_EMITTED, seed=seed).brightness

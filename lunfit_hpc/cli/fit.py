@@ -7,7 +7,7 @@ import click
 from lunfit_hpc.cli.common import figure_format_flag, json_flag, seed_flag, workers_flag
 from lunfit_hpc.cli.options import fit_flags
 from lunfit_hpc.cli.outputs import FILE, deliver, plots_flag, refuse_overwriting
-from lunfit_hpc.options import FitOptions
+from lunfit_hpc.workflow.options import FitOptions
 
 
 @click.command("fit")
@@ -48,7 +48,7 @@ def command(
       lunfit fit lunfit-demo/pulses.csv --injections lunfit-demo/injections.csv \\
         --obs-time 2h --period 1.2 --out result.h5
     """
-    from lunfit_hpc.batch.pooled import fit_pooled
+    from lunfit_hpc.workflow.pooled import fit_pooled
 
     refuse_overwriting(out, [pulses, *options.input_files()])
     refuse_overwriting(checkpoint, [pulses, *options.input_files()])

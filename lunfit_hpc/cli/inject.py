@@ -6,8 +6,8 @@ import click
 
 from lunfit_hpc.cli import common, outputs, raw_flags, raw_output
 from lunfit_hpc.cli.options import only_flags
-from lunfit_hpc.options import FitOptions
-from lunfit_hpc.pipeline.options import InjectionOptions, OwnPipeline, RawOptions, Tolerance
+from lunfit_hpc.raw.options import InjectionOptions, OwnPipeline, RawOptions, Tolerance
+from lunfit_hpc.workflow.options import FitOptions
 
 
 @click.command("inject")
@@ -48,10 +48,10 @@ def command(
       lunfit simulate filterbank --duration 60 --out short.fil
       lunfit inject short.fil --dm 30 --width-ms 10 --count 1000 --out short-injections.csv
     """
-    from lunfit_hpc.batch.campaign import Campaign
-    from lunfit_hpc.batch.campaign_search import search
-    from lunfit_hpc.batch.farm import Farm
-    from lunfit_hpc.io.tables import write_csv
+    from lunfit_hpc.io.tables.files import write_csv
+    from lunfit_hpc.parallel.farm import Farm
+    from lunfit_hpc.raw.campaign.inject import Campaign
+    from lunfit_hpc.raw.campaign.search import search
 
     with Farm(workers) as farm:
         outputs.refuse_overwriting(out, raw_output.inputs(observations, raw))

@@ -6,8 +6,8 @@ import click
 
 from lunfit_hpc.cli import common, outputs, raw_flags, raw_output
 from lunfit_hpc.cli.options import table_flags
-from lunfit_hpc.io.hints import TableHints
-from lunfit_hpc.pipeline.options import Tolerance
+from lunfit_hpc.io.tables.hints import TableHints
+from lunfit_hpc.raw.options import Tolerance
 
 
 @click.command("match")
@@ -37,9 +37,9 @@ def command(
       lunfit search copies/short_copy0001.fil --dm 30 --out short_copy0001.csv
       lunfit match copies/truth.csv short_copy0001.csv --out matched.csv
     """
-    from lunfit_hpc.batch.campaign_match import match_files
-    from lunfit_hpc.io.candidates import expand
-    from lunfit_hpc.io.tables import write_csv
+    from lunfit_hpc.io.tables.files import write_csv
+    from lunfit_hpc.io.telescope.candidates import expand
+    from lunfit_hpc.raw.campaign.match import match_files
 
     paths = expand(candidates)
     outputs.refuse_overwriting(out, [truth, *paths])

@@ -6,8 +6,8 @@ import click
 
 from lunfit_hpc.cli import common, outputs, raw_flags, raw_output
 from lunfit_hpc.cli.options import only_flags
-from lunfit_hpc.options import TABLE_OPTIONS, FitOptions
-from lunfit_hpc.pipeline.options import RawOptions, Tolerance
+from lunfit_hpc.raw.options import RawOptions, Tolerance
+from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
 
 
 @click.command("measure")
@@ -49,10 +49,10 @@ def command(
       lunfit simulate filterbank --duration 60 --out short.fil
       lunfit measure short.fil --candidates short.truth.csv --dm 30 --out measured.csv
     """
-    from lunfit_hpc.batch.campaign_measure import measure
-    from lunfit_hpc.batch.campaign_search import search
-    from lunfit_hpc.batch.farm import Farm
-    from lunfit_hpc.io.candidates import expand, read_candidates
+    from lunfit_hpc.io.telescope.candidates import expand, read_candidates
+    from lunfit_hpc.parallel.farm import Farm
+    from lunfit_hpc.raw.campaign.measure import measure
+    from lunfit_hpc.raw.campaign.search import search
 
     with Farm(workers) as farm:
         paths, work = expand(candidates), raw_output.work_folder(out)

@@ -13,9 +13,9 @@ from lunfit_hpc.cli.options import only_flags
 from lunfit_hpc.cli.outputs import FILE, plots_flag, refuse_overwriting
 from lunfit_hpc.cli.raw_flags import reading_flags
 from lunfit_hpc.cli.raw_output import finish
-from lunfit_hpc.errors import InputError, Notice
-from lunfit_hpc.options import TABLE_OPTIONS, FitOptions
-from lunfit_hpc.pipeline.options import RawOptions
+from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.raw.options import RawOptions
+from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
 
 
 @click.command("nulling", short_help="Nulling fraction from every rotation: Ritchings, mixture.")
@@ -61,14 +61,14 @@ def command(
       lunfit nulling pulsar.fil --dm 30 --period 0.5 --out rotations.csv
       lunfit nulling rotations.csv --emission gaussian
     """
-    from lunfit_hpc.io.observations import is_observation
-    from lunfit_hpc.io.rotations import Rotations, read_rotations, write_rotations
+    from lunfit_hpc.io.tables.rotations import Rotations, read_rotations, write_rotations
+    from lunfit_hpc.io.telescope.observations import is_observation
     from lunfit_hpc.nulling import measure_nulling
 
     refuse_overwriting(out, map(Path, files))
     failed: list[Notice] = []
     if any(map(is_observation, files)):
-        from lunfit_hpc.batch.campaign_fold import fold_observations
+        from lunfit_hpc.raw.campaign.fold import fold_observations
 
         if options.period is None:
             raise InputError("Raw data are folded at the pulsar's period. Give it with --period.")

@@ -6,9 +6,9 @@ from typing import Any
 
 import click
 
-from lunfit_hpc import parsing
-from lunfit_hpc.errors import InputError
-from lunfit_hpc.options import OPTIONS, TABLE_OPTIONS, FitOptions, flag
+from lunfit_hpc.core import parsing
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.workflow.options import OPTIONS, TABLE_OPTIONS, FitOptions, flag
 
 _Command = Callable[..., Any]
 

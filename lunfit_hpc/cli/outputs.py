@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from lunfit_hpc.cli.common import print_json, print_warnings
-from lunfit_hpc.errors import InputError
+from lunfit_hpc.core.errors import InputError
 
 if TYPE_CHECKING:
     from lunfit_hpc import Result, Selection

@@ -9,8 +9,7 @@ from typing import Any
 import click
 
 from lunfit_hpc.cli.outputs import FILE, FOLDER
-from lunfit_hpc.options import flag
-from lunfit_hpc.pipeline.options import (
+from lunfit_hpc.raw.options import (
     MASK_ORDERS,
     InjectionOptions,
     OwnPipeline,
@@ -18,6 +17,7 @@ from lunfit_hpc.pipeline.options import (
     Scene,
     Tolerance,
 )
+from lunfit_hpc.workflow.options import flag
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 

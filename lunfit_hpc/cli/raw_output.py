@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from lunfit_hpc.cli.common import print_json, print_warnings
-from lunfit_hpc.errors import Notice
-from lunfit_hpc.pipeline.options import RawOptions
+from lunfit_hpc.core.errors import Notice
+from lunfit_hpc.raw.options import RawOptions
 
 if TYPE_CHECKING:
-    from lunfit_hpc.batch.campaign_search import Findings
-    from lunfit_hpc.batch.farm import Farm
+    from lunfit_hpc.parallel.farm import Farm
+    from lunfit_hpc.raw.campaign.search import Findings
 
 
 def work_folder(out: Path) -> Path:
@@ -23,7 +23,7 @@ def work_folder(out: Path) -> Path:
 
 def inputs(observations: Iterable[str], raw: RawOptions) -> list[Path]:
     """The files that a command on raw data reads."""
-    from lunfit_hpc.batch.campaign_files import data_files, mask_files
+    from lunfit_hpc.raw.campaign.files import data_files, mask_files
 
     return [file for name in observations for file in data_files(name) + mask_files(name, raw)]
 

@@ -6,7 +6,7 @@ import click
 
 from lunfit_hpc.cli.common import json_flag, print_json
 from lunfit_hpc.cli.outputs import FILE, refuse_overwriting
-from lunfit_hpc.errors import InputError
+from lunfit_hpc.core.errors import InputError
 
 
 @click.command("report", short_help="Make a web page or a LaTeX table to share.")

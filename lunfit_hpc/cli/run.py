@@ -7,8 +7,8 @@ import click
 from lunfit_hpc.cli import common, raw_flags, raw_output
 from lunfit_hpc.cli.options import fit_flags
 from lunfit_hpc.cli.outputs import FOLDER, deliver
-from lunfit_hpc.options import SELECTION_SOURCES, TABLE_OPTIONS, FitOptions
-from lunfit_hpc.pipeline.options import InjectionOptions, RawOptions
+from lunfit_hpc.raw.options import InjectionOptions, RawOptions
+from lunfit_hpc.workflow.options import SELECTION_SOURCES, TABLE_OPTIONS, FitOptions
 
 _SETTLED_BY_THE_DATA = ("column", "measured_column", "obs_time", "unit", "width")
 
@@ -46,8 +46,8 @@ def command(
       lunfit simulate filterbank --duration 60 --out short.fil
       lunfit run short.fil --dm 30 --period 0.5 --count 1000 --out short-run
     """
-    from lunfit_hpc.batch.campaign_run import Run
-    from lunfit_hpc.batch.farm import Farm
+    from lunfit_hpc.parallel.farm import Farm
+    from lunfit_hpc.raw.campaign.run import Run
 
     with Farm(workers) as farm:
         run = Run(out, raw, grid, options, seed, source, plot_format)

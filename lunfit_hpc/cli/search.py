@@ -6,8 +6,8 @@ import click
 
 from lunfit_hpc.cli import common, outputs, raw_flags, raw_output
 from lunfit_hpc.cli.options import only_flags
-from lunfit_hpc.options import FitOptions
-from lunfit_hpc.pipeline.options import RawOptions
+from lunfit_hpc.raw.options import RawOptions
+from lunfit_hpc.workflow.options import FitOptions
 
 
 @click.command("search")
@@ -39,8 +39,8 @@ def command(
       lunfit simulate filterbank --duration 60 --out short.fil
       lunfit search short.fil --dm 30 --out short-pulses.csv
     """
-    from lunfit_hpc.batch.campaign_search import search
-    from lunfit_hpc.batch.farm import Farm
+    from lunfit_hpc.parallel.farm import Farm
+    from lunfit_hpc.raw.campaign.search import search
 
     with Farm(workers) as farm:
         outputs.refuse_overwriting(out, raw_output.inputs(observations, raw))

@@ -8,7 +8,7 @@ import click
 from lunfit_hpc.cli.common import figure_format_flag, json_flag
 from lunfit_hpc.cli.options import only_flags
 from lunfit_hpc.cli.outputs import FILE, deliver, plots_flag, refuse_overwriting
-from lunfit_hpc.options import TABLE_OPTIONS, FitOptions
+from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
 
 
 @click.command("selection")
@@ -34,7 +34,7 @@ def command(
     Example:
       lunfit selection lunfit-demo/injections.csv --out selection.h5
     """
-    from lunfit_hpc.workflow import selection_from
+    from lunfit_hpc.workflow.fit import selection_from
 
     refuse_overwriting(out, [injections])
     selection = selection_from(replace(options, injections=injections))

@@ -6,7 +6,7 @@ import click
 
 from lunfit_hpc.cli.common import figure_format_flag, json_flag
 from lunfit_hpc.cli.outputs import FILE, deliver, plots_flag, refuse_overwriting
-from lunfit_hpc.errors import InputError
+from lunfit_hpc.core.errors import InputError
 
 
 @click.command("show")
@@ -33,7 +33,7 @@ def command(
       lunfit show lunfit-demo/result.h5 --samples samples.csv
     """
     from lunfit_hpc import Result, load
-    from lunfit_hpc.io.samples import write_samples
+    from lunfit_hpc.io.tables.samples import write_samples
 
     if latex and (as_json or plots):
         raise InputError("--latex prints a table alone. Leave out --json and --plots.")

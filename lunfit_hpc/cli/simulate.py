@@ -10,8 +10,8 @@ from lunfit_hpc.cli.common import json_flag, print_json, seed_flag
 from lunfit_hpc.cli.completion import with_completion
 from lunfit_hpc.cli.options import assignment, only_flags
 from lunfit_hpc.cli.outputs import FOLDER
-from lunfit_hpc.errors import InputError
-from lunfit_hpc.options import FitOptions
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.workflow.options import FitOptions
 
 
 class _Kinds(click.Group):
@@ -89,9 +89,10 @@ def tables(
     Example:
       lunfit simulate tables --model exponential --param k=0.6 --n-detected 500 --out sim
     """
-    from lunfit_hpc import limits, simulate
-    from lunfit_hpc.io.samples import write_simulation
-    from lunfit_hpc.workflow import selection_from
+    from lunfit_hpc.core import limits
+    from lunfit_hpc.io.tables.samples import write_simulation
+    from lunfit_hpc.simulation import sources as simulate
+    from lunfit_hpc.workflow.fit import selection_from
 
     if (n_total is None) == (n_detected is None):
         raise InputError("Give one of --n-total and --n-detected.")

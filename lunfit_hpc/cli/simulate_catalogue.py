@@ -30,7 +30,7 @@ def command(sources: int, silent: int, out: Path, seed: int, as_json: bool) -> N
     """
     if silent > sources:
         raise click.UsageError(f"--silent is {silent}, but there are only {sources} sources.")
-    from lunfit_hpc.batch.trial_catalogue import write_trial_catalogue
+    from lunfit_hpc.survey.simulated import write_trial_catalogue
 
     path = write_trial_catalogue(out, sources, silent, seed)
     if as_json:

@@ -8,7 +8,7 @@ import click
 from lunfit_hpc.cli import common, raw_flags
 from lunfit_hpc.cli.options import assignment
 from lunfit_hpc.cli.outputs import FILE
-from lunfit_hpc.pipeline.options import Scene
+from lunfit_hpc.raw.options import Scene
 
 _USUAL_PARAMETERS = {"lognormal": {"mu": 0.9, "sigma": 0.5}, "exponential": {"k": 0.35}}
 
@@ -40,10 +40,10 @@ def command(
     Example:
       lunfit simulate filterbank --duration 60 --nulling-fraction 0.7 --bits 2 --out rrat.fil
     """
-    from lunfit_hpc.io.injected import write_filterbank
-    from lunfit_hpc.io.tables import write_csv
-    from lunfit_hpc.pipeline.synthetic import simulate_observation
-    from lunfit_hpc.simulate import draw_brightness
+    from lunfit_hpc.io.tables.files import write_csv
+    from lunfit_hpc.io.telescope.injected import write_filterbank
+    from lunfit_hpc.raw.synthetic import simulate_observation
+    from lunfit_hpc.simulation.sources import draw_brightness
 
     parameters = _USUAL_PARAMETERS.get(model, {}) | dict(map(assignment, assignments))
     made = simulate_observation(scene, functools.partial(draw_brightness, model, parameters), seed)

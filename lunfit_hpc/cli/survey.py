@@ -7,7 +7,7 @@ import click
 from lunfit_hpc.cli.batch import batch_flags, finish
 from lunfit_hpc.cli.common import print_warnings, seed_flag
 from lunfit_hpc.cli.options import fit_flags
-from lunfit_hpc.options import FitOptions
+from lunfit_hpc.workflow.options import FitOptions
 
 
 @click.command("survey", short_help="Fit every source of a catalogue.")
@@ -46,7 +46,7 @@ def command(
     """
     if plots and plot_format is None:
         raise click.UsageError("--plots and --no-plots contradict each other. Give one.")
-    from lunfit_hpc.batch.survey import run_survey
+    from lunfit_hpc.survey.run import run_survey
 
     survey = run_survey(
         catalogue,

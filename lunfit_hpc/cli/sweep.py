@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from lunfit_hpc.cli.batch import batch_flags, finish
-from lunfit_hpc.defaults import SEED
+from lunfit_hpc.core.defaults import SEED
 
 
 @click.command("sweep", short_help="Simulate and fit grids of sources, or calibrate the fit.")
@@ -35,7 +35,7 @@ def command(
         'model = "exponential"' 'parameters = { k = [0.5, 1, 2] }' 'n_detected = 500' > job.toml
       lunfit sweep job.toml --out sweep
     """
-    from lunfit_hpc.batch.sweep import run_sweep
+    from lunfit_hpc.sweep.run import run_sweep
 
     sweep = run_sweep(
         job, out, workers=workers, seed=seed, repeats=repeats, plot_format=plot_format

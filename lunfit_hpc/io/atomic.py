@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from lunfit_hpc.errors import InputError
+from lunfit_hpc.core.errors import InputError
 
 
 @contextmanager

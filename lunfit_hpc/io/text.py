@@ -7,8 +7,8 @@ import re
 import zlib
 from pathlib import Path
 
-from lunfit_hpc import limits
-from lunfit_hpc.errors import InputError
+from lunfit_hpc.core import limits
+from lunfit_hpc.core.errors import InputError
 
 # UTF-32 first, because its mark starts with UTF-16's.
 _MARKS = (

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lunfit_hpc.errors import InputError
+from lunfit_hpc.core.errors import InputError
 from lunfit_kernels import density as door
 from lunfit_kernels import luminosity
 from lunfit_kernels.arrays import Floats

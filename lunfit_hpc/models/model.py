@@ -7,10 +7,10 @@ from typing import Any, SupportsIndex
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lunfit_hpc.errors import InputError
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.records import WIDTH_PARAMETERS
 from lunfit_hpc.models.density import Density, PythonDensity
-from lunfit_hpc.priors import Prior, Scaling, parse_prior
-from lunfit_hpc.records import WIDTH_PARAMETERS
+from lunfit_hpc.models.priors import Prior, Scaling, parse_prior
 from lunfit_kernels.arrays import Floats
 from lunfit_kernels.density import MAX_LANDMARKS
 

@@ -6,10 +6,10 @@ import runpy
 from collections.abc import Iterable
 from pathlib import Path
 
-from lunfit_hpc.errors import InputError
+from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.models.builtin import BUILTIN_MODELS
 from lunfit_hpc.models.model import Model
-from lunfit_hpc.priors import Prior
+from lunfit_hpc.models.priors import Prior
 
 DEFAULT_MODELS = ("lognormal", "exponential")
 BUILTIN = {model.name: model for model in BUILTIN_MODELS}

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 from scipy.special import chdtrc, ndtr
 
-from lunfit_hpc.errors import Notice
+from lunfit_hpc.core.errors import Notice
 from lunfit_kernels.arrays import Floats
 
 _SIGNIFICANT = 0.002

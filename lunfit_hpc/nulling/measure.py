@@ -8,13 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, softmax
 
-from lunfit_hpc.defaults import SEED
-from lunfit_hpc.errors import InputError, Notice
+from lunfit_hpc.core.defaults import SEED
+from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.core.records import finite_array
 from lunfit_hpc.nulling import checks
 from lunfit_hpc.nulling.mixture import SPREADS, MixtureFit, energy_grid, fit_mixture
 from lunfit_hpc.nulling.noise import Noise
 from lunfit_hpc.nulling.ritchings import ritchings_samples
-from lunfit_hpc.records import finite_array
 from lunfit_kernels.arrays import Floats
 
 MIN_ROTATIONS = 20

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lunfit_hpc.errors import InputError
+from lunfit_hpc.core.errors import InputError
 from lunfit_kernels.arrays import Floats
 
 _CLIP = 5.0  # Gaussian noise passes 5σ once in two million rotations; interference often does

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import logsumexp
 
-from lunfit_hpc.inference.weights import resample, tempering_step
+from lunfit_hpc.engines.weights import resample, tempering_step
 from lunfit_kernels.arrays import Floats
 
 _PARTICLES = 1000

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
-from lunfit_hpc.formatting import as_latex, with_errors
-from lunfit_hpc.inference.intervals import interval
-from lunfit_hpc.inference.result import Result
+from lunfit_hpc.core.formatting import as_latex, with_errors
 from lunfit_hpc.plots.style import BLUE, plain, styled
+from lunfit_hpc.results.intervals import interval
+from lunfit_hpc.results.result import Result
 
 _LABELS = {
     "N": "$N$",

@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from lunfit_hpc.inference.dataset import Dataset
-from lunfit_hpc.inference.result import ModelResult, Result
+from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.plots.corner import corner_figure
 from lunfit_hpc.plots.selection import selection_figure
 from lunfit_hpc.plots.style import COLOURS, GREY, plain, styled
+from lunfit_hpc.results.result import ModelResult, Result
 from lunfit_kernels.arrays import Floats
 
 _MOST_MODELS = 4  # in the figure of the fit

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from lunfit_hpc.io.tables import read_table
+from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.plots.style import BLUE, GREY, RED, plain, styled
 
 _MOST_NAMED = 60

@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from lunfit_hpc.io.tables import Table, read_table
+from lunfit_hpc.io.tables.files import Table, read_table
 from lunfit_hpc.models import BUILTIN
 from lunfit_hpc.plots.style import BLUE, COLOURS, GREY, ORANGE, RED, plain, styled
 from lunfit_kernels.arrays import Flags, Floats

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from lunfit_hpc.errors import InputError
-from lunfit_hpc.inference.result import Result
-from lunfit_hpc.io.stored import load
-from lunfit_hpc.io.tables import Table, read_table, read_text
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.io.stored.results import load
+from lunfit_hpc.io.tables.files import Table, read_table, read_text
 from lunfit_hpc.plots.survey import survey_figures
 from lunfit_hpc.plots.sweep import sweep_figures
 from lunfit_hpc.report import markup
 from lunfit_hpc.report.markup import Html, tag
 from lunfit_hpc.report.quoting import AVERAGED, quoted
 from lunfit_hpc.report.result import settings
+from lunfit_hpc.results.result import Result
 
 _SETTINGS_READ = 200  # results opened to list a survey's settings
 _FAILURES_SHOWN = 10

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from lunfit_hpc.errors import InputError
-from lunfit_hpc.inference.result import Result
-from lunfit_hpc.io.hdf5 import is_hdf5
-from lunfit_hpc.io.stored import load
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.io.stored.hdf5 import is_hdf5
+from lunfit_hpc.io.stored.results import load
 from lunfit_hpc.report.batch import batch_page, survey_results
 from lunfit_hpc.report.latex import latex_table
 from lunfit_hpc.report.result import result_page
+from lunfit_hpc.results.result import Result
 
 
 def locate(path: Path) -> Path:

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from lunfit_hpc.formatting import as_latex, with_errors
+from lunfit_hpc.core.formatting import as_latex, with_errors
 from lunfit_hpc.report.quoting import AVERAGED, quoted
 
 if TYPE_CHECKING:

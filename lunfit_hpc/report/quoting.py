@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from lunfit_hpc.formatting import fraction_limit, limit, with_errors
+from lunfit_hpc.core.formatting import fraction_limit, limit, with_errors
 
 AVERAGED = {"N": "N", "nulling_fraction": "nulling fraction", "rate_per_hour": "rate per hour"}
 

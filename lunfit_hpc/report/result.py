@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from lunfit_hpc.inference.text import data_rows, interval_rows, model_rows
 from lunfit_hpc.report import markup
 from lunfit_hpc.report.markup import Html, tag
+from lunfit_hpc.results.text import data_rows, interval_rows, model_rows
 
 if TYPE_CHECKING:
     from lunfit_hpc import Result

@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lunfit_hpc.errors import InputError, Notice
-from lunfit_hpc.records import SNR, Injections
-from lunfit_hpc.selection import doubts, measurement
+from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.core.records import SNR, Injections
+from lunfit_hpc.selection import measurement
+from lunfit_hpc.selection import warnings as doubts
 from lunfit_hpc.selection.curve import Curve
 from lunfit_hpc.selection.function import Calibration, Selection
-from lunfit_hpc.selection.halves import half_samples
 from lunfit_hpc.selection.recovery import RecoveryFit
+from lunfit_hpc.selection.resampling import half_samples
 from lunfit_kernels.arrays import Flags, Floats
 
 if TYPE_CHECKING:

@@ -10,8 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lunfit_hpc.errors import InputError, Notice
-from lunfit_hpc.records import SNR, Injections, finite_array
+from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.core.records import SNR, Injections, finite_array
 from lunfit_hpc.selection.curve import Curve
 from lunfit_kernels.arrays import Floats
 
@@ -219,6 +219,6 @@ class Selection:
 
     def save(self, path: str | Path) -> None:
         """Write an HDF5 file that `load` and `--selection` read."""
-        from lunfit_hpc.io.stored import save_selection
+        from lunfit_hpc.io.stored.results import save_selection
 
         save_selection(self, path)

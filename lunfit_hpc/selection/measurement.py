@@ -5,7 +5,7 @@ Each function takes rows of weights on the injections, and answers for every row
 
 import numpy as np
 
-from lunfit_hpc.errors import InputError, Notice
+from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.selection.recovery import quantile_bins
 from lunfit_kernels.arrays import Flags, Floats, Integers
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from lunfit_hpc.errors import InputError, Notice
-from lunfit_hpc.records import Injections
+from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.core.records import Injections
 from lunfit_hpc.selection.function import Calibration, Selection
 from lunfit_hpc.selection.recovery import quantile_bins
 from lunfit_kernels.arrays import Flags, Floats

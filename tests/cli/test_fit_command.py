@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import lunfit_hpc as lf
-from lunfit_hpc.formatting import fraction_limit, limit, with_errors
-from lunfit_hpc.options import FitOptions
+from lunfit_hpc.core.formatting import fraction_limit, limit, with_errors
+from lunfit_hpc.workflow.options import FitOptions
 
 TABLES = {
     "p.csv": "snr,note\n3,a\n4.5,b\n1,c\n",

@@ -7,7 +7,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from lunfit_hpc.inference.counting import Counting
+from lunfit_hpc.likelihood.counting import Counting
 from lunfit_hpc.selection.curve import Curve
 from lunfit_kernels import elementary
 from lunfit_kernels.gauss import gauss_rules

@@ -9,8 +9,8 @@ from scipy import stats
 import lunfit_hpc as lf
 from benchmarks.evidence import importance_evidence
 from lunfit_hpc.models import BUILTIN, get_model
-from lunfit_hpc.priors import rescale
-from lunfit_hpc.simulate import draw_brightness
+from lunfit_hpc.models.priors import rescale
+from lunfit_hpc.simulation.sources import draw_brightness
 from tests import oracle
 
 

@@ -1,1 +1,0 @@
-"""Many fits or observations, handed to one task farm."""

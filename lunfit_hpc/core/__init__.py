@@ -1,0 +1,1 @@
+"""What every layer shares: errors, limits, records, and numbers as text."""

@@ -1,0 +1,1 @@
+"""Ways to integrate and sample a posterior. They know no astronomy."""

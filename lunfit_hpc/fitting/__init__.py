@@ -1,0 +1,1 @@
+"""From pulses, a selection and settings to a result."""

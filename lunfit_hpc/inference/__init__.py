@@ -1,1 +1,0 @@
-"""From pulses and a selection to a posterior."""

@@ -1,0 +1,1 @@
+"""Results and selections in HDF5."""

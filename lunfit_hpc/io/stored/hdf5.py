@@ -1,0 +1,106 @@
+"""The container of stored files: plain HDF5 with a format name, a version and a checksum."""
+
+import json
+import sys
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lunfit_hpc import __version__
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.io.atomic import replacing
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_LIBRARIES = ("numpy", "scipy", "numba", "dynesty", "h5py")
+
+
+def is_hdf5(path: str | Path) -> bool:
+    """Whether a file starts as HDF5 does, or is named as if it did."""
+    try:
+        with Path(path).open("rb") as stream:
+            return stream.read(8) == _SIGNATURE or Path(path).suffix.lower() in (".h5", ".hdf5")
+    except OSError:
+        return False
+
+
+def write(
+    path: str | Path, kind: str, version: int, items: Mapping[str, Any], *, sync: bool = True
+) -> None:
+    """Store each item as a dataset: an array as it is, and anything else as JSON text."""
+    import h5py
+
+    used = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
+    items = {"versions": {"lunfit-hpc": __version__, **used}, **items}
+    arrays = {
+        name: item if isinstance(item, np.ndarray) else np.array(json.dumps(item).encode())
+        for name, item in items.items()
+    }
+    # Built in memory: one write suits a shared file system, and needs no HDF5 lock.
+    with h5py.File.in_memory() as file:
+        file.attrs.update(format=kind, format_version=version, checksum=_checksum(arrays))
+        for name, array in arrays.items():
+            file[name] = array
+        file.flush()
+        image = file.id.get_file_image()
+    with replacing(path, sync=sync) as temporary:
+        try:
+            temporary.write_bytes(image)
+        except OSError as error:
+            raise InputError(f"{path}: cannot be written ({error.strerror}).") from error
+
+
+def read(path: str | Path, versions: Mapping[str, int]) -> tuple[str, dict[str, Any]]:
+    """A file's kind and items. `versions` gives the newest version known of each kind."""
+    import h5py
+
+    try:
+        image = Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
+    if not image.startswith(_SIGNATURE):
+        raise damaged(path, "it is not HDF5")
+    arrays: dict[str, np.ndarray] = {}
+
+    def collect(name: str, item: Any) -> None:
+        if isinstance(item, h5py.Dataset):
+            if item.nbytes > len(image):
+                raise ValueError(f"{name} is larger than the file")
+            arrays[name] = item[...]
+
+    try:
+        with h5py.File.in_memory(image) as file:
+            kind, version = str(file.attrs.get("format")), int(file.attrs.get("format_version", 0))
+            if kind in versions and version <= versions[kind]:
+                file.visititems(collect)
+                if file.attrs["checksum"] != _checksum(arrays):
+                    raise ValueError("its checksum does not match")
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError) as error:
+        raise damaged(path, error) from error
+    if kind not in versions:
+        raise InputError(
+            f"{path}: is not a {' or '.join(versions)} file. Give one that lunfit wrote."
+        )
+    if version > versions[kind]:
+        raise InputError(
+            f"{path}: has the newer format version {version}, and lunfit-hpc {__version__} reads "
+            f"up to {versions[kind]}. Upgrade lunfit-hpc."
+        )
+    return kind, {
+        name: json.loads(array.item()) if array.ndim == 0 else array
+        for name, array in arrays.items()
+    }
+
+
+def damaged(path: str | Path, cause: object) -> InputError:
+    """The error for a file that cannot be what it claims."""
+    return InputError(f"{path}: is damaged or not from lunfit ({cause}). Make or copy it again.")
+
+
+def _checksum(arrays: Mapping[str, np.ndarray]) -> int:
+    checksum = 0
+    for name in sorted(arrays):
+        checksum = zlib.crc32(arrays[name].tobytes(), zlib.crc32(name.encode(), checksum))
+    return checksum

@@ -1,0 +1,150 @@
+"""Results and selections in HDF5. docs/results.md gives the layout."""
+
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.core.records import Injections, Pulses
+from lunfit_hpc.io.stored import hdf5
+from lunfit_hpc.likelihood.dataset import Group
+from lunfit_hpc.models import BUILTIN, Model
+from lunfit_hpc.models.density import PythonDensity
+from lunfit_hpc.results.result import FORMAT_VERSION, ModelResult, Result
+from lunfit_hpc.selection import Calibration, Selection
+from lunfit_hpc.selection.curve import Curve
+
+RESULT, SELECTION = "lunfit-result", "lunfit-selection"
+VERSIONS = {RESULT: FORMAT_VERSION, SELECTION: 1}
+_GROUP_KEYS = ("name", "obs_time", "scale", "start_mjd", "end_mjd")
+_SELECTION_KEYS = ("noise", "cut", "method", "noise_source", "unit", "order", "reduced_chi2")
+_CURVE_POINTS = 400
+
+
+def load(path: str | Path) -> Result | Selection:
+    """A result or a selection, as it was saved."""
+    kind, items = hdf5.read(path, VERSIONS)
+    try:
+        return _result(items) if kind == RESULT else _selection(items, "")
+    except (KeyError, TypeError, ValueError) as error:
+        raise hdf5.damaged(path, repr(error)) from error
+
+
+def load_selection(path: str | Path) -> Selection:
+    """A stored selection, or the one that a stored result used."""
+    stored = load(path)
+    if isinstance(stored, Selection):
+        return stored
+    if len(stored.groups) > 1:
+        raise InputError(f"{path}: is a result with several selections. Give a single selection.")
+    return stored.groups[0].selection
+
+
+def save_selection(selection: Selection, path: str | Path) -> None:
+    """Write a selection, with the injections that it came from."""
+    hdf5.write(path, SELECTION, VERSIONS[SELECTION], _selection_items(selection, ""))
+
+
+def save_result(result: Result, path: str | Path, *, sync: bool = True) -> None:
+    """Write a result with its inputs. `sync=False` leaves the flush to disk to the system."""
+    items: dict[str, Any] = {"summary": result._document, "pulses": _table(_arrays(result.pulses))}
+    # Groups that share a selection share its copy, as their errors are then not independent.
+    selections = list(dict.fromkeys(group.selection for group in result.groups))
+    items["groups"] = [
+        {key: getattr(group, key) for key in _GROUP_KEYS}
+        | {"selection": selections.index(group.selection)}
+        for group in result.groups
+    ]
+    for number, selection in enumerate(selections):
+        items |= _selection_items(selection, f"selections/{number}/")
+    for name, fitted in result.models.items():
+        kept = [*result._document["models"][name]["priors"], "N", "detected_fraction"]
+        items[f"samples/{name}"] = _table({key: fitted.samples[key] for key in kept})
+        if isinstance(fitted._curves[0].density, PythonDensity):
+            items[f"curves/{name}"] = _tabulated(result, *fitted._curves)
+    hdf5.write(path, RESULT, VERSIONS[RESULT], items, sync=sync)
+
+
+def _result(items: Mapping[str, Any]) -> Result:
+    document = items["summary"]
+    numbers = {group["selection"] for group in items["groups"]}
+    selections = {number: _selection(items, f"selections/{number}/") for number in numbers}
+    groups = tuple(
+        Group(**group | {"selection": selections[group["selection"]]}) for group in items["groups"]
+    )
+    models = {}
+    for name in document["models"]:
+        table = items.get(f"curves/{name}")
+        model = BUILTIN[name] if table is None else _from_table(name, table)
+        fitted = ModelResult.of(model, _columns(items[f"samples/{name}"]), name, document)
+        if table is not None:
+            fitted._curves[1][:, 0] = np.arange(len(table) - 1)
+        models[name] = fitted
+    pulses = Pulses(**_columns(items["pulses"]), unit=document["unit"])
+    return Result(document, models, pulses, groups)
+
+
+def _tabulated(result: Result, model: Model, thetas: np.ndarray) -> np.ndarray:
+    """A user's density cannot be stored, so its curves are: ln t, then ln[t g(t)] for each θ."""
+    seen = result._dataset().brightness
+    seen = np.log(seen[seen > 0]) if (seen > 0).any() else np.zeros(1)
+    u = np.linspace(seen.min() - 6, seen.max() + 3, _CURVE_POINTS)
+    rows = [model.density.per_log_brightness(u, theta)[0] for theta in thetas]
+    return np.array([u, *rows], dtype=np.float32)
+
+
+def _from_table(name: str, table: np.ndarray) -> Model:
+    u, values = table[0].astype(float), np.exp(table[1:].astype(float))
+
+    def density(t: np.ndarray, row: float) -> np.ndarray:
+        return np.interp(np.log(t), u, values[int(row)], left=0, right=0) / t
+
+    return Model(name, density, {"row": 0})
+
+
+def _selection_items(selection: Selection, prefix: str) -> dict[str, Any]:
+    settings = {key: getattr(selection, key) for key in _SELECTION_KEYS}
+    settings["calibration"] = selection.calibration and vars(selection.calibration)
+    settings["warnings"] = [notice.to_dict() for notice in selection.warnings]
+    curve = np.column_stack((selection.curve.edges, selection.curve.coefficients))
+    items = {"settings": settings, "curve": curve}
+    if selection.injections is not None:
+        items["injections"] = _table(_arrays(selection.injections))
+    return {prefix + name: item for name, item in items.items()}
+
+
+def _selection(items: Mapping[str, Any], prefix: str) -> Selection:
+    settings, curve = items[prefix + "settings"], items[prefix + "curve"]
+    selection = Selection(
+        Curve(curve[:, 0].copy(), curve[:, 1:].copy()),
+        **{key: settings[key] for key in _SELECTION_KEYS},
+        calibration=settings["calibration"] and Calibration(**settings["calibration"]),
+        warnings=tuple(Notice(**warning) for warning in settings["warnings"]),
+    )
+    if (table := items.get(prefix + "injections")) is None:
+        return selection
+    return replace(selection, injections=Injections(**_columns(table), unit=selection.unit))
+
+
+def _arrays(record: Pulses | Injections) -> dict[str, np.ndarray]:
+    values = {entry.name: getattr(record, entry.name) for entry in fields(record)}
+    return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+
+def _table(columns: Mapping[str, np.ndarray]) -> np.ndarray:
+    """Columns as one array of records, with text in UTF-8."""
+    arrays = [np.char.encode(a, "utf-8") if a.dtype.kind == "U" else a for a in columns.values()]
+    table = np.empty(
+        len(arrays[0]), [(name, a.dtype) for name, a in zip(columns, arrays, strict=True)]
+    )
+    for name, array in zip(columns, arrays, strict=True):
+        table[name] = array
+    return table
+
+
+def _columns(table: np.ndarray) -> dict[str, Any]:
+    columns = {name: table[name].copy() for name in table.dtype.names or ()}
+    return {n: np.char.decode(a, "utf-8") if a.dtype.kind == "S" else a for n, a in columns.items()}

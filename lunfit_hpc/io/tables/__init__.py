@@ -1,0 +1,1 @@
+"""Tables of pulses, injections and rotations, in the formats that people keep them in."""

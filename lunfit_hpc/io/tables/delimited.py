@@ -1,0 +1,277 @@
+"""Tables in plain text: finding the separator, and cutting the lines into columns."""
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Sequence
+from itertools import repeat
+from pathlib import Path
+
+import numpy as np
+
+from lunfit_hpc.core import limits
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.io.tables.cells import looks_numeric
+from lunfit_hpc.io.tables.columns import Table
+from lunfit_hpc.io.tables.header import Header, Row, find_header, refuse_totals, usual_decimal
+from lunfit_hpc.io.tables.hints import SEPARATORS, TableHints
+from lunfit_hpc.io.tables.names import is_known
+
+_UNSPLIT = "\r"  # the separator of a single column: decoded text never holds it
+_SAMPLE = 16  # lines from each end that choose the separator
+_LONGEST_HEADER = 10_000  # characters
+_HEAD = 60  # lines among which the header is looked for
+# A spreadsheet's error value in the first column is a missing value, not a comment.
+_COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//\s|```)")
+_DECLARED = re.compile(r'"?sep=(.)"?\s*', re.I)
+_OPEN_QUOTE = re.compile(r'(^|[,;|\s])"([^"]|"")*$')
+_ONE_NUMBER = re.compile(r"\s*[-+−]?\d+(,\d+)?([eE][-+]?\d+)?\s*")
+_NAME_AND_UNIT = re.compile(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?")
+
+
+def parse_text(text: str, path: str | Path, hints: TableHints) -> Table:
+    """The table in decoded text."""
+    # The margin is for titles and blank lines; the exact count is checked once they are gone.
+    if (count := text.count("\n")) > 1.01 * limits.MAX_ROWS:
+        limits.require_rows(count, path)
+    lines = text.split("\n")
+    separator = hints.separator
+    if (declared := _DECLARED.fullmatch(lines[0])) and declared[1] != '"':
+        separator, lines[0] = separator or declared[1], ""
+    if '"' in text:
+        _join_quoted(lines, path)
+    numbers = [n for n, line in enumerate(lines, 1) if line[:1].isdigit() or _is_content(line)]
+    try:
+        return _parse_lines(lines, numbers, separator, path, hints)
+    except csv.Error as error:
+        raise InputError(f"{path}: is not a table ({error}). Check its quotes.") from error
+
+
+def _parse_lines(
+    lines: list[str], numbers: list[int], separator: str | None, path: str | Path, hints: TableHints
+) -> Table:
+    # With nothing but comments, the last may be the header of a table without rows.
+    only_comment = [n for n, line in enumerate(lines, 1) if "#" in line][-1:] if not numbers else []
+    for number in only_comment:
+        lines[number - 1] = lines[number - 1].lstrip("# ")
+    numbers = numbers or only_comment
+    if not numbers:
+        raise InputError(f"{path}: is empty. A table without rows still needs its column names.")
+    sample = [lines[n - 1] for n in numbers[:_SAMPLE] + numbers[_SAMPLE:][-_SAMPLE:]]
+    limits.require_columns(max(map(sample[-1].count, ",;\t|")), path)
+    if separator is None and _is_one_column_with_commas(lines, numbers, path, hints):
+        separator = _UNSPLIT
+    separator, width = _choose_separator(sample, separator)
+    rows = _first_rows(lines, numbers, separator, width)
+    header = find_header(rows, width, hints.header, path)
+    if only_comment and not any(map(is_known, header.names or ())):
+        raise InputError(f"{path}: holds only comments. Add the column names and the data.")
+
+    numbers = numbers[np.searchsorted(numbers[: _HEAD + 1], header.data_after, side="right") :]
+    body = [lines[n - 1] for n in numbers]
+    heading = lines[header.line - 1]
+    if header.names and heading in body:  # files joined with cat
+        numbers = [n for n in numbers if lines[n - 1] != heading]
+        body = [lines[n - 1] for n in numbers]
+    limits.require_rows(len(body), path)
+    if header.names and separator == " " and _has_blank_first_name(heading, header.names, body):
+        header = header._replace(names=["", *header.names])
+    width = len(header.names) if header.names else width
+    limits.require_columns(width, path)
+    if body:
+        refuse_totals(Row(numbers[-1], _split(body[-1], separator)), path)
+    cells = _regular_cells(body, separator, width)
+    if cells is None:
+        cells = _irregular_cells(lines, numbers, separator, width, header, path)
+    decimal = usual_decimal(rows, "," if separator == ";" else ".")
+    columns = [cells[index::width] for index in range(width)]
+    return Table(path, header.names, columns, numbers, decimal=hints.decimal, usual_decimal=decimal)
+
+
+def _is_content(line: str) -> bool:
+    if '"' in line and line.strip() != '""':  # alone, "" is a missing value in the only column
+        line = line.replace('""', "")
+    return bool(line.strip(" \t,;|\0\xa0\f")) and not _COMMENT.match(line)
+
+
+def _join_quoted(lines: list[str], path: str | Path) -> None:
+    """Move the rest of a quoted field that spans lines up to its first line."""
+    odd = iter([index for index, line in enumerate(lines) if line.count('"') % 2])
+    for start in odd:
+        if _COMMENT.match(lines[start]) or not _OPEN_QUOTE.search(lines[start][-2000:]):
+            continue
+        end = next(odd, None)
+        if end is None or _both_open(lines[start][-2000:], lines[end][-2000:]):
+            raise InputError(f'{path}:{start + 1}: a quote (") is not closed. Close or remove it.')
+        lines[start : end + 1] = ["\n".join(lines[start : end + 1])] + [""] * (end - start)
+
+
+def _both_open(first: str, second: str) -> bool:
+    """Two stray quotes, such as ditto marks, would swallow the rows between them."""
+    if not _OPEN_QUOTE.search(second):
+        return False
+    before = [len(re.findall("[,;|\t]", line.rpartition('"')[0])) for line in (first, second)]
+    return before[0] == before[1] > 0 or bool(re.search(r'(?<!")"\w', second.split('",')[0]))
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator in (" ", _UNSPLIT) and "#" in line:
+        line = re.split(r"\s#(?![A-Z/0]{3})", line, maxsplit=1)[0]
+    if '"' not in line:
+        return line.split(None if separator == " " else separator) or [""]
+    if separator == _UNSPLIT:
+        return [line.strip().strip('"')]
+    if separator == " ":
+        line = line.replace("\t", " ").strip()
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True)) or [""]
+
+
+def _choose_separator(sample: Sequence[str], given: str | None) -> tuple[str, int]:
+    """The separator and width under which most lines agree and hold numbers or known names."""
+    present = [mark for mark in SEPARATORS.values() if any(mark in line for line in sample)]
+    if "\t" in present and " " not in present:
+        present.append(" ")
+    if given not in (None, _UNSPLIT) and not any(str(given) in line for line in sample):
+        given = None  # the flag was meant for another of the command's tables
+    usual_width = max(len(line.split()) for line in sample[-4:])
+    scores: Counter[tuple[str, int]] = Counter()
+    for separator in [given] if given else [*present, _UNSPLIT]:
+        for line in reversed(sample):
+            cells = [cell.strip() for cell in _split(line, separator)]
+            if separator == " " and len(line) < _LONGEST_HEADER and '"' not in line:
+                cells = _NAME_AND_UNIT.findall(" ".join(cells)) or cells
+                if len(cells) < line.count(" ") + 1 == usual_width:  # single spaces, and a blank
+                    cells = line.split(" ")
+            if len(cells) == 1 and separator != _UNSPLIT and not given:
+                continue
+            numeric = sum(len(cell) for cell in cells if looks_numeric(cell))
+            share = 100 * numeric // max(sum(map(len, cells)), 1)
+            known = 0 if numeric else 200 * sum(map(is_known, cells)) // len(cells)
+            scores[separator, len(cells)] += known + (100 + share if len(cells) > 1 else 2 * share)
+    separator, width = scores.most_common(1)[0][0]
+    return (_UNSPLIT if width == 1 and separator != "," else separator), width
+
+
+def _is_one_column_with_commas(
+    lines: list[str], numbers: list[int], path: str | Path, hints: TableHints
+) -> bool:
+    """Whether lines such as `3,5` hold one number each, and not two integers."""
+    head = [lines[n - 1] for n in numbers[:_HEAD]]
+    start = next((index for index, line in enumerate(head) if _ONE_NUMBER.fullmatch(line)), None)
+    if start is None or hints.decimal == ".":
+        return False
+    data = [line for line in head[start:] if line.lstrip(" -+−")[:1].isdigit()]
+    with_comma = [line for line in data if "," in line]
+    if not with_comma or not all(map(_ONE_NUMBER.fullmatch, data)):
+        return False
+    above = next((line for line in reversed(lines[: numbers[start] - 1]) if line.strip()), "")
+    names = [name.strip() for name in _split(above.lstrip("# "), ",")]
+    if hints.decimal == "," or (len(names) == 1 and is_known(names[0])):
+        return len(names) != 2 or not all(map(is_known, names))
+    if len(names) == 2 and (", " not in above or all(map(is_known, names))):
+        return False
+    if len(with_comma) < len(data) or any(re.search(r",0\d", line) for line in with_comma):
+        return True
+    raise InputError(
+        f"{path}:{numbers[start]}: {data[0].strip()!r} may be one number or two. "
+        "Say which with --decimal comma or --separator comma."
+    )
+
+
+def _first_rows(lines: list[str], numbers: list[int], separator: str, width: int) -> list[Row]:
+    """The first rows and the comments among them, any of which may be the header."""
+    content = set(numbers[:_HEAD])
+    rows = []
+    for number, line in enumerate(lines[: max(content)], 1):
+        commented = number not in content
+        if commented and not _COMMENT.match(line):
+            continue
+        line = line.lstrip("#% ") if commented else line
+        cells = [cell.strip() for cell in _split(line, separator)]
+        if (
+            len(cells) != width
+            and len(line) < _LONGEST_HEADER
+            and not any(map(looks_numeric, cells))
+        ):
+            cells = _spaced_names(line, width, commented or separator == " ") or cells
+        rows.append(Row(number, cells, commented))
+    return rows
+
+
+def _spaced_names(line: str, width: int, loosely: bool) -> list[str] | None:
+    """Names that hold spaces, or that a comment separates in its own way."""
+    if not loosely:
+        return None
+    units_attached = _NAME_AND_UNIT.findall(line)
+    paired: list[str] = []
+    for word in units_attached:
+        if paired and is_known(f"{paired[-1]} {word}") and "(" not in paired[-1]:
+            paired[-1] += f" {word}"
+        else:
+            paired.append(word)
+    choices = (line.split(","), re.split(r"\s{2,}|\t", line.strip()), units_attached, paired)
+    return next(
+        ([name.strip() for name in names] for names in choices if len(names) == width), None
+    )
+
+
+def _has_blank_first_name(heading: str, names: list[str], body: list[str]) -> bool:
+    """An unnamed index between single spaces, which blanks in the first rows can hide."""
+    if heading != " " + " ".join(names) or not body:
+        return False
+    return all(line[0] != " " and line.count(" ") == len(names) for line in body)
+
+
+def _regular_cells(body: list[str], separator: str, width: int) -> list[str] | None:
+    """The fast way to every cell, row after row, for lines without quotes or surprises."""
+    joined = separator.join(body)
+    if not body or '"' in joined or "#" in joined:
+        return None
+    if separator == " ":
+        regular = set(map(len, map(str.split, body))) == {width}
+        return joined.split() if regular else None
+    regular = set(map(str.count, body, repeat(separator))) == {width - 1}
+    return joined.split(separator) if regular else None
+
+
+def _irregular_cells(
+    lines: list[str],
+    numbers: list[int],
+    separator: str,
+    width: int,
+    header: Header,
+    path: str | Path,
+) -> list[str]:
+    cells: list[str] = []
+    for number in numbers:
+        row = _split(lines[number - 1], separator)
+        if len(row) < width and separator == " ":
+            heading = [lines[header.line - 1].replace("#", " ", 1)] if header.names else []
+            spaced = _cells_with_gaps(heading, [lines[n - 1] for n in numbers], width)
+            if spaced is not None:
+                return spaced
+        if len(row) < width or "".join(row[width:]).strip():
+            other = f"the header on line {header.line} has" if header.names else "other rows have"
+            remedy = "Mark an empty field with --" if separator == " " else "Correct the row"
+            raise InputError(
+                f"{path}:{number}: has {len(row)} field{'s' * (len(row) != 1)}, but {other} "
+                f"{width}. {remedy}, start a remark with #, or give --separator or --header LINE."
+            )
+        cells += row[:width]
+    return cells
+
+
+def _cells_with_gaps(heading: list[str], body: list[str], width: int) -> list[str] | None:
+    """Cells of a space-separated table with blanks, if the spacing shows where the blanks are."""
+    if all(line.count(" ") == width - 1 and "\t" not in line for line in body):
+        return " ".join(body).split(" ")
+    length = max(map(len, heading + body))
+    if length * len(body) > limits.MAX_FILE_BYTES // 4:
+        return None
+    signs = np.array(heading + body, dtype=f"U{length}").view(np.uint32).reshape(-1, length)
+    edges = np.flatnonzero(np.diff((signs > 32).any(axis=0), prepend=False, append=False))
+    if len(edges) != 2 * width:
+        return None
+    spans = edges.reshape(-1, 2).tolist()
+    cells = [line[start:end].strip() for line in body for start, end in spans]
+    return None if any(" " in cell for cell in cells) else cells

@@ -1,0 +1,50 @@
+"""What a user can say about a table whose layout is ambiguous."""
+
+from dataclasses import dataclass
+
+from lunfit_hpc.core.errors import InputError
+
+# In order of preference, where two explain a file equally well.
+SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
+DECIMALS = {"point": ".", "comma": ","}
+
+
+@dataclass(frozen=True)
+class TableHints:
+    """Each is found from the file when None. A separator or decimal mark is kept as a character."""
+
+    separator: str | None = None  # a key or value of SEPARATORS
+    decimal: str | None = None  # a key or value of DECIMALS
+    header: str | None = None  # yes, no, or the number of the line that holds the names
+    sheet: str | None = None  # name or number, from 1, of a worksheet or FITS table
+    encoding: str | None = None  # any that Python knows
+
+    def __post_init__(self) -> None:
+        for name, marks in (("separator", SEPARATORS), ("decimal", DECIMALS)):
+            object.__setattr__(self, name, _mark(name, getattr(self, name), marks))
+        if self.header is not None:
+            header = str(self.header).strip().lower()
+            header = {"true": "yes", "false": "no"}.get(header, header)
+            if header not in ("yes", "no") and not (header.isdecimal() and len(header) < 9):
+                raise InputError(f"--header {self.header}: give yes, no or a line number.")
+            object.__setattr__(self, "header", header)
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, ValueError) as error:
+                raise InputError(
+                    f"--encoding {self.encoding}: no such encoding. Try utf-8, cp1252 or gbk."
+                ) from error
+
+
+def _mark(name: str, given: str | None, marks: dict[str, str]) -> str | None:
+    if given is None or given in marks.values():
+        return given
+    word = given.strip().lower()
+    word = {"\\t": "tab", "dot": "point", "whitespace": "space"}.get(word, word)
+    if word not in marks:
+        raise InputError(f"--{name} {given}: give one of {', '.join(marks)}.")
+    return marks[word]
+
+
+NO_HINTS = TableHints()

@@ -1,0 +1,1 @@
+"""Telescope data, and the masks and candidates that other programs write."""

@@ -1,0 +1,63 @@
+"""f(s | θ) and p(θ) to a stated tolerance, from the cheapest kernel that reaches it."""
+
+import numpy as np
+
+from lunfit_hpc.likelihood.rules import Panels, build_rules
+from lunfit_hpc.models import Model
+from lunfit_kernels import adaptive, convolution, patching
+from lunfit_kernels.arrays import Floats
+from lunfit_kernels.density import MAX_LANDMARKS
+
+_CHUNK = 1024  # θ in one call, so that the arrays between kernels stay in the cache
+
+
+class Integrals:
+    """For ascending values of s, each with a count, and one selection's panels."""
+
+    def __init__(
+        self,
+        measured: Floats,
+        counts: Floats | None,
+        noise: float,
+        panels: Panels,
+        tolerance: float,
+    ) -> None:
+        self._rules, self._rows = build_rules(measured, counts, noise, panels)
+        self._tolerance = tolerance
+
+    @property
+    def n_points(self) -> int:
+        """At how many points the fixed rules evaluate the density."""
+        return len(self._rules.t)
+
+    def totals(self, model: Model, thetas: Floats) -> tuple[Floats, Floats]:
+        """Σ counts · ln f and p, for each row of `thetas`."""
+        if len(thetas) <= _CHUNK:
+            totals = self._evaluate(model, thetas)[0]
+        else:
+            chunks = (thetas[i : i + _CHUNK] for i in range(0, len(thetas), _CHUNK))
+            totals = np.hstack([self._evaluate(model, chunk)[0] for chunk in chunks])
+        return totals[0], totals[1]
+
+    def each(self, model: Model, thetas: Floats) -> tuple[Floats, Floats]:
+        """ln f as (θ, values of s), and p."""
+        totals, sums = self._evaluate(model, thetas)
+        return sums.log_f[:, self._rows], totals[1]
+
+    def _evaluate(self, model: Model, thetas: Floats) -> tuple[Floats, convolution.Sums]:
+        rules, count = self._rules, len(thetas)
+        sums = convolution.Sums(
+            np.empty((count, len(rules.measured))),
+            np.empty((count, rules.panels.shape[1])),
+            np.empty((count, 2 * MAX_LANDMARKS)),
+            np.empty(count, dtype=np.int64),
+        )
+        totals = np.empty((2, count))
+        arguments = model.density.address, thetas, rules, self._tolerance, sums, totals
+        if convolution.fixed_sums(*arguments, np.empty((3, len(rules.t)))):
+            # A smooth model fails only far out in its prior, where patches would not help.
+            if not model.is_smooth:
+                patching.patch(*arguments, np.empty(patching.SCRATCH_SHAPE))
+            adaptive.finish(*arguments, np.empty(adaptive.SCRATCH_SHAPE))
+        model.density.raise_pending()
+        return totals, sums

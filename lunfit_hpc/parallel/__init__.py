@@ -1,0 +1,1 @@
+"""The task farm, its pools of workers and its journal. It knows no astronomy."""

@@ -1,0 +1,238 @@
+"""The task farm: the same numbers from one process, local processes or MPI ranks.
+
+A task's seed comes from the job's seed and the task's key, and nothing else passes between tasks,
+so no result depends on the number of workers, the order of work or a restart.
+"""
+
+import functools
+import hashlib
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, nullcontext
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from lunfit_hpc import __version__
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.parallel import stopping
+from lunfit_hpc.parallel.dispatch import Dispatcher
+from lunfit_hpc.parallel.journal import Journal, decode, encode
+from lunfit_hpc.parallel.launcher import launched_ranks
+from lunfit_hpc.parallel.pools import LocalProcesses, OwnProcess, Pool
+from lunfit_hpc.parallel.progress import progress, say
+from lunfit_hpc.parallel.worker import Failure
+
+
+@dataclass(frozen=True, slots=True)
+class Task:
+    """One piece of work.
+
+    `key` is its identity, the same in every run. `inputs` maps the name of each thing that its
+    value depends on to a fingerprint (`journal.digest`); a change in any has it done again.
+    """
+
+    key: str
+    payload: Any = None
+    inputs: Mapping[str, str] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A task's value, as JSON returns it, or the cause of its failure."""
+
+    task: Task
+    value: Any
+    error: str | None
+
+
+@dataclass(frozen=True)
+class Outcomes:
+    """The outcomes in the order of the tasks. Iterating reads them from the journal one by one."""
+
+    journal: Path
+    tasks: Sequence[Task]
+    offsets: Sequence[int]
+    n_resumed: int
+    n_failed: int
+
+    def __iter__(self) -> Iterator[Outcome]:
+        with self.journal.open("rb") as stream:
+            for task, offset in zip(self.tasks, self.offsets, strict=True):
+                stream.seek(offset)
+                record = decode(stream.readline())
+                if record is None or record["key"] != task.key:
+                    raise InputError(
+                        f"{self.journal}: something else wrote to this file during the run. Run "
+                        "the command again, with no other job in the same folder."
+                    )
+                yield Outcome(task, record.get("value"), record.get("error"))
+
+
+def task_seed(seed: int, key: str) -> int:
+    """The seed, below 2⁶³, of the task with this key in a job with this seed."""
+    return int.from_bytes(hashlib.sha256(f"{seed}/{key}".encode()).digest()[:8]) >> 1
+
+
+def changed_names(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
+    """The inputs whose fingerprints differ."""
+    return [name for name in {**new, **old} if old.get(name) != new.get(name)]
+
+
+class Farm:
+    """The MPI ranks that the program was launched on, or else `workers` local processes.
+
+    Use it in a `with` block. Under MPI only rank 0 enters the block, and the other ranks work for
+    it until the program ends. SIGTERM or Ctrl-C keeps what is finished and exits with 128 + signal.
+    """
+
+    pool: Pool
+
+    def __init__(self, workers: int = 1, *, quiet: bool = False) -> None:
+        if workers < 1:
+            raise InputError(f"There cannot be {workers} workers. Give 1 or more.")
+        self._workers, self._quiet = workers, quiet
+
+    def __enter__(self) -> "Farm":
+        with ExitStack() as stack:
+            stack.enter_context(stopping.listening())
+            if launched_ranks()[0] > 1:
+                from lunfit_hpc.parallel.mpi import ranks
+
+                self.pool = ranks()
+            else:
+                self.pool = LocalProcesses(self._workers) if self._workers > 1 else OwnProcess()
+            stack.callback(self.pool.release)
+            stack.enter_context(stopping.interruptible())
+            stopping.check()
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, kind: object, *exception: object) -> None:
+        with self._stack:
+            if kind is None:
+                stopping.check()
+
+    def run(
+        self,
+        work: Callable[[Any, int], Any],
+        tasks: Sequence[Task],
+        *,
+        journal: Path,
+        seed: int,
+        label: str,
+        intact: Callable[[Task, Any], bool] | None = None,
+    ) -> Outcomes:
+        """Call `work(payload, seed)` for each task that the journal does not hold as done.
+
+        Parameters
+        ----------
+        work
+            Can be pickled, with any data that all tasks share. It returns what JSON can hold, or
+            NumPy arrays, which come back as lists. A task that raises is recorded as failed and is
+            tried again in the next run.
+        tasks
+            They start in this order, so put the longest first.
+        label
+            What the tasks are, such as `"sources"`. A journal holds one kind.
+        intact
+            Given a task and its stored value, whether the files that it wrote are still good.
+        """
+        if len({task.key for task in tasks}) < len(tasks):
+            raise ValueError("Two tasks have the same key.")
+        common = {"seed": str(seed), "lunfit-hpc version": __version__}
+        with Journal(journal, label) as book:
+            offsets = self._resume(book, tasks, common, intact, label)
+            todo = [index for index, offset in enumerate(offsets) if not offset]
+            resumed, failures = len(tasks) - len(todo), []
+            self._say(
+                f"{label}: {len(todo):,} to do on {self.pool.description}"
+                + (f", {resumed:,} already done" if resumed else "")
+            )
+
+            def save(positions: list[int], results: list[Any]) -> None:
+                for place, result in enumerate(results):
+                    if isinstance(result, Failure):
+                        task = tasks[todo[positions[place]]]
+                        failures.append(task.key)
+                        cause = {"error": result.message, "traceback": result.traceback}
+                        results[place] = encode(task.key, {**task.inputs, **common}, **cause)
+                for position, offset in zip(positions, book.add(results), strict=True):
+                    offsets[todo[position]] = offset
+                advance(len(results))
+
+            # Tuples pickle several times faster than dataclasses.
+            items = [(tasks[i].key, tasks[i].payload, tasks[i].inputs) for i in todo]
+            dispatcher = Dispatcher(self.pool, functools.partial(_perform, work, seed, common))
+            silent = nullcontext(lambda count: None)
+            try:
+                with silent if self._quiet else progress(label, resumed, len(tasks)) as advance:
+                    dispatcher.run(items, save)
+            except stopping.Stopped:
+                done = sum(map(bool, offsets)) - len(failures)
+                self._say(
+                    f"{label}: stopped with {done:,} of {len(tasks):,} saved. Run the same command "
+                    "again to resume."
+                )
+                raise
+        return Outcomes(journal, tasks, offsets, resumed, len(failures))
+
+    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """`function` of each item, in order, with nothing saved. The first failure is raised."""
+        return gather(Dispatcher(self.pool, function), items)
+
+    def _resume(
+        self,
+        book: Journal,
+        tasks: Sequence[Task],
+        common: Mapping[str, str],
+        intact: Callable[[Task, Any], bool] | None,
+        label: str,
+    ) -> list[int]:
+        """For each task, the offset of its line if that still holds, and otherwise 0."""
+        positions = {task.key: index for index, task in enumerate(tasks)}
+        offsets = [0] * len(tasks)
+        changes: dict[int, str] = {}
+        for offset, record in book.records():
+            if (index := positions.get(record["key"])) is None:
+                continue
+            offsets[index] = 0
+            changes.pop(index, None)
+            if "error" in record:
+                continue
+            old, new = record["inputs"], {**tasks[index].inputs, **common}
+            if old != new:
+                changes[index] = f"{', '.join(changed_names(old, new))} changed"
+            elif intact and not intact(tasks[index], record["value"]):
+                changes[index] = "the output is missing or has changed"
+            else:
+                offsets[index] = offset
+        for reason, count in Counter(changes.values()).most_common():
+            self._say(f"{label}: {count:,} to be done again, as {reason}")
+        return offsets
+
+    def _say(self, message: str) -> None:
+        if not self._quiet:
+            say(message)
+
+
+def gather(dispatcher: Dispatcher, items: Sequence[Any]) -> list[Any]:
+    """The dispatcher's result for each item, in order. The first failure is raised."""
+    found: dict[int, Any] = {}
+    dispatcher.run(items, lambda *arrived: found.update(zip(*arrived, strict=True)))
+    results = [found[position] for position in range(len(items))]
+    for result in results:
+        if isinstance(result, Failure):
+            raise InputError(result.message) if result.bad_input else RuntimeError(result.traceback)
+    return results
+
+
+def _perform(
+    work: Callable[[Any, int], Any],
+    seed: int,
+    common: Mapping[str, str],
+    item: tuple[str, Any, Mapping[str, str]],
+) -> bytes:
+    """The worker makes the journal's line, which leaves the dispatcher only the writing."""
+    key, payload, inputs = item
+    return encode(key, {**inputs, **common}, value=work(payload, task_seed(seed, key)))

@@ -1,0 +1,178 @@
+"""The record of finished tasks: one file, one writer, one line of JSON for each task.
+
+Lines are only ever added, so a kill can harm none but the last. Each carries a checksum, and one
+that fails it counts as not done. The last line for a key is the one that holds.
+"""
+
+import errno
+import fcntl
+import hashlib
+import json
+import os
+import time
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from lunfit_hpc.core.errors import InputError
+
+FORMAT, FORMAT_VERSION = "lunfit-hpc journal", 1
+_CHECKED_FROM = len('{"crc":"00000000",')
+_SYNC_SECONDS = 10.0
+_LOCK_SECONDS = 3.0
+
+
+def digest(value: Any) -> str:
+    """A short fingerprint of bytes, or of anything that JSON or `repr` spells out in full."""
+    if not isinstance(value, bytes):
+        value = json.dumps(value, sort_keys=True, default=_plain_or_repr).encode()
+    return hashlib.sha256(value).hexdigest()[:16]
+
+
+def file_digest(path: str | Path) -> str:
+    """The fingerprint of a file's content, or `missing` if it cannot be read."""
+    try:
+        if not Path(path).is_file():  # a pipe can be read only once
+            return "missing"
+        with Path(path).open("rb") as stream:
+            return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
+    except (OSError, ValueError):
+        return "missing"
+
+
+def _plain_or_repr(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+
+def _plain(value: Any) -> Any:
+    if not hasattr(value, "tolist"):
+        raise TypeError(f"a task's value cannot hold a {type(value).__name__}")
+    return value.tolist()
+
+
+def encode(key: str, inputs: Mapping[str, str], **outcome: Any) -> bytes:
+    """A task's line. `outcome` is its `value`, or its `error` and `traceback`."""
+    record = {"key": key, "inputs": inputs, **outcome}
+    body = json.dumps(record, separators=(",", ":"), default=_plain)[1:].encode() + b"\n"
+    return b'{"crc":"%08x",' % zlib.crc32(body) + body
+
+
+def decode(line: bytes) -> dict[str, Any] | None:
+    """A line's record, or None if it is damaged."""
+    if line[:_CHECKED_FROM] != b'{"crc":"%08x",' % zlib.crc32(line[_CHECKED_FROM:]):
+        return None
+    return json.loads(line)
+
+
+class Journal:
+    """A journal, open for adding to and locked against a second run."""
+
+    def __init__(self, path: Path, kind: str) -> None:
+        self.path = path
+        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "kind": kind}
+        self._header = json.dumps(header).encode() + b"\n"
+        self._kind = kind
+        self._synced = time.monotonic()
+
+    def __enter__(self) -> "Journal":
+        try:
+            self.path.parent.mkdir(parents=True, exist_ok=True)
+            self._stream = self.path.open("a+b", buffering=0)
+        except OSError as error:
+            raise self._cannot_write(error) from error
+        try:
+            self._lock()
+            self._begin()
+        except BaseException:
+            self._stream.close()
+            raise
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with self._stream:
+            os.fsync(self._stream.fileno())
+
+    def _lock(self) -> None:
+        # The ranks of a job that was just killed may take a moment to go.
+        deadline = time.monotonic() + _LOCK_SECONDS
+        while True:
+            try:
+                return fcntl.flock(self._stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError as error:
+                if error.errno not in (errno.EAGAIN, errno.EACCES):
+                    return None  # some cluster file systems have no locks
+                if time.monotonic() > deadline:
+                    raise InputError(
+                        f"{self.path}: another run is writing here. Wait for it to end, or "
+                        "choose another output."
+                    ) from error
+            time.sleep(0.1)
+
+    def _begin(self) -> None:
+        with self.path.open("rb") as stream:
+            first = stream.readline(4096)
+        if first != self._header and self._header.startswith(first):
+            self._stream.truncate(0)
+            self._end = 0
+            self.add([self._header])
+            return
+        self._check_header(first)
+        self._end = self._stream.seek(-1, os.SEEK_END) + 1
+        if self._stream.read(1) != b"\n":
+            self.add([b" torn\n"])
+
+    def _check_header(self, line: bytes) -> None:
+        try:
+            header = json.loads(line)
+            ours, kind = header["format"] == FORMAT, header["kind"]
+            newer = header["format_version"] > FORMAT_VERSION
+        except (ValueError, KeyError, TypeError):
+            ours = False
+        if not ours:
+            raise InputError(
+                f"{self.path}: this is not a lunfit journal, or its first line is damaged. Delete "
+                "it to start again, or choose another output."
+            )
+        if newer:
+            raise InputError(
+                f"{self.path}: a newer lunfit-hpc wrote this (format version "
+                f"{header['format_version']}). Upgrade, or choose another output."
+            )
+        if kind != self._kind:
+            raise InputError(
+                f"{self.path}: this is the journal of a run of {kind}, not of {self._kind}. Choose "
+                "another output."
+            )
+
+    def records(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        """Every sound line's offset and record, oldest first."""
+        with self.path.open("rb") as stream:
+            offset = len(stream.readline())
+            for line in stream:
+                if (record := decode(line)) is not None:
+                    yield offset, record
+                offset += len(line)
+
+    def add(self, lines: list[bytes]) -> list[int]:
+        """Write the lines now, and return their offsets."""
+        offsets = []
+        for line in lines:
+            offsets.append(self._end)
+            self._end += len(line)
+        try:
+            unwritten = memoryview(b"".join(lines))
+            while unwritten:
+                unwritten = unwritten[self._stream.write(unwritten) :]
+            if time.monotonic() - self._synced > _SYNC_SECONDS:
+                os.fsync(self._stream.fileno())
+                self._synced = time.monotonic()
+        except OSError as error:
+            raise self._cannot_write(error) from error
+        return offsets
+
+    def _cannot_write(self, error: OSError) -> InputError:
+        return InputError(
+            f"{self.path}: cannot be written ({error.strerror}). Make room or choose another "
+            "output, then run the command again."
+        )

@@ -1,0 +1,90 @@
+"""Which channels to use, and with what weight, from a sample of spectra spread over the span."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import median_filter
+
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.raw.observation import Observation
+from lunfit_kernels.arrays import Flags, Floats
+from lunfit_kernels.raw.words import Singles
+
+_CHUNKS, _CHUNK_SPECTRA = 64, 64
+_NEIGHBOURS = 33
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """One element per channel."""
+
+    means: Singles
+    weights: Singles  # about 1/σ; 0 where masked
+    gains: Singles  # counts that a flat-spectrum pulse of unit weighted amplitude adds
+
+
+def survey_band(
+    observation: Observation, first: int, last: int, masked: Flags, find_bad: bool
+) -> Band:
+    """Measure the channels between spectra `first` and `last`.
+
+    Weights go in powers of two. A flat band is then simply averaged, as in the paper, a sloping
+    one loses under 2 % in S/N, and a few injected pulses do not change them.
+    """
+    means, variances = _chunk_moments(observation, first, last)
+    variance = np.median(variances, axis=0)
+    variance = np.where(variance > 0, variance, variances.mean(axis=0))
+    alive = np.isfinite(variance) & (variance > 0)
+    good = alive & ~masked
+    if find_bad and good.sum() >= 16:
+        good[good] = ~_interference(means[:, good], variances[:, good], variance[good])
+    if not good.any():
+        raise InputError(
+            f"{observation.name}: every channel is masked or constant. Check --mask and the file."
+        )
+    typical = np.sqrt(np.median(variance[good]))
+    octaves = np.rint(np.log2(np.sqrt(variance[good]) / typical))
+    if observation.nbits < 32:
+        # A channel that barely leaves one level holds rounding, not sky: do not amplify it.
+        octaves = np.maximum(octaves, -2)
+    gains = typical * np.interp(np.arange(len(good)), np.flatnonzero(good), 2**octaves)
+    return Band(
+        means=np.where(alive, means.mean(axis=0), 0).astype(np.float32),
+        weights=np.where(good, 1 / gains, 0).astype(np.float32),
+        gains=np.where(alive, gains, 0).astype(np.float32),
+    )
+
+
+def _chunk_moments(observation: Observation, first: int, last: int) -> tuple[Floats, Floats]:
+    """Mean and variance by chunk and channel. Padding and corrupt samples are left out."""
+    size = min(_CHUNK_SPECTRA, last - first)
+    means, variances = [], []
+    for start in np.linspace(first, last - size, min(_CHUNKS, (last - first) // size), dtype=int):
+        packed = observation.packed(int(start), size)
+        if (packed[1:] == packed[:-1]).all(axis=1).mean() > 0.25 and packed.shape[1] >= 4:
+            continue
+        samples = observation.unpack(packed)
+        if observation.nbits == 32:
+            finite = abs(samples) < 1e30
+            samples = np.where(finite, samples.astype(float), 0)
+            samples = np.where(finite, samples, samples.sum(0) / np.maximum(finite.sum(0), 1))
+        means.append(samples.mean(axis=0))
+        samples -= means[-1]
+        variances.append(np.einsum("tc,tc->c", samples, samples) / size)
+    if not means:
+        raise InputError(f"{observation.name}: the data are constant. Check the file and the span.")
+    return np.array(means, dtype=float), np.array(variances, dtype=float)
+
+
+def _interference(means: Floats, variances: Floats, typical: Floats) -> Flags:
+    """Channels that stand out from their neighbours in noise, in drift, or by flaring."""
+    # What all channels do together is the sky or the gain, and is no reason to mask one.
+    drifts = (means - means.mean(axis=0)) / np.sqrt(typical)
+    drifts -= np.median(drifts, axis=1, keepdims=True)
+    flares = variances / typical
+    flares /= np.maximum(np.median(flares, axis=1, keepdims=True), 1)
+    bad = np.zeros(len(typical), dtype=bool)
+    for power in (typical, drifts.var(axis=0) + 1 / _CHUNK_SPECTRA, flares.max(axis=0)):
+        excess = np.log(power) - median_filter(np.log(power), _NEIGHBOURS, mode="mirror")
+        bad |= excess > max(6 * 1.4826 * np.median(abs(excess)), np.log(2))
+    return bad

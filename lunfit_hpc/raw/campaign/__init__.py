@@ -1,0 +1,1 @@
+"""The stages on raw data, run over many observations on the task farm."""

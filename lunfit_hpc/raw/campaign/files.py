@@ -1,0 +1,179 @@
+"""The observations of a campaign: opened once in each worker, and outlined for the dispatcher."""
+
+import functools
+import os
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.io.telescope.candidates import DataFile
+from lunfit_hpc.io.telescope.injected import copy_suffix
+from lunfit_hpc.io.telescope.masks import for_observation, is_typed_list, read_mask
+from lunfit_hpc.io.telescope.observations import open_observation, require_sigpyproc
+from lunfit_hpc.parallel.farm import Farm, Task
+from lunfit_hpc.parallel.journal import digest, file_digest
+from lunfit_hpc.raw.injection import Shots
+from lunfit_hpc.raw.observation import dispersion_delays
+from lunfit_hpc.raw.options import RawOptions
+from lunfit_hpc.raw.pulses import Searched
+from lunfit_hpc.raw.recording import Clock, Recording
+from lunfit_hpc.raw.series import dedisperse
+from lunfit_kernels.arrays import Floats, Integers
+
+Columns = dict[str, np.ndarray]
+
+
+def data_files(name: str) -> list[Path]:
+    """An observation's file, or a PRESTO series' two."""
+    pair = (".dat", ".inf")
+    return [Path(name).with_suffix(s) for s in pair] if Path(name).suffix in pair else [Path(name)]
+
+
+def mask_files(name: str, raw: RawOptions) -> list[Path]:
+    """An observation's masks, but for lists of channels that were typed out."""
+    names = [for_observation(mask, name) for mask in raw.masks]
+    return [Path(mask) for mask in names if not is_typed_list(mask)]
+
+
+@dataclass(frozen=True)
+class Input:
+    """One observation as a worker is told of it. The stamps change when the files do."""
+
+    name: str
+    raw: RawOptions
+    stamp: str
+    mask_stamp: str
+
+    @classmethod
+    def of(cls, name: str, raw: RawOptions) -> "Input":
+        """Stamp the files. Observations are too large to hash, so size and date stand in."""
+        states = [file.stat() for file in data_files(name) if file.exists()]
+        masks = [file_digest(file) for file in mask_files(name, raw)]
+        return cls(name, raw, digest([(s.st_size, s.st_mtime_ns) for s in states]), digest(masks))
+
+    def task(self, key: str, payload: tuple, **more: str) -> Task:
+        """A task on this observation, to be done again if it or the settings change."""
+        inputs = {"observation": self.stamp, "mask": self.mask_stamp, "settings": digest(self.raw)}
+        return Task(f"{self.name} {key}", (self, *payload), inputs | more)
+
+
+@functools.lru_cache(maxsize=1)
+def _opened(source: Input) -> tuple[Recording, list[Notice]]:
+    observation = open_observation(source.name)
+    mask, notices = read_mask(observation, source.raw)
+    return Recording(observation, source.raw, mask), [*observation.warnings, *notices]
+
+
+def recording_of(source: Input) -> Recording:
+    """The observation, ready to be read."""
+    return _opened(source)[0]
+
+
+@functools.lru_cache(maxsize=2)
+def searched_segment(source: Input, segment: int) -> Searched:
+    """One segment, dedispersed and searched. Consecutive tasks mostly share it."""
+    return Searched.of(dedisperse(recording_of(source), segment))
+
+
+# A forked worker would share its parent's position in each open file.
+os.register_at_fork(after_in_child=_opened.cache_clear)
+os.register_at_fork(after_in_child=searched_segment.cache_clear)
+
+
+@dataclass(frozen=True, eq=False)
+class Outline:
+    """What the dispatcher knows of an observation."""
+
+    source: Input
+    label: str  # its name in tables
+    data: DataFile
+    clock: Clock
+    edges: Integers  # of its segments, in samples
+    dm: float
+    sweep_per_dm: float  # s
+    source_name: str
+    copy_bytes: int  # size of an injected copy
+    copy_suffix: str
+    warnings: list[Notice]
+
+    def segment_at(self, times: Floats) -> Integers:
+        """The segment that holds each time; −1 outside the span."""
+        samples = np.rint(self.clock.sample_at(times))
+        segments = np.searchsorted(self.edges, samples, side="right") - 1
+        return np.where(samples < self.edges[-1], segments, -1)
+
+
+def _outline(item: tuple[Input, str]) -> Outline | str:
+    source, label = item
+    try:
+        recording, notices = _opened(source)
+    except InputError as error:
+        return str(error)
+    observation, tick = recording.observation, recording.observation.sample_time
+    return Outline(
+        source,
+        label,
+        DataFile(label, observation.mjd, observation.n_spectra * tick, tick),
+        recording.clock,
+        recording.edges,
+        recording.dm,
+        float(dispersion_delays(observation.frequencies, 1.0).max()),
+        observation.source,
+        observation.n_spectra * observation.spectrum_bytes,
+        copy_suffix(observation),
+        notices,
+    )
+
+
+def outline_all(
+    names: Sequence[str], raw: RawOptions, farm: Farm
+) -> tuple[list[Outline], dict[str, str]]:
+    """The observations that open, and the cause for each of the others."""
+    require_sigpyproc()
+    seen: dict[Path, str] = {}
+    for name in names:
+        file = data_files(name)[0].resolve()
+        if file in seen:
+            raise InputError(
+                f"{name}: is the same observation as {seen[file]}, so its pulses would "
+                "count twice. Give it once."
+            )
+        seen[file] = name
+    short = [Path(name).name for name in names]
+    labels = short if len(set(short)) == len(short) else names
+    items = [(Input.of(name, raw), label) for name, label in zip(names, labels, strict=True)]
+    results = farm.map(_outline, items)
+    failed = {name: r for name, r in zip(names, results, strict=True) if isinstance(r, str)}
+    outlines = [result for result in results if isinstance(result, Outline)]
+    require_some(outlines, failed)
+    return outlines, failed
+
+
+def require_some(usable: Sequence[object], failed: dict[str, str]) -> None:
+    """With nothing left to work on, the first failure is the user's error."""
+    if not usable:
+        others = f" The other {len(failed) - 1} failed too." if len(failed) > 1 else ""
+        raise InputError(next(iter(failed.values())) + others)
+
+
+def stamp_of(batch: Sequence[Shots]) -> str:
+    """The fingerprint of planned injections."""
+    return digest(b"".join(np.hstack(astuple(shots)).tobytes() for shots in batch))
+
+
+def blame(name: str, cause: str) -> str:
+    """A task's error, with its observation's name if it lacks that."""
+    return cause if cause.startswith(name) else f"{name}: {cause}"
+
+
+def stacked(parts: Sequence[Columns]) -> Columns:
+    """Tables with the same columns, one below the other."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def rows_of(columns: Columns, rows: np.ndarray) -> Columns:
+    """Some rows of a table."""
+    return {name: values[rows] for name, values in columns.items()}

@@ -1,0 +1,102 @@
+"""Measuring another pipeline's candidates in place of our own events."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lunfit_hpc.core.errors import Notice
+from lunfit_hpc.io.telescope.candidates import CandidateTable, DataFile, share_out
+from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.parallel.journal import digest
+from lunfit_hpc.raw.campaign.files import Input, blame, rows_of, searched_segment
+from lunfit_hpc.raw.campaign.search import Findings, Observed, event_columns
+from lunfit_hpc.raw.candidates import Sightings, constant_offset, merge_trials, offset_warning
+from lunfit_hpc.raw.measurement import BOXCAR_PER_SIGMA, Guess
+from lunfit_hpc.raw.options import Tolerance
+from lunfit_kernels.arrays import Floats
+
+_LEAST_REACH = 0.03  # s around a candidate in which its pulse is sought
+_OUTSIDE = {"failure": "the candidate is outside the span used", "segment": -1}
+
+
+def own_pulses(one: Observed) -> Sightings:
+    """Our own events in one observation."""
+    time, width = one.events["time"], np.nan_to_num(one.events["width_ms"]) * 1e-3
+    dms = np.full(len(time), one.outline.dm or np.nan)
+    return Sightings(time, dms, one.events["search_snr"], BOXCAR_PER_SIGMA * width)
+
+
+def measure(
+    findings: Findings,
+    tables: Sequence[CandidateTable],
+    tolerance: Tolerance,
+    farm: Farm,
+    work: Path,
+) -> None:
+    """Replace the events in `findings` with the candidates, merged and measured."""
+    # Files that failed still claim their candidates, which must not fall to another.
+    opened = {one.outline.source.name: one.outline.data for one in findings.observed}
+    files = [opened.get(name, DataFile(name, -i, 0, 0)) for i, name in enumerate(findings.names)]
+    given = {findings.names[index]: found for index, found in share_out(tables, files).items()}
+    lacking = [name for name in opened if name not in given]
+    findings.drop({name: f"{name}: no candidates file is for it." for name in lacking})
+    merged, other_dms = [], 0
+    for one in findings.observed:
+        candidates, dm = given[one.outline.source.name], one.outline.dm
+        near = ~(abs(candidates.dm - dm) > tolerance.in_dm(dm))
+        other_dms += int((~near).sum())
+        merged.append(
+            merge_trials(candidates[near], one.outline.sweep_per_dm).earlier(tolerance.offset)
+        )
+    if other_dms and not any(merged):
+        message = f"All {other_dms} candidates are at other DMs. Check --dm and --dm-tolerance."
+        findings.notices.append(Notice("no_candidates", message))
+    pairs = list(zip(map(own_pulses, findings.observed), merged, strict=True))
+    if (offset := constant_offset(pairs, tolerance)) is not None:
+        findings.notices.append(offset_warning(offset, tolerance))
+        merged = [candidates.earlier(offset) for candidates in merged]
+    _fit(findings, merged, farm, work)
+
+
+def _fit(findings: Findings, merged: Sequence[Sightings], farm: Farm, work: Path) -> None:
+    tasks = []
+    rows: dict[str, list[dict[str, Any]]] = {}
+    for one, candidates in zip(findings.observed, merged, strict=True):
+        outline, segments = one.outline, one.outline.segment_at(candidates.time)
+        smear = np.nan_to_num(abs(candidates.dm - outline.dm)) * outline.sweep_per_dm
+        reaches = np.minimum(np.maximum(candidates.width, _LEAST_REACH) + smear, 1.0)
+        outside = candidates[segments < 0]
+        rows[outline.source.name] = [
+            _OUTSIDE | {"time": time, "search_snr": snr}
+            for time, snr in zip(outside.time, outside.snr, strict=True)
+        ]
+        for segment in np.unique(segments[segments >= 0]).tolist():
+            here = segments == segment
+            payload = segment, candidates.time[here], reaches[here], candidates.snr[here]
+            key, stamp = f"segment {segment}", digest(payload)
+            tasks.append(outline.source.task(key, payload, candidates=stamp))
+    failed = {}
+    for outcome in farm.run(_measure, tasks, journal=work / "fits.jsonl", seed=0, label="fits"):
+        name = outcome.task.payload[0].name
+        if outcome.error is None:
+            rows[name] += outcome.value
+        else:
+            failed[name] = blame(name, outcome.error)
+    findings.drop(failed)
+    for one in findings.observed:
+        events = event_columns(rows[one.outline.source.name], one.outline)
+        # Candidates that the merging left apart may still lead to one pulse.
+        again = np.diff(events["time"], prepend=-np.inf) < events["width_ms"] * 1e-3
+        again[1:] &= events["failure"][:-1] == ""
+        one.events = rows_of(events, ~again)
+
+
+def _measure(payload: tuple[Input, int, Floats, Floats, Floats], seed: int) -> list[dict[str, Any]]:
+    source, segment, times, reaches, snrs = payload
+    searched = searched_segment(source, segment)
+    brightest: dict[Guess, float] = {}
+    for guess, snr in zip(searched.guesses_at(times, reaches), snrs.tolist(), strict=True):
+        brightest[guess] = max(snr, brightest.get(guess, snr))
+    return [searched.row(guess, snr) | {"segment": segment} for guess, snr in brightest.items()]

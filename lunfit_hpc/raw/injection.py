@@ -1,0 +1,183 @@
+"""Dispersed Gaussian pulses, added to the quantised samples of real data.
+
+Dedispersion is linear, so what a pulse does to the samples can be summed along its sweep and added
+to the stored series. That gives the numbers of rewriting the file, for the cost of one pulse.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lunfit_hpc.raw.blocks import BlockReader
+from lunfit_hpc.raw.measurement import BOXCAR_PER_SIGMA, Guess, Window
+from lunfit_hpc.raw.observation import Bytes, Observation
+from lunfit_hpc.raw.pulses import Searched
+from lunfit_hpc.raw.search import FAINT_SNR
+from lunfit_hpc.raw.series import downsampled
+from lunfit_kernels.arrays import Floats, Integers
+from lunfit_kernels.raw import spectra
+from lunfit_kernels.raw.words import Singles
+
+_REACH = 4.0  # σ; a Gaussian is cut off at 0.03 % of its peak
+_VECTOR_SPECTRA = 32
+_RESPONSE_CELLS = 1 << 18
+
+
+@dataclass(frozen=True, eq=False)
+class Shots:
+    """Pulses of one width for one observation. Those of one `copy` are in the data together."""
+
+    width_ms: float
+    copy: Integers
+    time: Floats  # s
+    snr: Floats
+
+    def __getitem__(self, rows: Any) -> "Shots":
+        return Shots(self.width_ms, self.copy[rows], self.time[rows], self.snr[rows])
+
+
+class Injector:
+    """The pulses of `shots`, scaled to the noise around each and ready to be added."""
+
+    def __init__(self, searched: Searched, shots: Shots, seed: int) -> None:
+        self._searched, self._shots = searched, shots
+        series, recording = searched.series, searched.series.recording
+        factor = recording.downsample
+        self._width = shots.width_ms * 1e-3 / recording.step
+        self._centres = recording.clock.sample_at(shots.time) - series.first
+        reach = int(_REACH * self._width) + 2
+        self._firsts = np.rint(self._centres).astype(np.int64) - reach
+        # A whole number of vector steps: the odd samples of a loop would cost as much as the rest.
+        multiple = _VECTOR_SPECTRA // math.gcd(_VECTOR_SPECTRA, factor)
+        self._length = math.ceil((2 * reach + 1) / multiple) * multiple
+
+        # Averaging `factor` spectra broadens a pulse; the width asked for is that of the series.
+        width = np.sqrt(max(self._width**2 - (1 - factor**-2.0) / 12, 0.25 * factor**-2.0))
+        noises = np.array([self._noise_at(centre) for centre in self._centres.tolist()])
+        scale = np.nan_to_num(noises) * self._width / width
+        drives, responses = _response(searched)
+        peaks = np.minimum(shots.snr * scale, responses[-1])
+        self.usable = noises > 0
+        self.snr = np.where(peaks < shots.snr * scale, peaks / np.maximum(scale, 1e-300), shots.snr)
+        samples = (np.arange(self._length * factor) + 0.5) / factor - 0.5
+        distances = (samples - (self._centres - self._firsts)[:, None]) / width
+        wanted = peaks[:, None] * np.exp(-0.5 * distances**2)
+        self._profiles = np.interp(wanted, responses, drives).astype(np.float32)
+
+        self._dithers = np.empty_like(self._profiles)
+        for copy, rows in self._copies():
+            rng = np.random.default_rng([seed, copy, series.first])
+            self._dithers[rows] = rng.random((len(rows), len(samples)), dtype=np.float32)
+        self.clipped = np.zeros(len(peaks))
+
+    def _copies(self) -> Iterator[tuple[int, Integers]]:
+        for copy in np.unique(self._shots.copy).tolist():
+            yield copy, np.flatnonzero(self._shots.copy == copy)
+
+    def _guess(self, centre: float) -> Guess:
+        return Guess.around(centre, max(BOXCAR_PER_SIGMA * self._width, 1))
+
+    def _noise_at(self, centre: float) -> float:
+        series, taken = self._searched.series, self._searched.events.taken
+        return Window(series.values, taken, self._guess(centre), series.recording.window).noise
+
+    def stream(
+        self, observation: Observation, write: Callable[[int, Bytes], None] | None = None
+    ) -> Singles:
+        """Pass over the spectra under the pulses; return what each adds to the dedispersed sums.
+
+        With `write`, each block that changes is handed to it with its first spectrum's number.
+        """
+        series, recording = self._searched.series, self._searched.series.recording
+        order = np.argsort(self._firsts, kind="stable")
+        starts = (series.first + self._firsts[order]) * recording.downsample
+        profiles, dithers = self._profiles[order], self._dithers[order]
+        changes, clipped = np.zeros_like(profiles), np.zeros(len(order))
+        track, reader = profiles.shape[1] + recording.sweep, BlockReader(observation)
+        for low, high, weights in series.pieces():
+            for first in range(low, high, reader.size):
+                count = min(reader.size, high - first)
+                here = slice(*np.searchsorted(starts, (first - track + 1, first + count)))
+                if here.start == here.stop:
+                    continue
+                reader.load(first, count)
+                spectra.inject(
+                    reader.words, count, observation.nbits, weights, recording.band.gains,
+                    recording.delays, starts[here] - first, profiles[here], dithers[here],
+                    changes[here], clipped[here], write is not None,
+                )  # fmt: skip
+                if write is not None:
+                    write(first, reader.packed(count))
+        self.clipped[order] = clipped
+        return changes[np.argsort(order)]
+
+    def recover(self) -> dict[str, np.ndarray]:
+        """Search and measure each copy just as real data are. Columns of the injections table."""
+        series, recording = self._searched.series, self._searched.series.recording
+        changes = downsampled(self.stream(recording.observation), recording.downsample)
+        indices = self._firsts[:, None] + np.arange(self._length)
+        inside = (indices >= 0) & (indices < len(series.values))
+        results = np.full((len(changes), 4), np.nan)
+        for _, rows in self._copies():
+            values, places = series.values.copy(), indices[rows][inside[rows]]
+            values[places] += changes[rows][inside[rows]] / np.maximum(series.cells[places], 1)
+            self._recover_copy(values, rows, results)
+        detected, search_snr, snr, width = results.T
+        return {
+            "injected_snr": self.snr,
+            "detected": detected == 1,
+            "measured_snr": snr,
+            "measured_width_ms": width * recording.step * 1e3,
+            "search_snr": search_snr,
+            "clipped": self.clipped.astype(int),
+            "usable": self.usable,
+        }
+
+    def _recover_copy(self, values: Floats, rows: Integers, results: Floats) -> None:
+        series = self._searched.series
+        threshold = series.recording.options.search_threshold
+        events = series.whitened(values).events(min(FAINT_SNR, threshold))
+        found = Searched(series, events, values)
+        for row in rows.tolist():
+            guess = self._guess(self._centres[row])
+            event = found.event_near(guess.centre, 0.5 * guess.boxcar + 1)
+            if event is None or events.snr[event] < threshold:
+                fit = found.window(guess).fit()
+                results[row] = False, np.nan, fit.snr, fit.width
+            elif (fit := found.measure(found.guess(event))[1]).failure:
+                # A real pulse whose fit fails never reaches the pulses table either.
+                results[row, :2] = False, events.snr[event]
+            else:
+                results[row] = True, events.snr[event], fit.snr, fit.width
+
+
+@functools.lru_cache(maxsize=1)
+def _response(searched: Searched) -> tuple[Floats, Floats]:
+    """Amplitudes put in, and the mean amplitude that each leaves after saturation.
+
+    With stochastic rounding a sample gains min(a, its room below the top level) on average, so
+    the response is the mean of that over samples from all over the segment.
+    """
+    series, recording = searched.series, searched.series.recording
+    observation, weights = recording.observation, recording.band.weights
+    if observation.nbits == 32:
+        return np.array([0, 1e30]), np.array([0, 1e30])
+    free, origin = np.flatnonzero(~series.blank), series.first * recording.downsample
+    count = min(max(_RESPONSE_CELLS // observation.n_channels, 128), 2048)
+    rows = free[np.linspace(0, len(free) - 1, count, dtype=int)]
+    samples = observation.unpack(np.vstack([observation.packed(origin + row, 1) for row in rows]))
+    # Injections keep clear of the source's pulses, under which more samples are at the top.
+    arrivals = (rows[:, None] - recording.delays) // recording.downsample
+    clear = ~searched.events.taken.take(arrivals, mode="clip") & (weights != 0)
+    rooms = ((1 << observation.nbits) - 1 - samples) * weights
+    rooms, counts = np.unique(rooms[clear], return_counts=True)
+    drives = np.append(0.0, rooms)
+    rising = counts[::-1].cumsum()[::-1] / counts.sum()
+    responses = np.append(0.0, np.cumsum(np.diff(drives) * rising))
+    # Once nearly every sample is at the top, more drive would change nothing.
+    kept = np.append(True, rising > 0.01)
+    return drives[kept], responses[kept]

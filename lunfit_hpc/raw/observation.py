@@ -1,0 +1,72 @@
+"""What the pipeline needs to know of an observation, whatever its file format."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lunfit_hpc.core.errors import Notice
+from lunfit_kernels.arrays import Floats
+from lunfit_kernels.raw.words import Singles
+
+Bytes = NDArray[np.uint8]
+
+DISPERSION_CONSTANT = 4148.808  # s MHz² cm³ / pc, the value that sigpyproc uses
+
+
+def dispersion_delays(frequencies: Floats, dm: float) -> Floats:
+    """Seconds by which each frequency (MHz) lags the highest: K DM (ν⁻² − ν_top⁻²)."""
+    return DISPERSION_CONSTANT * dm * (frequencies**-2.0 - frequencies.max() ** -2.0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Observation(ABC):
+    """A sequence of spectra. A dedispersed series has one channel."""
+
+    name: str  # as the user gave it
+    frequencies: Floats  # MHz, in the file's order
+    sample_time: float  # s
+    n_spectra: int
+    nbits: int  # 32 means floats
+    signed: bool = False
+    mjd: float = 0.0  # of the first spectrum
+    source: str = ""
+    dm: float | None = None  # at which a series was dedispersed, where its file says
+    warnings: tuple[Notice, ...] = ()
+
+    @abstractmethod
+    def read_into(self, first: int, spectra: Bytes) -> None:
+        """Fill the contiguous rows of `spectra` with packed spectra, from number `first` on."""
+
+    @property
+    def n_channels(self) -> int:
+        """Channels in one spectrum."""
+        return len(self.frequencies)
+
+    @property
+    def spectrum_bytes(self) -> int:
+        """Size of one packed spectrum."""
+        return self.n_channels * self.nbits // 8
+
+    @property
+    def sign_bits(self) -> int:
+        """The bits of a 32-bit word to flip so that its samples count up from 0."""
+        return {8: 0x80808080, 16: 0x80008000}[self.nbits] if self.signed else 0
+
+    def packed(self, first: int, count: int) -> Bytes:
+        """`count` spectra as they are stored."""
+        spectra = np.empty((count, self.spectrum_bytes), dtype=np.uint8)
+        self.read_into(first, spectra)
+        return spectra
+
+    def unpack(self, spectra: Bytes) -> Singles:
+        """Samples by time and channel, with integers counted up from their lowest level."""
+        if self.nbits == 32:
+            return spectra.view("<f4")
+        if self.nbits < 8:
+            shifts = np.arange(0, 8, self.nbits, dtype=np.uint8)
+            levels = (np.arange(256, dtype=np.uint8)[:, None] >> shifts) & ((1 << self.nbits) - 1)
+            return levels.astype(np.float32).take(spectra, axis=0).reshape(len(spectra), -1)
+        samples = spectra.view(f"<u{self.nbits // 8}")
+        return (samples ^ (1 << self.nbits - 1) if self.signed else samples).astype(np.float32)

@@ -1,0 +1,136 @@
+"""How raw data are read and searched, and what is injected. Nothing heavy is imported here."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from lunfit_hpc.core.errors import InputError
+
+MASK_ORDERS = ("file", "lowest-first")
+
+
+def require_positive(flag: str, *values: float | None) -> None:
+    """Refuse a value of `flag` that is given but is not a finite number above 0."""
+    for value in values:
+        if value is not None and not 0 < value < math.inf:
+            raise InputError(f"{flag} is {value:g}. Give a number above 0.")
+
+
+@dataclass(frozen=True)
+class RawOptions:
+    """From a file to events. Real and injected pulses must go through the same options."""
+
+    dm: float | None = None  # pc cm⁻³; may be left out for data that are already dedispersed
+    masks: tuple[str, ...] = ()  # files or channel lists; "{stem}" stands for the observation
+    mask_order: str | None = None  # how lists count channels, one of MASK_ORDERS
+    auto_mask: bool = True
+    guard: bool = True  # blank undispersed bursts
+    start: float = 0.0  # s from the file's start
+    end: float | None = None  # s from the file's start, or before its end if negative
+    downsample: int | None = None  # None: the factor that comes nearest to 1 ms
+    search_threshold: float = 6.0
+    max_boxcar_ms: float = 130.0
+
+    def __post_init__(self) -> None:
+        for flag, value in (("--dm", self.dm), ("--start", self.start)):
+            if value is not None and not 0 <= value < math.inf:
+                raise InputError(f"{flag} is {value:g}. Give a number, 0 or above.")
+        if self.end is not None and (not math.isfinite(self.end) or 0 <= self.end <= self.start):
+            raise InputError(f"--end is {self.end:g}. Give a time after --start, {self.start:g} s.")
+        if self.mask_order not in (None, *MASK_ORDERS):
+            raise InputError(f"--mask-order must be {' or '.join(MASK_ORDERS)}.")
+        if not 3 <= self.search_threshold < math.inf:
+            raise InputError(
+                f"--search-threshold is {self.search_threshold:g}. Give 3 or more: below that, "
+                "noise alone passes it all the time."
+            )
+        require_positive("--downsample", self.downsample)
+        require_positive("--max-boxcar-ms", self.max_boxcar_ms)
+
+
+@dataclass(frozen=True)
+class InjectionOptions:
+    """The grid of a campaign: `count` pulses shared evenly among all widths and levels."""
+
+    widths_ms: tuple[float, ...] = ()  # Gaussian σ; empty for the mean of the source's pulses
+    levels: tuple[float, ...] = ()  # S/N; empty to find the turn-on and cover it
+    count: int | None = None  # None: 20,000, or fewer for little data
+
+    def __post_init__(self) -> None:
+        require_positive("--width-ms", *self.widths_ms)
+        require_positive("--snr", *self.levels)
+        require_positive("--count", self.count)
+        cells = max(len(self.widths_ms), 1) * max(len(self.levels), 1)
+        if self.count is not None and self.count < cells:
+            raise InputError(
+                f"--count is {self.count}, but the grid has {cells} points. Raise it, or give "
+                "fewer levels and widths."
+            )
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """How far another pipeline's candidate may lie from a pulse and still be that pulse."""
+
+    time: float = 0.5  # s
+    dm: float | None = None  # None: the larger of 10 and 10 % of the DM
+    offset: float = 0.0  # s by which the pipeline's times run late
+
+    def __post_init__(self) -> None:
+        require_positive("--time-tolerance", self.time)
+        require_positive("--dm-tolerance", self.dm)
+        if not math.isfinite(self.offset):
+            raise InputError(f"--time-offset is {self.offset:g}. Give it in seconds.")
+
+    def in_dm(self, dm: float) -> float:
+        """The tolerance in DM for a pulse at `dm`."""
+        return self.dm or max(10.0, 0.1 * dm)
+
+
+@dataclass(frozen=True)
+class OwnPipeline:
+    """Where injected copies are written, and the user's search to run on each."""
+
+    folder: Path | None = None
+    command: tuple[str, ...] = ()  # with {file}, {stem}, {dir} and {dm} to fill in
+    candidates: str | None = None  # a glob for the command's output; "-" is its standard output
+    timeout: float = 3600.0  # s for one copy
+
+    def __post_init__(self) -> None:
+        require_positive("--timeout", self.timeout)
+        if self.candidates and not self.command:
+            raise InputError("--candidates names the output of --command. Give that too.")
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A pulsar and a telescope, for `lunfit simulate filterbank`."""
+
+    duration: float = 600.0  # s
+    period: float = 0.5  # s
+    nulling_fraction: float = 0.4
+    dm: float = 30.0
+    width_ms: float = 10.0  # Gaussian σ
+    channels: int = 64
+    bits: int = 8
+    sample_time: float = 983.04e-6  # s
+    top_frequency: float = 800.0  # MHz
+    bandwidth: float = 400.0  # MHz
+    bursts_per_minute: float = 3.0
+    bad_channels: float = 0.05  # fraction of the band
+    wander: float = 1.0  # rms of the baseline, over σ_noise
+
+    def __post_init__(self) -> None:
+        positive = ("duration", "period", "width_ms", "sample_time", "top_frequency", "bandwidth")
+        for name in positive:
+            require_positive("--" + name.replace("_", "-"), getattr(self, name))
+        most = {"nulling_fraction": 1, "bad_channels": 0.4, "dm": 1e5, "wander": 1e3}
+        for name, limit in (most | {"bursts_per_minute": 1e4}).items():
+            if not 0 <= (value := getattr(self, name)) <= limit:
+                raise InputError(f"--{name.replace('_', '-')} is {value:g}. Give 0 to {limit:g}.")
+        if self.bits not in (1, 2, 4, 8, 16, 32):
+            raise InputError(f"--bits is {self.bits}. Give 1, 2, 4, 8, 16 or 32.")
+        if not 2 <= self.channels <= 1 << 16 or self.channels * self.bits % 8:
+            raise InputError(f"--channels is {self.channels}. Give a multiple of 8, up to 65536.")
+        if self.bandwidth >= self.top_frequency:
+            raise InputError("--bandwidth must be less than --top-frequency.")

@@ -1,0 +1,154 @@
+"""One segment of an observation, masked, dedispersed and averaged over the band."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from lunfit_hpc.raw.blocks import BlockReader, aligned_words
+from lunfit_hpc.raw.recording import PADDING_SPECTRA, Recording
+from lunfit_hpc.raw.search import FAINT_SNR, Whitened, whiten
+from lunfit_kernels.arrays import Flags, Floats, Integers
+from lunfit_kernels.raw import spectra
+from lunfit_kernels.raw.words import Singles
+
+_LEAST_COVERAGE = 0.5  # of the unmasked band; with less, a sample is not observing time
+_BURST_SNR = 6.0
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """A segment with a margin on each side. Index 0 is sample `first` of the recording."""
+
+    recording: Recording
+    first: int
+    own: slice  # the indices that belong to this segment and to no other
+    values: Floats  # weighted mean over the unmasked cells; NaN where too few are left
+    cells: Floats  # how many cells each value is the mean of
+    blank: Flags  # by spectrum, from the first of sample `first`: padding or interference
+    bursts: int  # undispersed bursts that the guard blanked
+
+    def whitened(self, values: Floats | None = None) -> Whitened:
+        """This series ready for the search, or `values` that differ from it by injections."""
+        values = self.values if values is None else values
+        return _whitened(values, self.cells, self.recording.widest)
+
+    def pieces(self) -> Iterator[tuple[int, int, Singles]]:
+        """The ranges of spectra behind the series, with their channels' weights."""
+        origin = self.first * self.recording.downsample
+        for first, last in (origin + runs(~self.blank)).tolist():
+            yield from self.recording.pieces(first, last)
+
+
+def dedisperse(recording: Recording, segment: int) -> Series:
+    """Stream one segment from the file, then take its padding and interference back out."""
+    low, high = recording.edges[segment : segment + 2].tolist()
+    first = max(low - recording.window, recording.first)
+    last = min(high + recording.window, recording.last)
+    sums = _Sums(recording, first, last)
+
+    level = sums.zero_dm
+    repeats = runs(abs(np.diff(level)) <= 1e-5 * (1 + abs(level[1:])))
+    repeats[:, 1] += 1
+    sums.blank_out(repeats[np.diff(repeats)[:, 0] >= PADDING_SPECTRA])
+    bursts = np.empty((0, 2), dtype=np.int64)
+    if recording.options.guard and recording.sweep > 0:
+        bursts = _undispersed_bursts(sums, recording)
+        sums.blank_out(bursts * recording.downsample)
+    inside = (bursts[:, 0] >= low - first) & (bursts[:, 0] < high - first)
+    own = slice(low - first, high - first)
+    return Series(recording, first, own, *sums.dedispersed(), sums.blank, int(inside.sum()))
+
+
+def runs(flags: Flags) -> Integers:
+    """Rows of (first, last) for each run of true values."""
+    return np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
+
+
+class _Sums:
+    """Sums over the band at the source's DM and at DM 0, with the number of cells in each."""
+
+    def __init__(self, recording: Recording, first: int, last: int) -> None:
+        self._recording, self._origin = recording, first * recording.downsample
+        self._reader = BlockReader(recording.observation)
+        self._leads = recording.sweep - recording.delays
+        length = (last - first) * recording.downsample + recording.sweep
+        self.zero_dm = aligned_words(1, length)[0].view(np.float32)
+        self.blank = np.zeros(length, dtype=bool)
+        self._channels = np.zeros(length, dtype=np.float32)
+        self._swept = np.zeros(length + recording.sweep, dtype=np.float32)
+        self._swept_steps = np.zeros(length + recording.sweep + 1, dtype=np.int32)
+        self._add(0, length, 1)
+
+    def _add(self, first: int, last: int, sign: int) -> None:
+        recording, reader, origin = self._recording, self._reader, self._origin
+        nbits, means = recording.observation.nbits, recording.band.means
+        for low, high, weights in recording.pieces(origin + first, origin + last):
+            signed, leads = sign * weights, self._leads[weights != 0]
+            for start in range(low - origin, high - origin, reader.size):
+                count = min(reader.size, high - origin - start)
+                reader.load(origin + start, count)
+                swept, zero_dm = self._swept[start:], self.zero_dm[start:]
+                spectra.dedisperse(
+                    reader.words, count, nbits, signed, means, self._leads, swept, zero_dm
+                )
+            self._channels[low - origin : high - origin] += sign * len(leads)
+            np.add.at(self._swept_steps, low - origin + leads, sign)
+            np.add.at(self._swept_steps, high - origin + leads, -sign)
+
+    def blank_out(self, ranges: Integers) -> None:
+        """Take spectra out again. Dedispersion is linear, so only those are read again."""
+        wanted = np.zeros_like(self.blank)
+        for first, last in ranges.tolist():
+            wanted[max(first, 0) : last] = True
+        for first, last in runs(wanted & ~self.blank).tolist():
+            self._add(first, last, -1)
+        self.blank |= wanted
+
+    def dedispersed(self) -> tuple[Floats, Floats]:
+        """The downsampled mean at the source's DM, and its number of cells."""
+        whole = slice(self._recording.sweep, len(self.zero_dm))
+        return self._mean(self._swept[whole], self._swept_steps.cumsum(dtype=np.int32)[whole])
+
+    def undispersed(self) -> tuple[Floats, Floats]:
+        """The same at DM 0."""
+        return self._mean(self.zero_dm, self._channels)
+
+    def _mean(self, sums: Singles, counts: np.ndarray) -> tuple[Floats, Floats]:
+        factor = self._recording.downsample
+        cells = downsampled(counts, factor)
+        least = _LEAST_COVERAGE * factor * np.count_nonzero(self._recording.band.weights)
+        return downsampled(sums, factor) / np.where(cells >= least, cells, np.nan), cells
+
+
+def downsampled(values: np.ndarray, factor: int) -> Floats:
+    """Sums of `factor` neighbours along the last axis."""
+    length = values.shape[-1] // factor * factor
+    sums = values[..., :length:factor].astype(float)
+    for offset in range(1, factor):
+        sums += values[..., offset:length:factor]
+    return sums
+
+
+def _whitened(values: Floats, cells: Floats, widest: int) -> Whitened:
+    return whiten(values, widest, np.sqrt(cells) if np.ptp(cells) else None)
+
+
+def _undispersed_bursts(sums: _Sums, recording: Recording) -> Integers:
+    """Spans of the spikes and dips at DM 0 that no pulse at the source's DM can explain.
+
+    A dispersed pulse is at most as strong at DM 0 as at its own DM. The margin keeps noise from
+    condemning pulses whose sweep is no longer than their width.
+    """
+    zero_dm = _whitened(*sums.undispersed(), recording.widest)
+    spikes = zero_dm.events(_BURST_SNR)
+    dips = Whitened(-zero_dm.total, zero_dm.widths, zero_dm.noises).events(_BURST_SNR)
+    spans, snrs = np.vstack((spikes.spans, dips.spans)), np.append(spikes.snr, dips.snr)
+    if len(snrs) == 0:
+        return spans
+    pulses = _whitened(*sums.dedispersed(), recording.widest).events(FAINT_SNR)
+    earliest = spans[:, 0] - recording.sweep / recording.downsample
+    lows = np.searchsorted(pulses.centre, earliest)
+    highs = np.searchsorted(pulses.centre, spans[:, 1])
+    rivals = [pulses.snr[low:high].max(initial=0) for low, high in zip(lows, highs, strict=True)]
+    return spans[snrs > 1.1 * np.array(rivals) + 1.5]

@@ -1,0 +1,1 @@
+"""What a fit found, and the words in which it is said."""

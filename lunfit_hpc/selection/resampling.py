@@ -1,0 +1,55 @@
+"""Halves of the injections. Their estimates scatter about the whole's as that does about truth."""
+
+import numpy as np
+
+from lunfit_hpc.core.defaults import SEED
+from lunfit_hpc.core.records import Injections
+from lunfit_kernels.arrays import Floats, Integers
+
+REPLICAS = 32
+_CANDIDATES = 96
+_FEWEST_CLUSTERS = 8
+
+
+def half_samples(injections: Injections, influences: Floats) -> Floats:
+    """Weights on the injections: a row of ones, then pairs of rows that are complementary halves.
+
+    Injections that share noise stay together. Neighbours in brightness go to opposite halves, as
+    the injected values are a design, not a random draw. A few random halves would misjudge the
+    scatter, so they are chosen to give each column of `influences` its exact variance.
+    """
+    t = injections.injected
+    cluster = np.arange(len(t))
+    if injections.noise_id is not None and len(np.unique(injections.noise_id)) >= _FEWEST_CLUSTERS:
+        cluster = np.unique(injections.noise_id, return_inverse=True)[1]
+    rng, count = np.random.default_rng(SEED), cluster.max() + 1
+    brightness = np.bincount(cluster, t) / np.bincount(cluster)
+    rank = np.argsort(np.lexsort((rng.random(count), brightness)))[cluster]
+    pair, side = rank // 2, 1.0 - 2 * (rank % 2)
+    differences = np.column_stack([np.bincount(pair, side * column) for column in influences.T])
+    signs = 2 * rng.integers(2, size=(_CANDIDATES, len(differences)), dtype=np.int8) - 1
+    offsets = signs[_balanced(signs, differences)][:, pair] * side
+    return 1 + np.vstack(
+        (np.zeros(len(t)), np.stack((offsets, -offsets), axis=1).reshape(-1, len(t)))
+    )
+
+
+def _balanced(signs: np.ndarray, differences: Floats) -> Integers:
+    """The rows of `signs` whose sums of `differences` best have the covariance of all possible."""
+    directions, sizes, _ = np.linalg.svd(
+        differences / (np.abs(differences).max(axis=0) + 1e-300), full_matrices=False
+    )
+    scores = np.array([row @ directions[:, sizes > 1e-6] for row in signs])
+    excess = (scores[:, :, None] * scores[:, None] - np.eye(scores.shape[1])).reshape(
+        len(signs), -1
+    )
+    chosen = np.arange(REPLICAS // 2)
+    for _ in range(REPLICAS):
+        total = excess[chosen].sum(axis=0)
+        after_swap = ((total - excess[chosen, None] + excess) ** 2).sum(axis=2)
+        after_swap[:, chosen] = np.inf
+        if after_swap.min() >= total @ total:
+            break
+        leaving, joining = np.unravel_index(after_swap.argmin(), after_swap.shape)
+        chosen[leaving] = joining
+    return chosen

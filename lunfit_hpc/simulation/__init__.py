@@ -1,0 +1,1 @@
+"""Sources and injections with a known truth."""

@@ -1,0 +1,120 @@
+"""Simulated sources and injections, drawn exactly as the likelihood assumes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lunfit_hpc.core.defaults import SEED
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.limits import MAX_SIMULATED_PULSES
+from lunfit_hpc.core.records import Injections
+from lunfit_hpc.models import Model, get_model
+from lunfit_hpc.selection import Selection
+from lunfit_kernels.arrays import Floats
+
+Parameters = Mapping[str, float] | Sequence[float] | Floats
+Seed = int | np.random.SeedSequence | np.random.Generator
+_CHUNK = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """The measured brightness of the detected pulses, and how many were emitted."""
+
+    brightness: Floats
+    n_total: int
+
+
+def draw_brightness(
+    model: str | Model, parameters: Parameters, count: int, rng: np.random.Generator
+) -> Floats:
+    """True brightness t of `count` pulses."""
+    return _draw(_inverse_cdf(model, parameters), count, rng)
+
+
+def simulate_pulses(
+    model: str | Model,
+    parameters: Parameters,
+    selection: Selection,
+    *,
+    n_total: int | None = None,
+    n_detected: int | None = None,
+    seed: Seed = SEED,
+) -> Simulation:
+    """Emit `n_total` pulses, or emit until `n_detected` are detected.
+
+    Each is measured as s = t + Normal(0, σ_d) and detected with probability D(s).
+    """
+    if (n_total is None) == (n_detected is None) or (n_total or n_detected or 0) < 0:
+        raise InputError("Give either the number of pulses to emit or the number to detect.")
+    too_many = InputError(
+        f"That takes over {MAX_SIMULATED_PULSES:,} emitted pulses, the limit of a simulation. Ask "
+        "for fewer, or make the source brighter."
+    )
+    if (n_total or n_detected or 0) > MAX_SIMULATED_PULSES:
+        raise too_many
+    rng, table = np.random.default_rng(seed), _inverse_cdf(model, parameters)
+    chunks, emitted, found = [np.empty(0)], 0, 0
+    while emitted != n_total and found != n_detected:
+        if n_total is not None:
+            size = min(n_total - emitted, _CHUNK)
+        elif (n_detected or 0) * emitted > MAX_SIMULATED_PULSES * (found + 5 * found**0.5 + 10):
+            raise too_many
+        else:
+            size = min(max(2 * (n_detected or 0), emitted), _CHUNK)
+        measured = _draw(table, size, rng) + selection.noise * rng.standard_normal(size)
+        kept = np.flatnonzero(rng.random(size) < selection(measured))
+        if n_detected is not None and found + len(kept) >= n_detected:
+            kept = kept[: n_detected - found]
+            size = int(kept[-1]) + 1
+        chunks.append(measured[kept])
+        emitted, found = emitted + size, found + len(kept)
+    return Simulation(_as_measured(np.concatenate(chunks), selection), emitted)
+
+
+def simulate_injections(
+    selection: Selection, levels: ArrayLike, per_level: int, *, seed: Seed = SEED
+) -> Injections:
+    """Inject `per_level` pulses at each true brightness. The pipeline knows nothing of the cut."""
+    rng = np.random.default_rng(seed)
+    injected = np.repeat(np.asarray(levels, dtype=float), per_level)
+    measured = injected + selection.noise * rng.standard_normal(len(injected))
+    detected = rng.random(len(injected)) < selection.curve(measured)
+    return Injections(injected, detected, _as_measured(measured, selection), unit=selection.unit)
+
+
+def typical_selection() -> Selection:
+    """A logistic in S/N with midpoint 2.1 and scale 0.22, σ_d 0.4 and a cut at 2, as for CHIME."""
+    snr = np.linspace(0.6, 4.2, 73)
+    chance = 1 / (1 + np.exp(-(snr - 2.1) / 0.22))
+    return Selection.from_curve([*snr, 5.0], [*chance, 1.0], noise=0.4, cut=2.0)
+
+
+def typical_injections(selection: Selection, count: int, *, seed: int = SEED) -> Injections:
+    """About `count` injections at 50 levels, from far below the turn-on to well above it."""
+    curve = selection.curve
+    ceiling = float(curve(curve.edges).max())
+    complete = max(curve.first_reaching(0.95 * ceiling) or 0.0, 0.0) + 3 * selection.noise
+    levels = 1.5 * (complete or 1.0) * np.arange(1, 51) / 50
+    return simulate_injections(
+        selection, levels, count // 50, seed=np.random.SeedSequence([seed, 1])
+    )
+
+
+def _as_measured(brightness: Floats, selection: Selection) -> Floats:
+    calibration = selection.calibration
+    return calibration.offset + calibration.slope * brightness if calibration else brightness
+
+
+def _inverse_cdf(model: str | Model, parameters: Parameters) -> tuple[Floats, Floats]:
+    model = get_model(model)
+    theta = model.theta(parameters)
+    model.check_normalised(theta)
+    log_brightness, cumulative = model.cumulative(theta)
+    return cumulative / cumulative[-1], log_brightness
+
+
+def _draw(table: tuple[Floats, Floats], count: int, rng: np.random.Generator) -> Floats:
+    return np.exp(np.minimum(np.interp(rng.random(count), *table), 690.0))

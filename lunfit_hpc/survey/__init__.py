@@ -1,0 +1,1 @@
+"""Surveys: every source of a catalogue."""

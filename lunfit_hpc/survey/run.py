@@ -1,0 +1,173 @@
+"""A survey: fit every source of a catalogue, and gather the results in one table."""
+
+import functools
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lunfit_hpc.core.defaults import SEED
+from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.io.stored.results import save_result
+from lunfit_hpc.parallel.farm import Farm, Outcomes, Task
+from lunfit_hpc.parallel.journal import file_digest
+from lunfit_hpc.report.summary_table import (
+    AVERAGED_COLUMNS,
+    Row,
+    Run,
+    remove_figures,
+    result_row,
+    write_summary,
+)
+from lunfit_hpc.survey.catalogue import Entry, read_catalogue
+from lunfit_hpc.workflow.fingerprints import fingerprints
+from lunfit_hpc.workflow.fit import fit_file
+from lunfit_hpc.workflow.options import FitOptions
+
+_FIRST_COLUMNS = (
+    "source", "status", "error", "n_detected", "best_model", *AVERAGED_COLUMNS,
+    "obs_time", "period", "period_from", "max_pulses", "unit",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Survey(Run):
+    """A finished survey. `warning_counts` gives the number of sources with each warning."""
+
+    warning_counts: Mapping[str, int]
+    warnings: Sequence[Notice]  # of the survey as a whole
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            **super().to_dict(),
+            "warning_counts": dict(self.warning_counts),
+            "warnings": [notice.to_dict() for notice in self.warnings],
+        }
+
+    def summary(self) -> str:
+        lines = [super().summary(), f"Results: {self.table.with_name('results')}"]
+        if self.warning_counts:
+            counts = ", ".join(f"{code} ({count:,})" for code, count in self.warning_counts.items())
+            lines.append(f"Sources with warnings: {counts}. `lunfit show` a result for the advice.")
+        return "\n".join(lines)
+
+
+def run_survey(
+    catalogue: str | Path,
+    out: str | Path,
+    options: FitOptions | Mapping[str, Any] | None = None,
+    *,
+    periods: str | Path | None = None,
+    workers: int = 1,
+    seed: int = SEED,
+    source_plots: bool = False,
+    plot_format: str | None = "png",
+) -> Survey:
+    """Run or resume a survey, and write `summary.csv`, `results/` and a figure to `out`.
+
+    `options` are the defaults that a row's columns override, and `periods` is a table in which to
+    look up periods by name. No figures are drawn if `plot_format` is None. Under MPI only rank 0
+    returns.
+    """
+    folder = Path(out)
+    with Farm(workers) as farm:
+        if not isinstance(options, FitOptions):
+            options = FitOptions().updated(options or {})
+        for file in options.input_files():
+            if not file.is_file():
+                raise InputError(f"{file}: no such file. Check the path.")
+        entries, notices = read_catalogue(
+            Path(catalogue), options, Path(periods) if periods else None
+        )
+        if (folder / "summary.csv").resolve() == Path(catalogue).resolve():
+            raise InputError(f"{catalogue}: the summary would replace it. Choose another --out.")
+        source_format = plot_format if source_plots else None
+        outcomes = farm.run(
+            functools.partial(fit_source, folder, source_format),
+            list(_tasks(entries)),
+            journal=folder / "journal.jsonl",
+            seed=seed,
+            label="sources",
+            intact=functools.partial(_intact, folder, source_format),
+        )
+        counts: Counter[str] = Counter()
+        write_summary(
+            folder / "summary.csv",
+            functools.partial(_rows, outcomes),
+            first=_FIRST_COLUMNS,
+            last=("warnings", "verdict", "result", *entries[0].carried),
+            notice=lambda row: counts.update(row.get("warnings", "").split()),
+            figures=("nulling_fractions",),
+        )
+        figures = _draw(folder, plot_format) if plot_format else []
+    return Survey.of(outcomes, figures, warning_counts=dict(counts.most_common()), warnings=notices)
+
+
+def fit_source(folder: Path, plot_format: str | None, entry: Entry, seed: int) -> Row:
+    """Fit and store one source. Returns its row, and a fingerprint of each file written."""
+    written = [folder / "results" / f"{entry.file_name}.h5"]
+    figure_folder = folder / "figures" / entry.file_name
+    if figure_folder.is_dir():
+        remove_figures(figure_folder, ["*"])
+    try:
+        result = fit_file(entry.pulses, entry.options, source=entry.source, seed=seed)
+    except Exception:
+        # It came from other inputs, and would be taken for the result of these.
+        written[0].unlink(missing_ok=True)
+        raise
+    # Its fingerprint exposes a file that a power cut has damaged, so there is no need to flush.
+    save_result(result, written[0], sync=False)
+    if plot_format:
+        from lunfit_hpc.plots.style import save_figures
+
+        written += save_figures(result.figures(), figure_folder, plot_format)
+    document = result.to_dict()
+    files = {path.relative_to(folder).as_posix(): file_digest(path) for path in written}
+    row = {"status": "ok", **result_row(document)}
+    row |= {name: document[name] for name in ("obs_time", "unit", "verdict")}
+    return {"row": row | {"result": next(iter(files))}, "files": files}
+
+
+def _tasks(entries: Sequence[Entry]) -> Iterator[Task]:
+    of_shared_file = functools.cache(file_digest)
+    for entry in entries:
+        inputs = {
+            "pulses": file_digest(entry.pulses),
+            **fingerprints(entry.options, of_shared_file),
+        }
+        yield Task(entry.source, entry, inputs)
+
+
+def _intact(folder: Path, plot_format: str | None, task: Task, value: Row) -> bool:
+    files = value["files"]
+    has_figures = plot_format is None or any(name.endswith(f".{plot_format}") for name in files)
+    return (
+        has_figures
+        and f"results/{task.payload.file_name}.h5" in files
+        and all(file_digest(folder / name) == digest for name, digest in files.items())
+    )
+
+
+def _rows(outcomes: Outcomes) -> Iterator[Row]:
+    for outcome in outcomes:
+        entry = outcome.task.payload
+        yield {
+            "source": entry.source,
+            "obs_time": entry.options.obs_time,
+            "period": entry.options.period,
+            "period_from": entry.period_from,
+            **entry.carried,
+            **(
+                outcome.value["row"]
+                if outcome.value
+                else {"status": "failed", "error": outcome.error}
+            ),
+        }
+
+
+def _draw(folder: Path, plot_format: str) -> list[Path]:
+    from lunfit_hpc.plots.style import save_figures
+    from lunfit_hpc.plots.survey import survey_figures
+
+    return save_figures(survey_figures(folder / "summary.csv"), folder, plot_format)

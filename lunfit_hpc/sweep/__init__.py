@@ -1,0 +1,1 @@
+"""Sweeps: many simulated sources, each compared with its truth."""

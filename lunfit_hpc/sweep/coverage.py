@@ -1,0 +1,114 @@
+"""How a grid's fits compare with the truth: coverage, ranks, choice of model and false alarms."""
+
+import math
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from lunfit_hpc.models import Model, get_models
+from lunfit_hpc.report.summary_table import Row
+from lunfit_hpc.sweep.calibration import uniformity_p_value
+from lunfit_hpc.sweep.grids import Grid
+
+_LEVELS = {"68": (0.6827, "_lower", "_upper"), "95": (0.95, "_lower95", "_upper95")}
+_SUSPECT_P_VALUE = 1e-3
+
+
+class GridScore:
+    """Counts over the rows of one grid."""
+
+    COLUMNS = (
+        "grid", "quantity", "n_sources", "coverage68", "coverage68_error", "coverage95",
+        "coverage95_error", "rank_p_value",
+    )  # fmt: skip
+
+    def __init__(self, grid: Grid, model: Model) -> None:
+        self._name, self._model, self._from_prior = grid.name, model.name, grid.parameters is None
+        # Each quantity's column of estimates, and its column of truths.
+        self._columns = {
+            name: (f"{model.name}_{name}", f"true_{name}") for name in (*model.parameters, "N")
+        }
+        fitted = {each.name for each in get_models(grid.options.model)}
+        self._rivals = fitted > {model.name}
+        if fitted != {model.name}:
+            self._columns["N averaged over models"] = "N", "true_N"
+        self._counts: Counter[Any] = Counter()
+        self._ranks: dict[str, list[float]] = {name: [] for name in self._columns}
+
+    def add(self, row: Row) -> None:
+        """Count a source."""
+        counts = self._counts
+        counts[row["status"]] += 1
+        if row["status"] != "ok":
+            return
+        counts["preferred"] += row["best_model"] == self._model
+        counts["checked"] += row[f"{row['best_model']}_fit_p_value"] is not None
+        counts["poor_fit"] += "poor_fit" in row["warnings"]
+        for name, (estimate, truth) in self._columns.items():
+            # A parameter that a prior fixes has no interval to test.
+            if estimate in row and (truth == "true_N" or _width(row, estimate) > 0):
+                counts[name, "tested"] += 1
+                for level, (_, lower, upper) in _LEVELS.items():
+                    counts[name, level] += (
+                        row[estimate + lower] <= row[truth] <= row[estimate + upper]
+                    )
+                if self._from_prior and f"rank_{name}" in row:
+                    self._ranks[name].append(row[f"rank_{name}"])
+
+    def coverage(self) -> list[Row]:
+        """A line of `coverage.csv` for each quantity. Errors are binomial, at the stated rate."""
+        lines = []
+        for name, ranks in self._ranks.items():
+            if tested := self._counts[name, "tested"]:
+                line: Row = {"grid": self._name, "quantity": name, "n_sources": tested}
+                for level, (rate, *_) in _LEVELS.items():
+                    line[f"coverage{level}"] = self._counts[name, level] / tested
+                    line[f"coverage{level}_error"] = math.sqrt(rate * (1 - rate) / tested)
+                line["rank_p_value"] = uniformity_p_value(np.array(ranks)) if ranks else None
+                lines.append(line)
+        return lines
+
+    def to_dict(self) -> dict[str, Any]:
+        """The grid's entry in `--json`."""
+        counts = self._counts
+        return {
+            "name": self._name,
+            "true_model": self._model,
+            "n_fitted": counts["ok"],
+            "n_undetected": counts["undetected"],
+            "n_failed": counts["failed"],
+            "true_model_preferred": self._share("preferred", "ok") if self._rivals else None,
+            "poor_fit_rate": self._share("poor_fit", "checked"),
+            "coverage": self.coverage(),
+        }
+
+    def _share(self, part: str, whole: str) -> float | None:
+        return self._counts[part] / self._counts[whole] if self._counts[whole] else None
+
+    def summary(self) -> str:
+        """A heading, and a line for each quantity."""
+        score = self.to_dict()
+        facts = [f"{score['n_fitted']:,} {self._model} sources fitted"]
+        if score["n_undetected"]:
+            facts.append(f"{score['n_undetected']:,} more had no detections")
+        if score["true_model_preferred"] is not None:
+            facts.append(f"true model preferred in {100 * score['true_model_preferred']:.1f} %")
+        if score["poor_fit_rate"] is not None:
+            facts.append(f"poor_fit in {100 * score['poor_fit_rate']:.1f} %")
+        lines = [f"{self._name}: {'; '.join(facts)}"]
+        if score["coverage"]:
+            heading = f"  {'truth inside the interval':<26}{'68 %':>14}{'95 %':>14}"
+            lines.append(heading + "   ranks uniform" * self._from_prior)
+        for line in score["coverage"]:
+            text = f"  {line['quantity']:<26}"
+            for column in ("coverage68", "coverage95"):
+                text += f"{100 * line[column]:.1f} ± {100 * line[column + '_error']:.1f}".rjust(14)
+            if (p_value := line["rank_p_value"]) is not None:
+                text += f"   p = {p_value:.2g}" + ": not calibrated" * (p_value < _SUSPECT_P_VALUE)
+            lines.append(text)
+        return "\n".join(lines)
+
+
+def _width(row: Row, column: str) -> float:
+    return row[f"{column}_upper95"] - row[f"{column}_lower95"]

@@ -1,0 +1,318 @@
+"""A sweep's job file, checked and turned into grids of simulated sources."""
+
+import itertools
+import math
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from lunfit_hpc.core import limits, parsing
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.models import DEFAULT_MODELS, get_model, get_models
+from lunfit_hpc.parallel.journal import digest
+from lunfit_hpc.selection import Selection
+from lunfit_hpc.sweep.job_file import Section, read_sections
+from lunfit_hpc.workflow.fingerprints import fingerprints
+from lunfit_hpc.workflow.fit import check_options, selection_from
+from lunfit_hpc.workflow.options import SELECTION_SOURCES, TABLE_OPTIONS, FitOptions
+
+_GRID_KEYS = (
+    "name", "model", "parameters", "n_detected", "n_total", "min_detected", "repeats",
+    "bound_factor", "conventional", "selection", "inject", "fit",
+)  # fmt: skip
+_SELECTION_OPTIONS = (
+    "threshold", "selection", "injections", "noise", "cut", "calibrate", "measured_column",
+    "method", *TABLE_OPTIONS,
+)  # fmt: skip
+_LOGISTIC_KEYS = ("midpoint", "scale")
+_DEFAULT_BOUND_FACTOR = 2.0
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Simulated sources of one true model, and how each is fitted."""
+
+    name: str
+    model: str  # a built-in name or FILE.py:NAME
+    parameters: Mapping[str, tuple[float, ...]] | None  # None: drawn from the prior
+    count_name: str  # "n_detected", "n_total", or "min_detected" when N is drawn from its prior
+    counts: tuple[int, ...]
+    repeats: int
+    selection: Selection
+    injection_levels: tuple[float, ...]  # if any, each source estimates its own selection
+    injections_per_level: int
+    options: FitOptions
+    bound_factor: float | None  # M over the true N
+    conventional: bool
+    inputs: Mapping[str, str]  # fingerprints of all that a source's row depends on
+
+    def __len__(self) -> int:
+        sets = math.prod(map(len, (self.parameters or {}).values()))
+        return sets * len(self.counts) * self.repeats
+
+    def sources(self) -> Iterator[tuple[int, tuple[float, ...], int]]:
+        """The count, parameter values and repeat number of every source."""
+        thetas = itertools.product(*(self.parameters or {}).values())
+        return itertools.product(self.counts, thetas, range(1, self.repeats + 1))
+
+
+def read_job(path: Path, repeats: int | None = None) -> tuple[list[Grid], int | None]:
+    """The job's grids, and its seed if it gives one. `repeats` overrides the file's."""
+    top, sections = read_sections(path, "grid")
+    top.allow([key for key in (*_GRID_KEYS, "seed", "grid") if key != "name"])
+    if not sections:
+        raise top.fault(None, "there is nothing to simulate. Add a [[grid]] table.")
+    grids: dict[str, Grid] = {}
+    for section in sections:
+        section.allow(_GRID_KEYS)
+        with section.blaming(None):
+            grid = _GridReader(top, section).read()
+        if grid.name.lower() in grids:
+            raise section.fault("name", f"two grids are called {grid.name!r}. Give each a name.")
+        grids[grid.name.lower()] = replace(grid, repeats=repeats or grid.repeats)
+    # `len` refuses a number beyond 2⁶³.
+    _require_few(sum(grid.__len__() for grid in grids.values()), f"{path}: simulated sources")
+    return list(grids.values()), top.get("seed", _whole)
+
+
+def _logistic(midpoint: float, scale: float, noise: float | None, cut: float | None) -> Selection:
+    """D(s) = 1 / (1 + exp(−(s − midpoint) / scale)), by default cut where it is 1e-3."""
+    steps = np.sinh(np.linspace(-3.4, 3.4, 137))  # close together where the curve bends
+    cut = max(midpoint - scale * math.log(999), 0.0) if cut is None else cut
+    return Selection.from_curve(
+        midpoint + scale * steps, special.expit(steps), noise=noise, cut=cut
+    )
+
+
+class _GridReader:
+    """A grid takes what it does not say from the top of the file."""
+
+    def __init__(self, top: Section, own: Section) -> None:
+        self._top, self._own, self._folder = top, own, own.path.parent
+
+    def _holder(self, *keys: str) -> Section:
+        inherits = not any(key in self._own.values for key in keys)
+        return self._top if inherits and any(key in self._top.values for key in keys) else self._own
+
+    def _get(self, key: str, parse: Any, default: Any = None) -> Any:
+        return self._holder(key).get(key, parse, default)
+
+    def read(self) -> Grid:
+        model = self._get("model", self._one_model)
+        if model is None:
+            raise InputError('this grid has no true model. Add one, as in model = "lognormal".')
+        parameters = self._parameters(model)
+        count_name, counts = self._counts(from_prior=parameters is None)
+        selection, selection_inputs = self._selection()
+        levels, per_level = self._injections()
+        options = self._fit_options(model, from_prior=parameters is None)
+        bound_factor = self._bound_factor(options, from_prior=parameters is None)
+        conventional = self._get("conventional", parsing.boolean, False)
+        with self._holder("fit").blaming("fit"):
+            # The selection comes from elsewhere, and so does the bound if it follows the true N.
+            bound = options.max_pulses or (None if bound_factor is None else 1)
+            check_options(replace(options, threshold=0.0, max_pulses=bound))
+        inputs = {
+            "the true model": digest(fingerprints(FitOptions(model=(model,)))),
+            "[selection]": digest(selection_inputs),
+            "[fit]": digest(fingerprints(options)),
+            "[[grid]]": digest([levels, per_level, bound_factor, conventional]),
+        }
+        return Grid(
+            self._get("name", _name, get_model(model).name),
+            model,
+            parameters,
+            count_name,
+            counts,
+            self._get("repeats", parsing.count, 1),
+            selection,
+            levels,
+            per_level,
+            options,
+            bound_factor,
+            conventional,
+            inputs,
+        )
+
+    def _one_model(self, value: Any) -> str:
+        models = FitOptions().updated({"model": value}, self._folder).model
+        if len(models) != 1 or models[0] == "all":
+            raise ValueError("name one true model, and write another [[grid]] for another")
+        get_model(models[0])
+        return models[0]
+
+    def _parameters(self, reference: str) -> dict[str, tuple[float, ...]] | None:
+        holder, model = self._holder("parameters"), get_model(reference)
+        if str(holder.values.get("parameters")).strip().lower() == "prior":
+            return None
+        table = holder.table("parameters")
+        table.allow(model.parameters)
+        if missing := [name for name in model.parameters if name not in table.values]:
+            raise holder.fault(
+                "parameters",
+                f"the true {missing[0]} is not given. Write parameters = {{ {missing[0]} = … }}, "
+                'or parameters = "prior" for a calibration.',
+            )
+        values = {name: _axis(table, name, parsing.number) for name in model.parameters}
+        _require_few(math.prod(map(len, values.values())), "parameter sets")
+        with holder.blaming("parameters"):
+            for corner in itertools.product(*({min(axis), max(axis)} for axis in values.values())):
+                model.cumulative(corner)
+                model.check_normalised(corner)
+        return values
+
+    def _counts(self, from_prior: bool) -> tuple[str, tuple[int, ...]]:
+        allowed = ("min_detected",) if from_prior else ("n_detected", "n_total")
+        for key in {"min_detected", "n_detected", "n_total"} - set(allowed):
+            if key in self._own.values:
+                kind = "draws N from its prior" if from_prior else "has fixed parameters"
+                raise self._own.fault(key, f"this grid {kind}, so {key} has no use. Remove it.")
+        if from_prior:
+            return "min_detected", (self._get("min_detected", _whole, 1),)
+        holder = self._holder(*allowed)
+        given = [key for key in allowed if key in holder.values]
+        if len(given) != 1:
+            raise holder.fault("n_total", "give either n_detected or n_total, the pulses emitted.")
+        counts = _axis(holder, given[0], parsing.count if given == ["n_detected"] else _whole)
+        with holder.blaming(given[0]):
+            limits.require_within(max(counts), limits.MAX_SIMULATED_PULSES, "pulses", "Use fewer.")
+        return given[0], counts
+
+    def _selection(self) -> tuple[Selection, Any]:
+        merged: dict[str, Any] = {}
+        options = FitOptions()
+        for table in (self._top.table("selection"), self._own.table("selection")):
+            table.allow((*_LOGISTIC_KEYS, *_SELECTION_OPTIONS))
+            kinds = [key for key in SELECTION_SOURCES if key in table.values]
+            kinds += [key for key in _LOGISTIC_KEYS if key in table.values][:1]
+            if len(kinds) > 1:
+                raise table.fault(kinds[1], f"{' and '.join(kinds)} are two selections. Keep one.")
+            if kinds and kinds[0] in SELECTION_SOURCES:
+                merged = {}
+            for key, parse in zip(_LOGISTIC_KEYS, (parsing.number, parsing.positive), strict=True):
+                merged[key] = table.get(key, parse, merged.get(key))
+            options = self._updated(options, table, skip=_LOGISTIC_KEYS)
+        with self._holder("selection").blaming("selection"):
+            if None not in merged.values():
+                selection = _logistic(**merged, noise=options.noise, cut=options.cut)
+            elif any(merged.values()) or all(
+                getattr(options, k) is None for k in SELECTION_SOURCES
+            ):
+                raise InputError(
+                    "[selection] needs a logistic curve's midpoint and scale, a threshold, or a "
+                    "file as selection or injections."
+                )
+            else:
+                selection = selection_from(options)
+        return selection, [merged, fingerprints(options)]
+
+    def _injections(self) -> tuple[tuple[float, ...], int]:
+        table = self._holder("inject").table("inject")
+        table.allow(("levels", "per_level"))
+        if not table.values:
+            return (), 0
+        if len(table.values) < 2:
+            raise table.fault(None, "inject needs both levels and per_level.")
+        levels = _axis(table, "levels", parsing.not_negative)
+        per_level = table.get("per_level", parsing.count)
+        if len(levels) < 2:
+            raise table.fault("levels", "give levels from below the turn-on to well above it.")
+        with table.blaming("per_level"):
+            limits.require_within(
+                len(levels) * per_level, limits.MAX_ROWS, "injections", "Use fewer."
+            )
+        return levels, per_level
+
+    def _fit_options(self, true_model: str, from_prior: bool) -> FitOptions:
+        options = FitOptions()
+        for table in (self._top.table("fit"), self._own.table("fit")):
+            for key in table.values:
+                name = key.lower().replace("-", "_")
+                if name in ("column", "groups", "width"):
+                    raise table.fault(key, f"{key} does not apply to simulated sources. Remove it.")
+                if name in _SELECTION_OPTIONS and name not in ("method", "calibrate"):
+                    raise table.fault(key, f"{key} belongs under [selection]. Move it there.")
+            options = self._updated(options, table)
+            with table.blaming("model"):
+                get_models(options.model or DEFAULT_MODELS)
+        others = () if from_prior else DEFAULT_MODELS
+        return replace(options, model=options.model or tuple(dict.fromkeys((*others, true_model))))
+
+    def _updated(
+        self, options: FitOptions, table: Section, skip: tuple[str, ...] = ()
+    ) -> FitOptions:
+        for key, value in table.values.items():
+            if key not in skip:
+                with table.blaming(key):
+                    options = options.updated({key: value}, self._folder)
+        return options
+
+    def _bound_factor(self, options: FitOptions, from_prior: bool) -> float | None:
+        bounded = options.max_pulses is not None or options.obs_time is not None
+        if from_prior:
+            if options.max_pulses is None or "bound_factor" in self._own.values:
+                raise InputError(
+                    "a calibration draws N from 0…M. Give fit.max_pulses, and no bound_factor."
+                )
+            with self._holder("fit").blaming("fit"):
+                limit = limits.MAX_SIMULATED_PULSES
+                limits.require_within(options.max_pulses, limit, "max_pulses", "Lower it.")
+            return None
+        if options.max_pulses is not None and "bound_factor" in self._own.values:
+            raise self._own.fault("bound_factor", "fit.max_pulses bounds N as well. Keep one.")
+        factor = self._get(
+            "bound_factor", _at_least_one, None if bounded else _DEFAULT_BOUND_FACTOR
+        )
+        return None if options.max_pulses is not None else factor
+
+
+def _axis(section: Section, key: str, parse: Any) -> tuple[Any, ...]:
+    """One value, a list, or `{ from, to, count }` in even steps; with `log`, in even ratios."""
+    if isinstance(section.values[key], dict):
+        table = section.table(key)
+        table.allow(("from", "to", "count", "log"))
+        if not {"from", "to", "count"} <= set(table.values):
+            raise section.fault(key, f"a range of {key} needs from, to and count.")
+        log = table.get("log", parsing.boolean, False)
+        ends = [table.get(end, parsing.positive if log else parse) for end in ("from", "to")]
+        count = table.get("count", parsing.count)
+        with section.blaming(key):
+            _require_few(count, f"values of {key}")
+        steps = (np.geomspace if log else np.linspace)(ends[0], ends[1], count)
+        listed = (
+            np.round(steps) if isinstance(parse(1), int) else [float(f"{x:.12g}") for x in steps]
+        )
+        section = replace(section, values={key: list(listed)})
+    values = section.get(key, lambda v: tuple(map(parse, v if isinstance(v, list) else [v])))
+    if not values or len(set(values)) < len(values):
+        raise section.fault(
+            key, f"give {key} at least one value, and each once. For more, use repeats."
+        )
+    return values
+
+
+def _require_few(count: int, what: str) -> None:
+    limits.require_within(count, limits.MAX_GRID_FITS, what, "Split the job into several.")
+
+
+def _whole(value: Any) -> int:
+    if type(value) is int and value >= 0:
+        return value
+    return parsing.count(value) if parsing.not_negative(value) else 0
+
+
+def _at_least_one(value: Any) -> float:
+    if parsing.number(value) < 1:
+        raise ValueError("the bound must be at least the true N, so give 1 or more")
+    return parsing.number(value)
+
+
+def _name(value: Any) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][\w.+-]{0,59}", str(value), re.ASCII):
+        raise ValueError("it goes into file names, so use up to 60 letters, digits and . + - _")
+    return str(value)

@@ -1,0 +1,194 @@
+"""A sweep: simulate each source of a job's grids, fit it, and compare the fit with the truth."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lunfit_hpc import __version__
+from lunfit_hpc.core.defaults import SEED
+from lunfit_hpc.core.records import Pulses
+from lunfit_hpc.fitting.setup import has_own_priors
+from lunfit_hpc.io.atomic import write_text
+from lunfit_hpc.io.tables.files import read_text, write_csv
+from lunfit_hpc.models import Model, get_model, get_models
+from lunfit_hpc.parallel.farm import Farm, Outcomes, Task, task_seed
+from lunfit_hpc.report.summary_table import AVERAGED_COLUMNS, Row, Run, result_row, write_summary
+from lunfit_hpc.selection import Selection
+from lunfit_hpc.simulation.sources import Simulation, simulate_injections, simulate_pulses
+from lunfit_hpc.sweep import calibration
+from lunfit_hpc.sweep.coverage import GridScore
+from lunfit_hpc.sweep.grids import Grid, read_job
+from lunfit_hpc.workflow.fit import fit_pulses, priors_for
+from lunfit_hpc.workflow.options import FitOptions
+
+_Source = tuple[int, int, tuple[float, ...], int]  # the grid's position, the count, θ, the repeat
+_RESULT_COLUMNS = ("status", "error", "n_detected", "max_pulses", "best_model", *AVERAGED_COLUMNS)
+
+
+@dataclass(frozen=True)
+class Sweep(Run):
+    """A finished sweep, with each grid's score against the truth."""
+
+    scores: Sequence[GridScore]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {**super().to_dict(), "grids": [score.to_dict() for score in self.scores]}
+
+    def summary(self) -> str:
+        return "\n\n".join((*(score.summary() for score in self.scores), super().summary()))
+
+
+def run_sweep(
+    job: str | Path,
+    out: str | Path,
+    *,
+    workers: int = 1,
+    seed: int | None = None,
+    repeats: int | None = None,
+    plot_format: str | None = "png",
+) -> Sweep:
+    """Run or resume a job file, and write `summary.csv`, `coverage.csv` and figures to `out`.
+
+    `seed` and `repeats` override the file's. No figures are drawn if `plot_format` is None. Under
+    MPI only rank 0 returns.
+    """
+    folder = Path(out)
+    with Farm(workers) as farm:
+        grids, job_seed = read_job(Path(job), repeats)
+        text = read_text(job)
+        seed = next(value for value in (seed, job_seed, SEED) if value is not None)
+        models = [get_model(grid.model) for grid in grids]
+        tasks = [
+            Task(f"{grid.name}/{_identity(grid, model, *source)}", (index, *source), grid.inputs)
+            for index, (grid, model) in enumerate(zip(grids, models, strict=True))
+            for source in grid.sources()
+        ]
+        work = functools.partial(simulate_and_fit, grids, seed)
+        outcomes = farm.run(
+            work, tasks, journal=folder / "journal.jsonl", seed=seed, label="simulations"
+        )
+
+        if Path(job).resolve() != (copy := folder / "job-as-run.toml").resolve():
+            flags = f"--seed {seed}" + f" --repeats {repeats}" * bool(repeats)
+            write_text(copy, f"# Run by lunfit-hpc {__version__} with {flags}\n{text}")
+
+        scores = {grid.name: GridScore(grid, m) for grid, m in zip(grids, models, strict=True)}
+        truths = dict.fromkeys(f"true_{name}" for model in models for name in model.parameters)
+        write_summary(
+            folder / "summary.csv",
+            functools.partial(_rows, grids, models, outcomes),
+            first=("grid", "true_model", "design", "repeat", *truths, "true_N", *_RESULT_COLUMNS),
+            last=("warnings",),
+            notice=lambda row: scores[row["grid"]].add(row),
+            figures=("recovery_*", "bayes_ratio_*", "comparison_*", "grids_*", "calibration_*"),
+        )
+        lines = [line for score in scores.values() for line in score.coverage()]
+        names = GridScore.COLUMNS
+        write_csv(folder / "coverage.csv", {name: [line[name] for line in lines] for name in names})
+        figures = _draw(farm, folder, plot_format) if plot_format else []
+    return Sweep.of(outcomes, figures, scores=list(scores.values()))
+
+
+def simulate_and_fit(grids: Sequence[Grid], job_seed: int, source: _Source, seed: int) -> Row:
+    """One source's row.
+
+    Its pulses depend on its truth and repeat number but not on its grid, so grids that differ only
+    in how they fit are compared on the same data.
+    """
+    grid, model = grids[source[0]], get_model(grids[source[0]].model)
+    rng = np.random.default_rng(task_seed(job_seed, _identity(grid, model, *source[1:])))
+    truth, simulation = _simulate(grid, model, source[1], source[2], rng)
+    row: Row = {f"true_{name}": value for name, value in truth.items()}
+    selection, options = _estimated_selection(grid, rng), grid.options
+    if grid.bound_factor is not None:
+        options = replace(options, max_pulses=max(math.ceil(grid.bound_factor * truth["N"]), 1))
+    if not (len(simulation.brightness) or _has_limit(options)):
+        return row | {"status": "undetected", "n_detected": 0}
+    pulses = Pulses(simulation.brightness, selection.unit)
+    result = fit_pulses(pulses, selection, options, seed=seed)
+    row |= {"status": "ok", **result_row(result.to_dict())}
+    if model.name in result.models:
+        samples = result.models[model.name].samples
+        row |= {f"rank_{name}": calibration.rank(samples[name], truth[name], rng) for name in truth}
+    if grid.conventional:
+        from lunfit_hpc.sweep.conventional import scale_up
+
+        priors = priors_for(model, options, selection)
+        estimates = scale_up(model, priors, simulation.brightness, selection)
+        row |= {f"conventional_{name}": value for name, value in estimates.items()}
+    return row
+
+
+def _has_limit(options: FitOptions) -> bool:
+    """Whether a source with no detections can be fitted."""
+    own = (has_own_priors(model, dict(options.prior)) for model in get_models(options.model))
+    return options.n_prior == "uniform" and any(own)
+
+
+def _identity(grid: Grid, model: Model, count: int, theta: Sequence[float], repeat: int) -> str:
+    values = ",".join(map(repr, theta)) if grid.parameters else "prior"
+    return f"{model.name}({values})/{grid.count_name}={count}/{repeat}"
+
+
+def _simulate(
+    grid: Grid, model: Model, count: int, theta: Any, rng: np.random.Generator
+) -> tuple[dict[str, float], Simulation]:
+    if grid.parameters is None:
+        assert grid.options.max_pulses is not None
+        theta, simulation = calibration.draw_source(
+            model,
+            priors_for(model, grid.options, grid.selection),
+            grid.selection,
+            max_pulses=grid.options.max_pulses,
+            n_prior=grid.options.n_prior,
+            min_detected=count,
+            rng=rng,
+        )
+    else:
+        wanted = {grid.count_name: count}
+        simulation = simulate_pulses(model, theta, grid.selection, seed=rng, **wanted)
+    return dict(zip(model.parameters, theta, strict=True), N=simulation.n_total), simulation
+
+
+def _estimated_selection(grid: Grid, rng: np.random.Generator) -> Selection:
+    if not grid.injection_levels:
+        return grid.selection
+    levels, per_level = grid.injection_levels, grid.injections_per_level
+    return Selection.from_injections(
+        simulate_injections(grid.selection, levels, per_level, seed=rng),
+        cut=grid.selection.cut,
+        method=grid.options.method,
+        calibrate=grid.options.calibrate or grid.selection.calibration is not None,
+    )
+
+
+def _rows(grids: Sequence[Grid], models: Sequence[Model], outcomes: Outcomes) -> Iterator[Row]:
+    for outcome in outcomes:
+        index, count, theta, repeat = outcome.task.payload
+        grid, model = grids[index], models[index]
+        yield {
+            "grid": grid.name,
+            "true_model": model.name,
+            "design": f"{grid.count_name}={count}",
+            "repeat": repeat,
+            **{f"true_{name}": value for name, value in zip(model.parameters, theta, strict=False)},
+            **(outcome.value or {"status": "failed", "error": outcome.error}),
+        }
+
+
+def _draw(farm: Farm, folder: Path, plot_format: str) -> list[Path]:
+    from lunfit_hpc.plots.sweep import planned_figures
+
+    plans = list(planned_figures(folder / "summary.csv").items())
+    return farm.map(functools.partial(_save_figure, folder, plot_format), plans)
+
+
+def _save_figure(folder: Path, plot_format: str, plan: tuple[str, Callable[[], Any]]) -> Path:
+    from lunfit_hpc.plots.style import save_figures
+
+    return save_figures({plan[0]: plan[1]()}, folder, plot_format)[0]

@@ -1,0 +1,1 @@
+"""From files and options to a result: what the commands, surveys and sweeps share."""

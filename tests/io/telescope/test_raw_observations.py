@@ -1,0 +1,256 @@
+"""Reading observations and masks."""
+
+import json
+import struct
+
+import numpy as np
+import pytest
+
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.io.telescope.masks import read_mask
+from lunfit_hpc.io.telescope.observations import is_observation, open_observation
+from lunfit_hpc.raw.options import RawOptions
+from tests.raw.telescope import Sky, codes, header, rfifind_mask, table, text
+
+pytest.importorskip("sigpyproc")
+BAND = {"fch1": 800.0, "foff": -10.0, "tsamp": 1e-3}
+
+
+def samples(path):
+    observation = open_observation(str(path))
+    return observation.unpack(observation.packed(0, observation.n_spectra))
+
+
+@pytest.mark.parametrize(
+    ("nbits", "payload", "expected"),
+    [
+        (1, b"\x0d", [1, 0, 1, 1, 0, 0, 0, 0]),
+        (2, b"\x1b", [3, 2, 1, 0]),
+        (4, b"\x1f", [15, 1]),
+        (8, b"\x01\xff", [1, 255]),
+        (16, b"\x01\x02\xff\xff", [513, 65535]),
+        (32, struct.pack("<2f", 1.5, -2), [1.5, -2]),
+    ],
+)
+def test_bytes_written_by_hand_decode(tmp_path, nbits, payload, expected):
+    (path := tmp_path / "a.fil").write_bytes(
+        header(nbits=nbits, nchans=len(expected), **BAND) + payload
+    )
+    assert samples(path).tolist() == [expected]
+
+
+@pytest.mark.parametrize(("key", "dtype"), [(1, "i1"), (-1, "i1"), (1, "u1"), (1, "<i2")])
+def test_the_sign_of_samples_follows_the_data(tmp_path, key, dtype):
+    sky, nbits = Sky(1), 8 * np.dtype(dtype).itemsize
+    stored = (sky.levels(nbits).astype(int) - ("i" in dtype) * 2 ** (nbits - 1)).astype(dtype)
+    path = sky.write(tmp_path / "a.fil", nbits, stored, signed=key)
+    assert np.array_equal(samples(path), sky.levels(nbits))
+
+
+@pytest.mark.parametrize(
+    ("keys", "cut", "spectra", "warned"),
+    [
+        ({}, 0, 1000, False),
+        ({"nsamples": 1000}, 0, 1000, False),
+        ({"nsamples": 900}, 0, 900, True),
+        ({"nsamples": 5000}, 0, 1000, True),
+        ({}, 5, 999, True),
+    ],
+)
+def test_the_shorter_of_header_and_file_counts(tmp_path, keys, cut, spectra, warned):
+    path = Sky(1).write(tmp_path / "a.fil", **keys)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size - cut])
+    observation = open_observation(str(path))
+    assert observation.n_spectra == spectra
+    assert [notice.code for notice in observation.warnings] == ["truncated_file"] * warned
+
+
+@pytest.mark.parametrize("value", [struct.pack("<i", 7), struct.pack("<d", 0.3), text("hello")])
+def test_an_unknown_key_is_named_and_shifts_nothing(tmp_path, value):
+    sky = Sky(1)
+    path = sky.write(tmp_path / "a.fil", extra=text("my_key") + value)
+    assert np.array_equal(samples(path), sky.levels(8))
+    assert "my_key" in open_observation(str(path)).warnings[0].message
+
+
+WHOLE = header(nbits=8, nchans=4, **BAND)
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (b"", "is empty"),
+        (b"snr\n1\n", "no known format"),
+        (WHOLE[:60], "truncated"),
+        (WHOLE, "no data"),
+        (WHOLE + bytes(40_000), "every spectrum is the same"),
+        (header(nbits=8, nchans=4, **BAND, nifs=2) + bytes(80), "2 IFs"),
+        (header(nbits=3, nchans=8, **BAND) + bytes(9), "3 bits"),
+        (header(nbits=8, nchans=4, tsamp=1e-3) + bytes(8), "lacks fch1"),
+        (header(nbits=8, nchans=400, **BAND) + bytes(800), "positive frequencies"),
+        (header(nbits=8, nchans=4, **BAND | {"tsamp": 0.0}) + bytes(8), "sample time"),
+        (
+            header(text("FREQUENCY_START") + text("nchans") + bytes(4) + text("FREQUENCY_END")),
+            "FREQUENCY_START",
+        ),
+        (header(text("odd_key") + b"\xff" * 13, nbits=8, nchans=4, **BAND) + bytes(8), "odd_key"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_bad_file_is_refused_by_name_and_cause(lunfit, tmp_path, content, cause):
+    (path := tmp_path / "bad.fil").write_bytes(content)
+    output = lunfit("search", path, "--dm", 10, "--out", tmp_path / "p.csv", status=2).output
+    assert "bad.fil" in output and cause in output
+    assert not (tmp_path / "p.csv").exists()
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--dm", 5000], "sweep"),
+        ([], "--dm"),
+        (["--dm", 1, "--start", 5], "Widen the span"),
+        (["--dm", -1], "--dm"),
+        (["--dm", 1, "--mask", "0:31"], "every channel"),
+        (["--dm", 1, "--mask", "absent.txt"], "absent.txt"),
+    ],
+)
+def test_options_that_do_not_fit_the_file(lunfit, tmp_path, flags, cause):
+    path = Sky(2).write(tmp_path / "a.fil")
+    assert cause in lunfit("search", path, *flags, "--out", tmp_path / "p.csv", status=2).output
+
+
+def test_an_input_is_never_the_output_and_never_counts_twice(lunfit, tmp_path):
+    path = Sky(2).write(tmp_path / "a.fil")
+    assert "is an input" in lunfit("search", path, "--dm", 1, "--out", path, status=2).output
+    twice = lunfit("search", path, path, "--dm", 1, "--out", tmp_path / "p.csv", status=2)
+    assert "count twice" in twice.output
+
+
+def test_without_sigpyproc_raw_data_say_what_they_need(lunfit, tmp_path, monkeypatch):
+    monkeypatch.setitem(__import__("sys").modules, "sigpyproc", None)
+    output = lunfit("search", "a.fil", "--dm", 1, "--out", tmp_path / "p.csv", status=2).output
+    assert "Python 3.12" in output
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "parkes_1bit.fil",
+        "parkes_2bit.fil",
+        "parkes_4bit.fil",
+        "parkes_8bit_1.fil",
+        "parkes_4bit.sf",
+    ],
+)
+def test_real_files_read_as_sigpyproc_reads_them(shared, name):
+    from sigpyproc.readers import open_filterbank
+
+    path = shared / "data/raw" / name
+    ours = open_observation(str(path))
+    with open_filterbank(path) as reader:
+        assert np.array_equal(
+            ours.unpack(ours.packed(100, 3000)), reader.read_block(100, 3000).data.T
+        )
+        assert ours.frequencies == pytest.approx(reader.header.chan_freqs)
+        assert ours.mjd == pytest.approx(reader.header.tstart, abs=1e-9)
+    assert is_observation(path) and not is_observation(shared / "data/chime/injections.csv")
+
+
+def test_damaged_psrfits_and_presto_files(lunfit, shared, tmp_path):
+    raw, out = shared / "data/raw", tmp_path / "p.csv"
+    (short := tmp_path / "short.fits").write_bytes(
+        (raw / "frb180417_askap.fits").read_bytes()[:900_000]
+    )
+    assert (
+        "short.fits: is truncated"
+        in lunfit("search", short, "--dm", 1, "--out", out, status=2).output
+    )
+    (series := tmp_path / "a.dat").write_bytes((raw / "GBT_J1807-0847.dat").read_bytes()[:200_000])
+    assert "needs a.inf" in lunfit("search", series, "--out", out, status=2).output
+    (tmp_path / "a.inf").write_bytes((raw / "GBT_J1807-0847.inf").read_bytes())
+    assert "DM 112.38" in lunfit("search", series, "--dm", 30, "--out", out, status=2).output
+    document = json.loads(lunfit("search", series, "--out", out, "--json").stdout)
+    assert codes(document) == ["truncated_file"]
+    assert document["obs_time"] == pytest.approx(50_000 * 0.00016384, abs=1e-3)
+    assert len(table(out)["snr"]) == 50
+
+
+def masked(tmp_path, mask, ascending=False, **options):
+    observation = open_observation(str(Sky(4, ascending=ascending).write(tmp_path / "a.fil")))
+    return read_mask(observation, RawOptions(masks=(str(mask),), **options))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"1\n4\n5\n6\n",
+        b"1 4 5 6",
+        b"# bad ones\r\n1, 4:6\r\n",
+        b"1,4-6",
+        "1\t4\t5\t6".encode("utf-16"),
+        b"\xef\xbb\xbf[1, 4, 5, 6]",
+        b"1.0\n4.0\n5.0\n6.0",
+        b"4:6:2 1 5",
+        b"1\n0\n1\n1\n0\n0\n0\n" + b"1\n" * 25,
+    ],
+)
+def test_channel_lists_as_people_write_them(tmp_path, content):
+    (path := tmp_path / "list.txt").write_bytes(content)
+    assert np.flatnonzero(masked(tmp_path, path)[0].channels).tolist() == [1, 4, 5, 6]
+
+
+@pytest.mark.parametrize(
+    ("ascending", "order", "expected", "doubts"),
+    [
+        (False, None, [0, 1], 1),
+        (False, "file", [0, 1], 0),
+        (False, "lowest-first", [30, 31], 0),
+        (True, None, [0, 1], 0),
+        (True, "lowest-first", [0, 1], 0),
+    ],
+)
+def test_which_end_a_list_counts_from(tmp_path, ascending, order, expected, doubts):
+    mask, notices = masked(tmp_path, "0:1", ascending, mask_order=order)
+    assert np.flatnonzero(mask.channels).tolist() == expected and len(notices) == doubts
+
+
+def test_chime_lists_of_both_orders_mask_the_same_band(shared, tmp_path):
+    observation = open_observation(str(Sky(0.1, 1024).write(tmp_path / "a.fil")))
+    plain, presto = (
+        read_mask(
+            observation,
+            RawOptions(masks=(str(shared / "data/candidates" / name),), mask_order=order),
+        )[0].channels
+        for name, order in (
+            ("chime_killfile.txt", "file"),
+            ("chime_presto_killlist", "lowest-first"),
+        )
+    )
+    assert (plain & presto).sum() > 0.8 * presto.sum() > 100
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize("ascending", [False, True])
+def test_rfifind_masks_count_from_the_lowest_frequency(tmp_path, order, ascending):
+    zapped = [[0], [0, 5], range(32), []]
+    path = rfifind_mask(tmp_path / "a_rfifind.mask", 32, 1.0, zapped, [0], [2], order)
+    mask, _ = masked(tmp_path, tmp_path / "{stem}_rfifind.mask", ascending)
+    cells = mask.cells if ascending else mask.cells[:, ::-1]
+    assert [np.flatnonzero(row).tolist() for row in cells] == [[0], [0, 5], list(range(32)), [0]]
+    assert mask.interval == 1000 and path.exists()
+
+
+def test_masks_that_do_not_fit_are_refused(tmp_path):
+    path = tmp_path / "a.mask"
+    for content, cause in [
+        (b"3\n32\n", "a.mask:2: channel 32"),
+        (b"1\n0\n1\n1\n", "for 4 channels"),
+        (b"3 four", "a.mask:1: 'four'"),
+        (rfifind_mask(path, 64, 1.0, [[]] * 4).read_bytes(), "for 64 channels"),
+        (rfifind_mask(path, 32, 1.0, [[]] * 40).read_bytes(), "for 40 s"),
+        (rfifind_mask(path, 32, 1.0, [[1, 2]] * 4).read_bytes()[:-4], "not a whole"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(InputError, match=cause):
+            masked(tmp_path, path)

@@ -1,0 +1,271 @@
+"""Campaigns: workers and ranks, resuming, the user's own pipeline, and all of `lunfit run`."""
+
+import json
+import os
+import shlex
+import sys
+
+import numpy as np
+import pytest
+
+import lunfit_hpc as lf
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.raw.campaign.fold import fold_observations
+from lunfit_hpc.raw.options import RawOptions
+from tests.raw.telescope import Sky, codes, table
+
+pytest.importorskip("sigpyproc")
+
+# A search of the user's own: NumPy only, PRESTO's output, and times that run late by argv[1].
+SEARCH = """
+import sys
+import numpy as np
+
+path, late = sys.argv[-1], float(sys.argv[1])
+content = open(path, "rb").read()
+data = np.frombuffer(content[content.index(b"HEADER_END") + 10 :], "u1").reshape(-1, 32)
+delays = np.rint(20 / 2.41e-4 * (np.linspace(800, 500, 32) ** -2 - 800.0**-2) * 1e3).astype(int)
+series = sum(data[d : d + len(data) - delays[-1], c].astype(float) for c, d in enumerate(delays))
+snr = np.convolve(series - np.median(series), np.ones(28), "same") / (20 * (32 * 28) ** 0.5)
+with open(path[:-4] + ".singlepulse", "w") as out:
+    print("# DM      Sigma      Time (s)     Sample    Downfact", file=out)
+    for i in np.flatnonzero(snr > 10):
+        if snr[i] == snr[max(i - 60, 0) : i + 60].max():
+            for dm, loss in ((19, 0.9), (20, 1), (21, 0.9)):
+                print(dm, round(snr[i] * loss, 2), i / 1e3 + late, i, 28, file=out)
+"""
+
+
+@pytest.fixture(scope="module")
+def observations(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("observations")
+    skies = [Sky(40, seed=seed).pulse(7, 9, 20).pulse(21.3, 5, 20) for seed in (1, 2)]
+    return [sky.write(folder / f"day{index}.fil") for index, sky in enumerate(skies)]
+
+
+def test_workers_ranks_and_a_kill_give_the_same_table(lunfit, launch, observations, tmp_path):
+    words = ["inject", *observations, "--dm", 20, "--snr", "0.5:8:10", "--count", 3000, "--out"]
+    lunfit(*words, tmp_path / "serial.csv")
+    program = ("-m", "lunfit_hpc", *words)
+    launch(*program, tmp_path / "ranks.csv", ranks=2).finish()
+    journal = tmp_path / "resumed.csv.work/injections.jsonl"
+    launch(*program, tmp_path / "resumed.csv").wait_for_lines(journal, 1).kill()
+    assert (
+        "already done" in launch(*program, tmp_path / "resumed.csv", "--workers", 2).finish().stderr
+    )
+    tables = {(tmp_path / f"{name}.csv").read_text() for name in ("serial", "ranks", "resumed")}
+    assert len(tables) == 1 and tables.pop().count("\n") == 3001
+
+
+def test_a_changed_file_or_setting_is_not_taken_from_the_journal(lunfit, tmp_path):
+    path, out = Sky(10).write(tmp_path / "a.fil"), tmp_path / "i.csv"
+    words = (
+        "inject",
+        path,
+        "--dm",
+        20,
+        "--width-ms",
+        10,
+        "--snr",
+        "1,3",
+        "--count",
+        20,
+        "--out",
+        out,
+    )
+    lunfit(*words)
+    first = out.read_text()
+    assert "injections: 0 to do" in lunfit(*words).stderr and out.read_text() == first
+    assert "settings" in lunfit(*words, "--search-threshold", 20).stderr
+    assert table(out)["detected"].sum() == 0
+    Sky(10, seed=5).write(path)
+    assert "observation" in lunfit(*words).stderr and out.read_text() != first
+
+
+def own_search(tmp_path, text=SEARCH, argument=0):
+    (script := tmp_path / "my search.py").write_text(text)
+    return "--command", shlex.join([sys.executable, str(script), str(argument)])
+
+
+@pytest.mark.parametrize("late", [0, 3.1])
+def test_the_users_pipeline_gives_the_verdicts(lunfit, observations, tmp_path, late):
+    out, grid = tmp_path / "i.csv", ("--width-ms", 10, "--snr", "0.5,1.6,4,8", "--count", 100)
+    flags = (*own_search(tmp_path, argument=late), "--write", tmp_path / "copies", "--json")
+    document = json.loads(
+        lunfit("inject", *observations, "--dm", 20, *grid, *flags, "--out", out).stdout
+    )
+    injections = table(out)
+    # Its threshold is 10, so it misses S/N 1.6, which the built-in search mostly finds.
+    assert np.array_equal(injections["detected"], injections["injected_snr"] > 2)
+    assert np.isfinite(injections["measured_snr"]).mean() > 0.9
+    assert document["time_offset"] == pytest.approx(late, abs=0.003)
+    assert codes(document) == ["time_offset"] * bool(late) and document["chance_matches"] == 0
+
+    # The same verdicts follow later from the files on disk.
+    candidates, again = tmp_path / "copies/*/*.singlepulse", tmp_path / "again.csv"
+    lunfit("match", tmp_path / "copies/truth.csv", candidates, "--out", again)
+    for name in ("injected_snr", "detected", "measured_snr", "search_snr", "time"):
+        assert np.array_equal(table(again)[name], injections[name], equal_nan=True)
+
+
+def test_a_command_under_mpi_is_not_a_rank(launch, observations, tmp_path):
+    command = shlex.join([sys.executable, "-m", "lunfit_hpc", "search", "{file}", "--dm", "{dm}"])
+    flags = ("--snr", 5, "--count", 5, "--command", command + " --out {dir}/found.csv")
+    words = ("inject", observations[0], "--dm", 20, *flags, "--out", tmp_path / "i.csv")
+    launch("-m", "lunfit_hpc", *words, "--timeout", 200, ranks=2).finish()
+    assert table(tmp_path / "i.csv")["detected"].tolist() == [1] * 5
+
+
+def test_the_pilot_finds_the_turn_on_of_the_users_pipeline(lunfit, observations, tmp_path):
+    out = tmp_path / "i.csv"
+    lunfit(
+        "inject", observations[0], "--dm", 20, "--count", 80, *own_search(tmp_path), "--out", out
+    )
+    assert table(out)["injected_snr"].min() == pytest.approx(10 / 3.96 / 4, rel=0.2)
+    assert not list(tmp_path.rglob("*.fil"))
+
+
+@pytest.mark.parametrize(
+    ("script", "cause"),
+    [
+        ("import sys; sys.exit('no GPU here')", "exited with status 1: no GPU here"),
+        ("pass", "left no *.singlepulse"),
+        ("import sys; open(sys.argv[-1] + '.cand', 'w').write('1 2')", "2 columns"),
+        (
+            "import os, subprocess, sys\n"
+            "child = subprocess.Popen(['sleep', '100'])\n"
+            "open(os.path.dirname(sys.argv[0]) + '/pid', 'w').write(str(child.pid))\n"
+            "child.wait()",
+            "was stopped after 2 s",
+        ),
+    ],
+)
+def test_a_failing_or_hanging_command(lunfit, observations, tmp_path, script, cause):
+    flags = ("--snr", 5, "--count", 3, *own_search(tmp_path, script), "--timeout", 2)
+    output = lunfit(
+        "inject", observations[0], "--dm", 20, *flags, "--out", tmp_path / "i.csv", status=2
+    ).output
+    assert "day0_copy0001" in output and cause in output
+    if (pid := tmp_path / "pid").exists():
+        state = os.popen(f"ps -o stat= -p {int(pid.read_text())}").read()
+        assert state.strip()[:1] in ("", "Z")
+
+
+def test_one_failed_copy_is_left_out_and_tried_again(lunfit, observations, tmp_path):
+    (broken := tmp_path / "broken").touch()
+    script = (
+        f"import os, sys\nassert not ('day1' in sys.argv[-1] and os.path.exists({str(broken)!r}))"
+    )
+    flags = ("--snr", 5, "--count", 20, *own_search(tmp_path, script + SEARCH), "--json")
+    words = ("inject", *observations, "--dm", 20, *flags, "--out", tmp_path / "i.csv")
+    document = json.loads(lunfit(*words, status=1).stdout)
+    assert (
+        codes(document) == ["copy_failed"]
+        and document["n_recovered"] == document["n_injected"] == 10
+    )
+    broken.unlink()
+    outcome = lunfit(*words)
+    assert "copies: 1 to do" in outcome.stderr and json.loads(outcome.stdout)["n_recovered"] == 20
+
+
+def nulling_pulsar(path, nulling, rotations, period, seed, widths=(0.01,)):
+    """Half of its pulses fall below the cut at 2."""
+    sky = Sky(rotations * period + 0.102, 8, seed=seed)
+    emitting = sky.rng.choice(rotations, round(rotations * (1 - nulling)), replace=False)
+    for turn in emitting:
+        snr = sky.rng.lognormal(np.log(2), 0.6)
+        sky.pulse((turn + 0.4) * period, snr, 10, sky.rng.choice(widths))
+    sky.data += 0.3 * np.sin(sky.clock / 2)[:, None]
+    return sky.write(path, 32)
+
+
+@pytest.mark.parametrize(("nulling", "rotations"), [(0.0, 1200), (0.4, 2000), (0.95, 6000)])
+def test_the_stages_recover_the_nulling_fraction(lunfit, tmp_path, nulling, rotations):
+    """One seed each; benchmarks/validate_raw.py repeats this over many."""
+    path = nulling_pulsar(tmp_path / "a.fil", nulling, rotations, 0.4, seed=1)
+    pulses, injections = tmp_path / "pulses.csv", tmp_path / "injections.csv"
+    searched = lunfit("search", path, "--dm", 10, "--period", 0.4, "--out", pulses, "--json")
+    lunfit("inject", path, "--dm", 10, "--period", 0.4, "--count", 2000, "--out", injections)
+    flags = ("--obs-time", json.loads(searched.stdout)["obs_time"], "--period", 0.4, "--json")
+    document = json.loads(
+        lunfit("fit", pulses, "--injections", injections, "--model", "lognormal", *flags).stdout
+    )
+    found = document["averaged"]["nulling_fraction"]
+    assert found["lower95"] - 0.02 * (nulling == 0) <= nulling <= found["upper95"]
+    assert document["n_detected"] == pytest.approx(0.5 * rotations * (1 - nulling), rel=0.15)
+    assert document["n_rotations"] == rotations
+    assert not {"biased_measurement", "turn_on_not_covered"} & set(codes(document))
+
+    folded = fold_observations([path], RawOptions(dm=10), 0.4)
+    assert len(folded.on) >= rotations - 2 and folded.off.std() == pytest.approx(1)
+    assert (folded.on < 0).sum() / (folded.off < 0).sum() == pytest.approx(nulling, abs=0.06)
+    assert folded.time % 0.4 == pytest.approx(0.16, abs=0.004)
+
+
+def test_in_a_crowded_pulsar_injections_miss_even_the_pulses_that_were_not_found(lunfit, tmp_path):
+    path, out = nulling_pulsar(tmp_path / "a.fil", 0, 400, 0.18, seed=3), tmp_path / "i.csv"
+    flags = ("--dm", 10, "--period", 0.18, "--snr", "2.5,5", "--count", 400, "--json")
+    document = json.loads(lunfit("inject", path, *flags, "--out", out).stdout)
+    injections = table(out)
+    assert 240 < document["n_pulses"] < 320  # S/N 1.55 is the threshold, and 66 % lie above it
+    assert abs(injections["time"] % 0.18 - 0.072).min() > 0.04
+    assert injections["detected"].mean() > 0.98
+    assert np.nanstd(injections["measured_snr"] - injections["injected_snr"]) < 0.34
+
+
+def test_run_warns_of_variable_width(lunfit, tmp_path):
+    path = nulling_pulsar(
+        tmp_path / "a.fil", 0.3, 500, 0.5, seed=2, widths=np.geomspace(0.002, 0.025)
+    )
+    words = (
+        "run",
+        path,
+        "--dm",
+        10,
+        "--period",
+        0.5,
+        "--model",
+        "exponential",
+        "--json",
+        "--out",
+        tmp_path,
+    )
+    assert "variable_width" in codes(json.loads(lunfit(*words, "--count", 800).stdout))
+
+
+def test_run_fits_the_widths_when_several_are_injected(lunfit, tmp_path):
+    widths = 0.007 * np.exp(0.5 * np.random.default_rng(1).standard_normal(400).clip(-2.5, 2.5))
+    path = nulling_pulsar(tmp_path / "a.fil", 0.3, 500, 0.5, seed=2, widths=widths)
+    flags = "--dm 10 --period 0.5 --width-ms 1.5:30:5 --count 3000 --model lognormal"
+    flags += " --live-points 100 --fixed-selection --json"
+    document = json.loads(lunfit("run", path, *flags.split(), "--out", tmp_path).stdout)
+    found = document["models"]["lognormal"]["parameters"]
+    for name, truth in (("N", 350), ("width_mu", np.log(widths * 1e3).mean()), ("width_slope", 0)):
+        assert found[name]["lower95"] < truth < found[name]["upper95"]
+
+
+def test_folding_says_when_it_cannot_work(observations):
+    with pytest.raises(InputError, match=r"day0\.fil: folding needs"):
+        fold_observations(observations[:1], RawOptions(dm=20), 30.0)
+    folded = fold_observations([observations[0], "absent.fil"], RawOptions(dm=200), 0.37)
+    assert [n.code for n in folded.warnings] == ["weak_profile"] and list(folded.failed) == [
+        "absent.fil"
+    ]
+
+
+def test_j1807_does_not_null_and_its_faintest_quarter_is_inferred(lunfit, shared, tmp_path):
+    words = ("run", shared / "data/raw/GBT_J1807-0847.dat", "--period", 0.16371, "--count", 1000)
+    document = json.loads(lunfit(*words, "--out", tmp_path, "--json").stdout)
+    assert abs(document["n_detected"] - 131) <= 1 and document["source"] == "J1807-0847"
+    assert document["averaged"]["nulling_fraction"]["upper95"] < 0.03
+    assert lf.load(tmp_path / "result.h5").to_dict() == document
+    assert "variable_width" not in codes(document)
+    names = {"pulses.csv", "injections.csv", "selection.h5", "result.h5", "gallery.png", "fit.png"}
+    assert names < {path.name for path in tmp_path.iterdir()}
+
+    cut = np.percentile(table(tmp_path / "pulses.csv")["snr"], 25)
+    files = (tmp_path / "pulses.csv", "--injections", tmp_path / "injections.csv")
+    flags = ("--obs-time", document["obs_time"], "--cut", cut, "--max-pulses", 1310, "--json")
+    raised = json.loads(lunfit("fit", *files, *flags).stdout)
+    assert raised["n_detected"] == 98
+    assert raised["averaged"]["N"]["lower95"] <= 131 <= raised["averaged"]["N"]["upper95"] < 400

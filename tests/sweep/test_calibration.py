@@ -1,0 +1,96 @@
+"""The quick calibration: it passes our likelihood, and catches wrong ones."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from lunfit_hpc.likelihood.counting import Counting
+from lunfit_hpc.sweep import calibration
+from lunfit_hpc.workflow.fit import fit_pulses
+
+JOB = """\
+selection = { midpoint = 2.1, scale = 0.22, noise = 0.4, cut = 2 }
+parameters = "prior"
+repeats = 150
+min_detected = 5
+[[grid]]
+model = "exponential"
+fit = { max_pulses = 20000, prior = { k = "uniform(0.5,3)" } }
+"""
+
+
+@pytest.fixture
+def calibrate(lunfit, tmp_path):
+    def run(job, *flags):
+        (tmp_path / "job.toml").write_text(job)
+        outcome = lunfit("sweep", tmp_path / "job.toml", "--out", tmp_path, "--json", *flags)
+        (grid,) = json.loads(outcome.stdout)["grids"]
+        return grid
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        JOB,
+        JOB.replace('"exponential"', '"lognormal"').replace(
+            '20000, prior = { k = "uniform(0.5,3)" }', '2000, prior = { mu = "normal(0.5,0.7)" }'
+        ),
+        JOB.replace("20000", '20000, n_prior = "log-uniform"'),
+    ],
+    ids=["exponential", "lognormal", "log-uniform"],
+)
+def test_the_fit_is_calibrated(calibrate, tmp_path, job):
+    grid = calibrate(job)
+    assert grid["n_fitted"] == 150
+    assert grid["poor_fit_rate"] <= 0.05
+    for line in grid["coverage"]:
+        assert line["rank_p_value"] > 0.002
+        assert line["coverage68"] == pytest.approx(0.6827, abs=3.3 * line["coverage68_error"])
+        assert line["coverage95"] >= 0.95 - 3.3 * line["coverage95_error"]
+    assert len(list(tmp_path.glob("calibration_*.png"))) == 1
+
+
+def test_a_likelihood_that_forgets_the_noise_is_caught(calibrate, monkeypatch):
+    fit = fit_pulses
+
+    def without_noise(pulses, selection, *rest, **options):
+        return fit(pulses, replace(selection, noise=0.0), *rest, **options)
+
+    monkeypatch.setattr("lunfit_hpc.sweep.run.fit_pulses", without_noise)
+    count = calibrate(JOB, "--no-plots")["coverage"][-1]
+    assert count["rank_p_value"] < 1e-6
+    assert count["coverage95"] < 0.85
+
+
+def test_a_likelihood_with_a_wrong_selection_term_is_caught(calibrate, monkeypatch):
+    """The sum over N is raised to the power 1.2."""
+    marginal = Counting.log_marginal
+    monkeypatch.setattr(Counting, "log_marginal", lambda self, p: 1.2 * marginal(self, p))
+    assert calibrate(JOB, "--no-plots")["coverage"][0]["rank_p_value"] < 1e-6
+
+
+def test_ranks_of_an_integer_are_uniform():
+    rng = np.random.default_rng(1)
+    ranks = [calibration.rank(rng.poisson(0.7, 50), rng.poisson(0.7), rng) for _ in range(3000)]
+    assert stats.kstest(ranks, "uniform").pvalue > 0.01
+
+
+@pytest.mark.parametrize("power", [1.0, 1.1, 1.2])
+def test_the_test_of_uniformity_agrees_with_scipy(power):
+    ranks = np.random.default_rng(2).random(500) ** power
+    expected = stats.kstest(ranks, "uniform").pvalue
+    assert calibration.uniformity_p_value(ranks) == pytest.approx(expected, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("n_prior", "weights"), [("uniform", [1, 1, 1, 1]), ("log-uniform", [0, 1, 1 / 2, 1 / 3])]
+)
+def test_n_is_drawn_from_its_prior(n_prior, weights):
+    rng = np.random.default_rng(3)
+    shares = np.bincount([calibration._draw_count(3, n_prior, rng) for _ in range(40_000)]) / 40_000
+    np.testing.assert_allclose(shares, np.array(weights) / sum(weights), atol=0.01)

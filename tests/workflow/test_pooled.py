@@ -1,0 +1,74 @@
+"""dynesty over workers and ranks, and its checkpoint."""
+
+import json
+
+import numpy as np
+import pytest
+
+from lunfit_hpc.engines.sampler import Walk
+
+
+@pytest.fixture
+def fit(tmp_path):
+    pulses = tmp_path / "pulses.csv"
+    np.savetxt(pulses, 2 + np.random.default_rng(1).exponential(2, 200), header="snr", comments="")
+    flags = "--threshold 2 --noise 0.4 --max-pulses 5000 --engine dynesty --live-points 100 --json"
+    return "fit", pulses, *flags.split(), "--model", "lognormal"
+
+
+@pytest.fixture
+def walks(monkeypatch):
+    """The numbers of the batches that this process walks."""
+    seen, run = [], Walk.run
+    monkeypatch.setattr(
+        Walk, "run", lambda walk, *rest: seen.append(walk.index) or run(walk, *rest)
+    )
+    return seen
+
+
+def test_ranks_and_workers_give_the_serial_result(fit, lunfit, launch, tmp_path, own_model, walks):
+    command = *fit, "--model", tmp_path / own_model, "--live-points", 50, "--no-checks"
+    serial = lunfit(*command).stdout
+    assert launch("-m", "lunfit_hpc", *command, ranks=3).finish().stdout == serial
+    serial = lunfit(*fit).stdout
+    walks.clear()
+    assert lunfit(*fit, "--workers", 2).stdout == serial
+    assert not walks
+
+
+def test_a_killed_fit_resumes_on_other_workers(fit, lunfit, launch, tmp_path, walks):
+    command, checkpoint = (*fit, "--sample-n"), tmp_path / "checkpoint.jsonl"
+    whole, batches = lunfit(*command).stdout, len(walks)
+    job = launch("-m", "lunfit_hpc", *command, "--checkpoint", checkpoint, ranks=2)
+    job.wait_for_lines(checkpoint, 3).kill()
+    saved = checkpoint.read_text().count("\n") - 1
+    walks.clear()
+    resumed = lunfit(*command, "--checkpoint", checkpoint)
+    assert resumed.stdout == whole
+    assert "lognormal is resumed" in resumed.stderr
+    assert walks == list(range(saved, batches))
+
+
+def test_a_checkpoint_of_another_problem_is_not_used(fit, lunfit, tmp_path):
+    checkpoint = "--checkpoint", tmp_path / "checkpoint.jsonl"
+    lunfit(*fit, *checkpoint)
+    changed = lunfit(*fit, *checkpoint, "--prior", "mu=normal(0,1)")
+    assert "sampled afresh, as prior changed" in changed.stderr
+    assert changed.stdout == lunfit(*fit, "--prior", "mu=normal(0,1)").stdout
+
+
+@pytest.mark.parametrize("count", [0, 1, 50], ids=["none", "one", "every rotation"])
+def test_flat_likelihoods_finish_and_match_quadrature(lunfit, tmp_path, count):
+    pulses = tmp_path / "pulses.csv"
+    np.savetxt(
+        pulses, 2 + np.random.default_rng(2).exponential(9, count), header="snr", comments=""
+    )
+    flags = (
+        "--threshold 2 --obs-time 50 --period 1 --model exponential --json --prior k=uniform(0,2)"
+    )
+    sampled, exact = (
+        json.loads(lunfit("fit", pulses, *flags.split(), *engine).stdout)["models"]["exponential"]
+        for engine in (("--engine", "dynesty", "--checkpoint", tmp_path / "checkpoint"), ())
+    )
+    error = 4 * sampled["log_evidence_error"]
+    assert sampled["log_evidence"] == pytest.approx(exact["log_evidence"], abs=error)
