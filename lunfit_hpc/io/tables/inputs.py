@@ -1,6 +1,7 @@
 """Pulses, injections and selection curves: which columns of a table hold them, and in what unit."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -28,18 +29,47 @@ def read_pulses(
     unit: str | None = None,
     hints: TableHints = NO_HINTS,
     *,
-    with_width: bool = False,
+    with_width: bool | None = False,
     with_groups: bool = False,
 ) -> Pulses:
-    """The detected pulses. `column` is a name, or a number counted from 1.
+    """Read a table of detected pulses, one row for each.
 
-    `with_width` requires `width_ms`. `with_groups` reads `group` and `mjd` where they exist.
+    Parameters
+    ----------
+    path
+        Delimited text, ECSV, a journal's table, VOTable, FITS, .npy or .xlsx; it may be gzipped.
+    column
+        The column of brightness: its name, or its number counted from 1. By default it is found
+        by its name (S/N, flux, fluence or energy), or is the table's only column.
+    unit
+        The unit of brightness. By default it is taken from the column's name, or else is S/N.
+    hints
+        The separator, decimal mark, header, sheet or encoding, where the file leaves it in doubt.
+    with_width
+        True requires a column `width_ms`, the Gaussian σ of each pulse. False ignores the widths.
+        None reads them if every pulse has one, and otherwise leaves them out without an error.
+    with_groups
+        Whether to read the columns `group` and `mjd`, where the table has them.
+
+    Returns
+    -------
+    Pulses
+        `brightness` and its `unit`; `width_ms`, `group` and `mjd`, each None unless it was read;
+        and `n_observations`, the number of different entries in the column `observation`, or 1.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read, the column is missing or ambiguous, or a value that is needed
+        is not a finite number. The message names the file and the line.
     """
     table = read_table(path, hints)
     name = _brightness_column(table) if column is None else choose_column(table, column, "--column")
-    brightness = table.numbers(name)
-    width = _widths(table, "width") if with_width else None
-    if with_width and width is None:
+    brightness, width = table.numbers(name), None
+    if with_width is None:
+        with suppress(InputError):
+            width = _widths(table, "width")
+    elif with_width and (width := _widths(table, "width")) is None:
         raise missing_column(table, "width_ms", "Add each pulse's Gaussian σ in ms.")
     group = table.find("group") if with_groups else None
     mjd = table.find("mjd") if with_groups else None
@@ -60,8 +90,36 @@ def read_injections(
     unit: str | None = None,
     hints: TableHints = NO_HINTS,
 ) -> Injections:
-    """One row per injection, or counts per level. Without a header, the columns are in the order
-    `injected_snr, detected[, measured_snr]` or `injected_snr, n_injected, n_detected`."""
+    """Read a table of injected pulses: one row for each, or counts at each brightness.
+
+    Without a header, the columns are taken to be `injected_snr, detected[, measured_snr]` or
+    `injected_snr, n_injected, n_detected`.
+
+    Parameters
+    ----------
+    path
+        A table in any format that `read_pulses` reads.
+    measured_column
+        The column of measured brightness: its name, or its number counted from 1. By default it
+        is found by its name, and may be absent.
+    unit
+        The unit of brightness. By default it is taken from the name of the column of injected
+        brightness, or else is S/N.
+    hints
+        The separator, decimal mark, header, sheet or encoding, where the file leaves it in doubt.
+
+    Returns
+    -------
+    Injections
+        One element for each injection, counts having been expanded: `injected`, `detected` and,
+        where the table has them, `measured`, `width_ms`, `measured_width_ms` and `noise_id`.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be read or has no rows, a column is missing, a brightness is negative,
+        or a count is impossible. The message names the file and the line.
+    """
     table = read_table(path, hints)
     if not len(table):
         raise InputError(f"{path}: has no injections. Add one row for each.")

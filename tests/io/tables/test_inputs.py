@@ -51,6 +51,24 @@ def test_widths_and_groups_are_read_only_when_asked_for(saved):
         read_pulses(path, with_width=True)
 
 
+@pytest.mark.parametrize(
+    ("text", "widths"),
+    [
+        ("snr,Width (s)\n3,0.002\n4,0.004\n", [2, 4]),
+        ("snr\n3\n4\n", None),
+        ("snr,width\n3,2\n4,4\n", None),
+        ("snr,width_ms\n3,2\n4,\n", None),
+        ("snr,width_ms\n3,2\n4,wide\n", None),
+        ("snr,width_ms,Width (ms)\n3,2,2\n4,4,4\n", None),
+    ],
+    ids=["usable", "absent", "no unit", "blank", "text", "twice"],
+)
+def test_optional_widths_are_read_where_usable_and_are_never_an_error(saved, text, widths):
+    pulses = read_pulses(saved(text), with_width=None)
+    assert pulses.brightness.tolist() == [3, 4]
+    assert (None if pulses.width_ms is None else pulses.width_ms.tolist()) == widths
+
+
 def test_observations_are_counted(saved):
     assert read_pulses(saved("snr,observation\n3,a\n4,b\n5,a\n")).n_observations == 2
     assert read_pulses(saved("snr,observation\n")).n_observations == 1
