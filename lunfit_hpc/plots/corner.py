@@ -1,6 +1,5 @@
 """The corner plot of one model's posterior."""
 
-import logging
 import math
 
 import corner
@@ -49,27 +48,23 @@ def corner_figure(result: Result, name: str) -> Figure:
     size = len(columns)
     with matplotlib.rc_context({"figure.constrained_layout.use": False}):
         figure = Figure(figsize=(1.0 + 1.65 * max(size, 2),) * 2)
-    # corner reports sparse contours through the root logger.
-    logging.disable(logging.WARNING)
-    try:
-        corner.corner(
-            np.column_stack(columns),
-            fig=figure,
-            labels=names,
-            range=[_range(values) for values in columns],
-            bins=24,
-            color=BLUE,
-            smooth=0.8,
-            levels=(0.683, 0.954),
-            quantiles=(0.1587, 0.5, 0.8413),
-            plot_datapoints=False,
-            plot_density=False,
-            fill_contours=True,
-            max_n_ticks=5,
-            labelpad=0.08,
-        )
-    finally:
-        logging.disable(logging.NOTSET)
+    corner.corner(
+        np.column_stack(columns),
+        fig=figure,
+        labels=names,
+        range=[_range(values) for values in columns],
+        bins=24,
+        color=BLUE,
+        smooth=0.8,
+        levels=(0.683, 0.954),
+        quantiles=(0.1587, 0.5, 0.8413),
+        plot_datapoints=False,
+        plot_density=False,
+        fill_contours=True,
+        max_n_ticks=5,
+        labelpad=0.08,
+        quiet=True,  # or corner reports sparse contours through the caller's root logger
+    )
     for axes in figure.axes:
         for axis in (axes.xaxis, axes.yaxis):
             if isinstance(locator := axis.get_major_locator(), MaxNLocator):

@@ -11,6 +11,7 @@ import subprocess
 import pytest
 
 import lunfit_hpc as lf
+from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.report import latex_table
 from lunfit_hpc.report.latex import escape
 
@@ -51,7 +52,7 @@ def survey(lunfit, tmp_path_factory):
 
 
 def test_the_page_of_a_result(lunfit, result, tmp_path):
-    warned = result.with_warnings([lf.errors.Notice("made_up", "<i>Take care.")])
+    warned = result.with_warnings([Notice("made_up", "<i>Take care.")])
     warned.save(tmp_path / "result.h5")
     run = lunfit("report", tmp_path, "--out", tmp_path / "page.html", "--json")
     assert json.loads(run.stdout) == {"report": str(tmp_path / "page.html")}
