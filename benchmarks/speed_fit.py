@@ -24,7 +24,7 @@ from lunfit_hpc.plots.style import save_figures, styled
 from lunfit_hpc.simulation.sources import typical_injections, typical_selection
 from lunfit_kernels.arrays import Floats
 
-REFERENCE = Path(__file__).resolve().parents[2] / "shared" / "reference"
+REFERENCE = Path(__file__).resolve().parents[1] / "tests" / "reference"
 # The paper's fitted values for two RRATs: model, θ, N, observing time and period.
 SOURCES = {
     "like_j0012": ("lognormal", (-0.8, 0.62), 88_000, 442_410, 3.025),
@@ -116,16 +116,9 @@ def _likelihood_rows() -> Iterator[Row]:
 
 
 def _source(name: str) -> tuple[Floats, tuple[Floats, Floats]]:
-    """A reference source and its curve, or one simulated like it where those are absent."""
-    if REFERENCE.is_dir():
-        curve = np.loadtxt(REFERENCE / "curve.csv", delimiter=",", skiprows=1)
-        return np.loadtxt(REFERENCE / f"{name}.csv", skiprows=1), (curve[:, 0], curve[:, 1])
-    (model, theta, n_total, *_), selection = SOURCES[name], typical_selection()
-    points = selection.curve.edges[::2]
-    return lf.simulate_pulses(model, theta, selection, n_total=n_total).brightness, (
-        points,
-        selection.curve(points),
-    )
+    """A reference source and its curve."""
+    curve = np.loadtxt(REFERENCE / "curve.csv", delimiter=",", skiprows=1)
+    return np.loadtxt(REFERENCE / f"{name}.csv", skiprows=1), (curve[:, 0], curve[:, 1])
 
 
 def _fit_rows(name: str) -> Iterator[Row]:

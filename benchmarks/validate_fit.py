@@ -43,15 +43,16 @@ def _coverage(results: list[lf.Result], truth: int) -> list[str]:
 
 def reference(data: Path) -> None:
     """The worst miss of each engine over the reference cases."""
-    listed = json.loads((data / "reference" / "cases.json").read_text())
+    listed = json.loads((REFERENCE / "cases.json").read_text())
 
     def worst(changes: dict[str, object]) -> list[str]:
         evidences, sigmas, points = [], [], []
-        for case in listed if isinstance(listed, list) else listed["cases"]:
+        for case in listed:
+            folder = REFERENCE if "truth" in case else data  # real pulses are not in the project
             pulses, *words = case["arguments"]
             given = {name[2:]: value for name, value in zip(words[::2], words[1::2], strict=True)}
-            options = FitOptions().updated(given | changes, data / "reference")
-            models = fit_file(data / "reference" / pulses, options).to_dict()["models"]
+            options = FitOptions().updated(given | changes, folder)
+            models = fit_file(folder / pulses, options).to_dict()["models"]
             for name, expected in case["models"].items():
                 evidences.append(abs(models[name]["log_evidence"] - expected["log_evidence"]))
                 sigmas.append(evidences[-1] / models[name]["log_evidence_error"])
@@ -249,8 +250,8 @@ CHECKS = {
 @click.option(
     "--data",
     type=click.Path(path_type=Path),
-    default=REFERENCE.parent,
-    help="Holds reference/ and data/.",
+    default=REFERENCE.parents[2] / "shared",
+    help="Holds data/, the real telescope data.",
 )
 def main(checks: tuple[str, ...], data: Path) -> None:
     """Run the named checks, or all."""
