@@ -14,6 +14,7 @@ from click.testing import CliRunner  # noqa: E402
 from hypothesis.internal.conjecture import providers  # noqa: E402
 
 from lunfit_hpc.cli import lunfit as lunfit_command  # noqa: E402
+from tests.reseed import sitecustomize as reseed  # noqa: E402
 
 pytest_plugins = ["tests.processes"]
 
@@ -24,12 +25,41 @@ hypothesis.settings.load_profile("seeded")
 providers._get_local_constants = lambda: providers._local_constants
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--seed-offset",
+        type=int,
+        default=0,
+        help="Give every seed another random stream, to find tests that pass only for theirs.",
+    )
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "recorded: compares with numbers stored for one seed")
+    if offset := config.getoption("--seed-offset"):
+        import numpy.random
+
+        # The workers of pytest-xdist inherit the variable, and have loaded sitecustomize already.
+        if not hasattr(config, "workerinput"):
+            reseed.offset_seeds(numpy.random)
+        os.environ[reseed.VARIABLE] = str(offset)
+        folders = [str(Path(reseed.__file__).parent), os.environ.get("PYTHONPATH")]
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("recorded") and item.config.getoption("--seed-offset"):
+        pytest.skip("its numbers were recorded without --seed-offset")
+
+
 @pytest.fixture(scope="session")
 def shared():
-    """The folder beside the checkout that holds `reference/` and `data/`."""
+    """The folder beside the checkout whose `data/` holds real telescope data."""
     folder = Path(__file__).resolve().parents[2] / "shared"
-    if not (folder / "reference").is_dir():
-        pytest.skip("the reference answers and real data (../shared) are not here")
+    if not (folder / "data").is_dir():
+        if folder.is_dir() and os.environ.get("CI"):
+            pytest.fail(f"CI must run the tests of real data, but {folder} has no data/")
+        pytest.skip("the real telescope data (../shared/data) are not here")
     return folder
 
 
