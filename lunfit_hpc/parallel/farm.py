@@ -29,7 +29,7 @@ class Task:
     """One piece of work.
 
     `key` is its identity, the same in every run. `inputs` maps the name of each thing that its
-    value depends on to a fingerprint (`journal.digest`); a change in any has it done again.
+    value depends on to a fingerprint (`core.digests`); a change in any has it done again.
     """
 
     key: str

@@ -6,7 +6,6 @@ that fails it counts as not done. The last line for a key is the one that holds.
 
 import errno
 import fcntl
-import hashlib
 import json
 import os
 import time
@@ -21,28 +20,6 @@ FORMAT, FORMAT_VERSION = "lunfit-hpc journal", 1
 _CHECKED_FROM = len('{"crc":"00000000",')
 _SYNC_SECONDS = 10.0
 _LOCK_SECONDS = 3.0
-
-
-def digest(value: Any) -> str:
-    """A short fingerprint of bytes, or of anything that JSON or `repr` spells out in full."""
-    if not isinstance(value, bytes):
-        value = json.dumps(value, sort_keys=True, default=_plain_or_repr).encode()
-    return hashlib.sha256(value).hexdigest()[:16]
-
-
-def file_digest(path: str | Path) -> str:
-    """The fingerprint of a file's content, or `missing` if it cannot be read."""
-    try:
-        if not Path(path).is_file():  # a pipe can be read only once
-            return "missing"
-        with Path(path).open("rb") as stream:
-            return hashlib.file_digest(stream, "sha256").hexdigest()[:16]
-    except (OSError, ValueError):
-        return "missing"
-
-
-def _plain_or_repr(value: Any) -> Any:
-    return value.tolist() if hasattr(value, "tolist") else repr(value)
 
 
 def _plain(value: Any) -> Any:

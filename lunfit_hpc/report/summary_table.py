@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
+from lunfit_hpc.core.digests import file_digest
 from lunfit_hpc.io.tables.files import write_rows
 from lunfit_hpc.parallel.farm import Outcomes
-from lunfit_hpc.parallel.journal import file_digest
 from lunfit_hpc.results.intervals import LEVELS
 
 Row = dict[str, Any]

@@ -8,12 +8,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from lunfit_hpc.core.digests import digest
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.tables.files import Table, read_table
 from lunfit_hpc.io.tables.hints import NO_HINTS
 from lunfit_hpc.io.tables.inputs import missing_column
 from lunfit_hpc.io.tables.option_cells import option_cells
-from lunfit_hpc.parallel.journal import digest
 from lunfit_hpc.survey.periods import PeriodTable
 from lunfit_hpc.workflow.fit import check_options
 from lunfit_hpc.workflow.options import OPTIONS, FitOptions

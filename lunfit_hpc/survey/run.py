@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from lunfit_hpc.core.defaults import SEED
+from lunfit_hpc.core.digests import file_digest
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.stored.results import save_result
 from lunfit_hpc.parallel.farm import Farm, Outcomes, Task
-from lunfit_hpc.parallel.journal import file_digest
 from lunfit_hpc.report.summary_table import (
     AVERAGED_COLUMNS,
     Row,

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import special
 
 from lunfit_hpc.core import limits, parsing
+from lunfit_hpc.core.digests import digest
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.models import DEFAULT_MODELS, get_model, get_models
-from lunfit_hpc.parallel.journal import digest
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.sweep.job_file import Section, read_sections
 from lunfit_hpc.workflow.fingerprints import fingerprints

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from pathlib import Path
 
+from lunfit_hpc.core.digests import digest, file_digest
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.models.registry import split_reference
-from lunfit_hpc.parallel.journal import digest, file_digest
 from lunfit_hpc.workflow.fit import input_files
 from lunfit_hpc.workflow.options import OPTIONS, FitOptions
 

@@ -14,12 +14,13 @@ from typing import Any
 
 import numpy as np
 
+from lunfit_hpc.core.digests import digest, file_digest
 from lunfit_hpc.engines.sampler import Batch, Sampler, Walk
 from lunfit_hpc.fitting.target import Target
 from lunfit_hpc.parallel import stopping
 from lunfit_hpc.parallel.dispatch import Dispatcher
 from lunfit_hpc.parallel.farm import Farm, changed_names, gather
-from lunfit_hpc.parallel.journal import Journal, digest, encode, file_digest
+from lunfit_hpc.parallel.journal import Journal, encode
 from lunfit_hpc.parallel.progress import say
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.workflow.fingerprints import fingerprints

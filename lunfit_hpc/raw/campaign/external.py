@@ -14,12 +14,12 @@ from typing import Any
 
 import numpy as np
 
+from lunfit_hpc.core.digests import digest, file_digest
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.tables.files import write_csv
 from lunfit_hpc.io.telescope.candidates import read_candidates
 from lunfit_hpc.io.telescope.injected import editable_copy, require_room
 from lunfit_hpc.parallel.farm import Farm, Task
-from lunfit_hpc.parallel.journal import digest, file_digest
 from lunfit_hpc.raw.campaign.files import (
     Columns,
     Outline,

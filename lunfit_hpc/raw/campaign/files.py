@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
+from lunfit_hpc.core.digests import digest, file_digest
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.telescope.candidates import DataFile
 from lunfit_hpc.io.telescope.injected import copy_suffix
 from lunfit_hpc.io.telescope.masks import for_observation, is_typed_list, read_mask
 from lunfit_hpc.io.telescope.observations import open_observation, require_sigpyproc
 from lunfit_hpc.parallel.farm import Farm, Task
-from lunfit_hpc.parallel.journal import digest, file_digest
 from lunfit_hpc.raw.injection import Shots
 from lunfit_hpc.raw.observation import dispersion_delays
 from lunfit_hpc.raw.options import RawOptions

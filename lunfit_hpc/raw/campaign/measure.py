@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from lunfit_hpc.core.digests import digest
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.io.telescope.candidates import CandidateTable, DataFile, share_out
 from lunfit_hpc.parallel.farm import Farm
-from lunfit_hpc.parallel.journal import digest
 from lunfit_hpc.raw.campaign.files import Input, blame, rows_of, searched_segment
 from lunfit_hpc.raw.campaign.search import Findings, Observed, event_columns
 from lunfit_hpc.raw.candidates import Sightings, constant_offset, merge_trials, offset_warning
