@@ -95,21 +95,21 @@ def _same_row(row: dict, payload: Any, seed: int) -> dict:
 
 
 def _print_dispatch_cost(journal: Path, task_seconds: float, count: int = 20_000) -> None:
-    """Rank 0's CPU time for each task, with real rows in batches of their real size.
+    """Rank 0's CPU time for each task, with real rows in chunks of their real size.
 
     Polling in vain is left out, since at the limit a reply is always waiting.
     """
     record = json.loads(journal.read_text().splitlines()[1])
-    size = max(int(dispatch.BATCH_SECONDS / task_seconds), 1)
-    mpi.MOST_RANKS_SHARING = 0
+    size = max(int(dispatch.CHUNK_SECONDS / task_seconds), 1)
+    mpi.MAX_RANKS_WITH_ROOT_WORKING = 0
     dispatch.Dispatcher._next_positions = lambda self: [
         self._waiting.popleft() for _ in range(min(size, len(self._waiting)))
     ]
     wait_until, polling = mpi._wait_until, []
 
-    def timed_wait(ready: Any, **limits: float) -> bool:
+    def timed_wait(ready: Any, *limits: float) -> bool:
         start = time.process_time()
-        arrived = wait_until(ready, **limits)
+        arrived = wait_until(ready, *limits)
         polling.append(time.process_time() - start)
         return arrived and ready()
 

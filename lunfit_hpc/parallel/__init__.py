@@ -1,1 +1,5 @@
-"""The task farm, its pools of workers and its journal. It knows no astronomy."""
+"""The task farm, its pools of workers and its journal. It knows no astronomy.
+
+`farm` is the way in. It asks the `journal` which tasks are done, and has `dispatch` send the rest
+in chunks to a pool (`pools`, or `mpi`), each of whose processes runs a `worker`.
+"""

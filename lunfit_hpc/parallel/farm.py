@@ -19,7 +19,7 @@ from lunfit_hpc.parallel import stopping
 from lunfit_hpc.parallel.dispatch import Dispatcher
 from lunfit_hpc.parallel.journal import Journal, decode, encode
 from lunfit_hpc.parallel.launcher import launched_ranks
-from lunfit_hpc.parallel.pools import LocalProcesses, OwnProcess, Pool
+from lunfit_hpc.parallel.pools import Pool, ProcessPool, SerialPool
 from lunfit_hpc.parallel.progress import progress, say
 from lunfit_hpc.parallel.worker import Failure
 
@@ -39,7 +39,7 @@ class Task:
 
 @dataclass(frozen=True)
 class Outcome:
-    """A task's value, as JSON returns it, or the cause of its failure."""
+    """A task's value as it was read back from JSON; or None, and the cause of its failure."""
 
     task: Task
     value: Any
@@ -52,8 +52,8 @@ class Outcomes:
 
     journal: Path
     tasks: Sequence[Task]
-    offsets: Sequence[int]
-    n_resumed: int
+    offsets: Sequence[int]  # where each task's line starts in the journal, in bytes
+    n_resumed: int  # tasks that an earlier run had done
     n_failed: int
 
     def __iter__(self) -> Iterator[Outcome]:
@@ -97,11 +97,11 @@ class Farm:
         with ExitStack() as stack:
             stack.enter_context(stopping.listening())
             if launched_ranks()[0] > 1:
-                from lunfit_hpc.parallel.mpi import ranks
+                from lunfit_hpc.parallel.mpi import rank_pool
 
-                self.pool = ranks()
+                self.pool = rank_pool()
             else:
-                self.pool = LocalProcesses(self._workers) if self._workers > 1 else OwnProcess()
+                self.pool = ProcessPool(self._workers) if self._workers > 1 else SerialPool()
             stack.callback(self.pool.release)
             stack.enter_context(stopping.interruptible())
             stopping.check()
@@ -128,21 +128,25 @@ class Farm:
         Parameters
         ----------
         work
-            Can be pickled, with any data that all tasks share. It returns what JSON can hold, or
-            NumPy arrays, which come back as lists. A task that raises is recorded as failed and is
-            tried again in the next run.
+            A function that can be pickled. Bind data that all tasks share to it, so that each
+            worker is sent them once. It returns what JSON can hold, or NumPy arrays, which come
+            back as lists. A task that raises is recorded as failed, and the next run tries again.
         tasks
             They start in this order, so put the longest first.
+        journal
+            The file that records finished tasks. It is created if need be.
+        seed
+            The job's seed, from which `task_seed` derives that of each task.
         label
             What the tasks are, such as `"sources"`. A journal holds one kind.
         intact
-            Given a task and its stored value, whether the files that it wrote are still good.
+            Given a task and its stored value, says whether the files that it wrote are still good.
         """
         if len({task.key for task in tasks}) < len(tasks):
             raise ValueError("Two tasks have the same key.")
         common = {"seed": str(seed), "lunfit-hpc version": __version__}
-        with Journal(journal, label) as book:
-            offsets = self._resume(book, tasks, common, intact, label)
+        with Journal(journal, label) as opened:
+            offsets = self._resume(opened, tasks, common, intact, label)
             todo = [index for index, offset in enumerate(offsets) if not offset]
             resumed, failures = len(tasks) - len(todo), []
             self._say(
@@ -157,7 +161,7 @@ class Farm:
                         failures.append(task.key)
                         cause = {"error": result.message, "traceback": result.traceback}
                         results[place] = encode(task.key, {**task.inputs, **common}, **cause)
-                for position, offset in zip(positions, book.add(results), strict=True):
+                for position, offset in zip(positions, opened.add(results), strict=True):
                     offsets[todo[position]] = offset
                 advance(len(results))
 
@@ -183,17 +187,17 @@ class Farm:
 
     def _resume(
         self,
-        book: Journal,
+        journal: Journal,
         tasks: Sequence[Task],
         common: Mapping[str, str],
         intact: Callable[[Task, Any], bool] | None,
         label: str,
     ) -> list[int]:
-        """For each task, the offset of its line if that still holds, and otherwise 0."""
+        """For each task, the offset of its line in the journal, or 0 if it must be done (again)."""
         positions = {task.key: index for index, task in enumerate(tasks)}
         offsets = [0] * len(tasks)
         changes: dict[int, str] = {}
-        for offset, record in book.records():
+        for offset, record in journal.records():
             if (index := positions.get(record["key"])) is None:
                 continue
             offsets[index] = 0
@@ -233,6 +237,6 @@ def _perform(
     common: Mapping[str, str],
     item: tuple[str, Any, Mapping[str, str]],
 ) -> bytes:
-    """The worker makes the journal's line, which leaves the dispatcher only the writing."""
+    """Do one task and return its line of the journal. Encoding it here spares rank 0 that work."""
     key, payload, inputs = item
     return encode(key, {**inputs, **common}, value=work(payload, task_seed(seed, key)))

@@ -17,12 +17,16 @@ from typing import Any
 from lunfit_hpc.core.errors import InputError
 
 FORMAT, FORMAT_VERSION = "lunfit-hpc journal", 1
-_CHECKED_FROM = len('{"crc":"00000000",')
+# A line starts with the checksum of all that follows it.
+_CHECKSUM = b'{"crc":"%08x",'
+_CHECKSUM_LENGTH = len(_CHECKSUM % 0)
+# Flushing to disk is slow on a cluster, so it is done this seldom. A power cut loses no more.
 _SYNC_SECONDS = 10.0
+# How long to wait for the lock, which the ranks of a job that was just killed may still hold.
 _LOCK_SECONDS = 3.0
 
 
-def _plain(value: Any) -> Any:
+def _as_list(value: Any) -> Any:
     if not hasattr(value, "tolist"):
         raise TypeError(f"a task's value cannot hold a {type(value).__name__}")
     return value.tolist()
@@ -31,19 +35,19 @@ def _plain(value: Any) -> Any:
 def encode(key: str, inputs: Mapping[str, str], **outcome: Any) -> bytes:
     """A task's line. `outcome` is its `value`, or its `error` and `traceback`."""
     record = {"key": key, "inputs": inputs, **outcome}
-    body = json.dumps(record, separators=(",", ":"), default=_plain)[1:].encode() + b"\n"
-    return b'{"crc":"%08x",' % zlib.crc32(body) + body
+    body = json.dumps(record, separators=(",", ":"), default=_as_list)[1:].encode() + b"\n"
+    return _CHECKSUM % zlib.crc32(body) + body
 
 
 def decode(line: bytes) -> dict[str, Any] | None:
     """A line's record, or None if it is damaged."""
-    if line[:_CHECKED_FROM] != b'{"crc":"%08x",' % zlib.crc32(line[_CHECKED_FROM:]):
+    if line[:_CHECKSUM_LENGTH] != _CHECKSUM % zlib.crc32(line[_CHECKSUM_LENGTH:]):
         return None
     return json.loads(line)
 
 
 class Journal:
-    """A journal, open for adding to and locked against a second run."""
+    """Within a `with` block the journal is open for adding lines, and locked against other runs."""
 
     def __init__(self, path: Path, kind: str) -> None:
         self.path = path
@@ -71,7 +75,6 @@ class Journal:
             os.fsync(self._stream.fileno())
 
     def _lock(self) -> None:
-        # The ranks of a job that was just killed may take a moment to go.
         deadline = time.monotonic() + _LOCK_SECONDS
         while True:
             try:
@@ -87,6 +90,7 @@ class Journal:
             time.sleep(0.1)
 
     def _begin(self) -> None:
+        """Write the header if it is absent or was cut short, and end a line that a kill cut."""
         with self.path.open("rb") as stream:
             first = stream.readline(4096)
         if first != self._header and self._header.startswith(first):
@@ -123,7 +127,7 @@ class Journal:
             )
 
     def records(self) -> Iterator[tuple[int, dict[str, Any]]]:
-        """Every sound line's offset and record, oldest first."""
+        """The offset and the record of every undamaged line, oldest first."""
         with self.path.open("rb") as stream:
             offset = len(stream.readline())
             for line in stream:

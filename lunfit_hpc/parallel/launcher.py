@@ -7,7 +7,8 @@ from typing import Any
 
 from lunfit_hpc.core.errors import InputError
 
-# Slurm's is last: an mpiexec inside an allocation starts its own helpers as a Slurm step.
+# Where launchers state the number of processes. Slurm's variable is tried last, because an mpiexec
+# inside an allocation starts its own daemons as a Slurm step, which has another size.
 _SIZE_VARIABLES = (
     "OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS",
 )  # fmt: skip

@@ -1,4 +1,16 @@
-"""MPI ranks as workers, on schwimmbad's pool."""
+"""MPI ranks as workers, on schwimmbad's pool.
+
+schwimmbad runs the workers' loop. Its `map` cannot time out, stop early or let rank 0 compute, so
+rank 0 exchanges the messages itself. That relies on details which schwimmbad does not document:
+
+- a worker waits in `comm.recv(source=, tag=, status=)` for a pair `(function, argument)`, and
+  answers with `comm.ssend(result, 0, tag)`;
+- the constructor enters that loop through `wait`, and never returns on a worker;
+- when rank 0 exits, it sends each worker the message that ends the loop.
+
+They are used in this module only. `tests/parallel/test_schwimmbad.py` checks each of them, and
+`pyproject.toml` bounds the version.
+"""
 
 import atexit
 import functools
@@ -14,27 +26,45 @@ from schwimmbad.mpi import MPIPool
 
 from lunfit_hpc.parallel import stopping
 from lunfit_hpc.parallel.launcher import library_name, load_mpi
-from lunfit_hpc.parallel.worker import Batch, Reply, work
+from lunfit_hpc.parallel.pools import Pool
+from lunfit_hpc.parallel.worker import Chunk, Reply, Worker
 
-# Up to this many ranks, rank 0 computes as well. Beyond it, dispatching is a job of its own.
-MOST_RANKS_SHARING = 32
+# Up to this many ranks, rank 0 computes as well as dispatching. In a larger job its core would add
+# 3 % at most, and any delay in dispatching would hold up many ranks.
+MAX_RANKS_WITH_ROOT_WORKING = 32
+# The longest sleep, in seconds, between two looks at MPI. It is the most that a message is delayed.
+# An idle worker may wait long, so it looks least often; the other two keep a worker from its work.
+_SLEEP_FOR_CHUNK, _SLEEP_FOR_REPLY, _SLEEP_FOR_SEND = 0.02, 0.004, 0.002
+# How soon rank 0's computing thread must yield to its dispatcher. Python's default is 5 ms.
+_THREAD_SWITCH_SECONDS = 2e-4
+
+_worker = Worker()
+
+
+def _work(chunk: Chunk) -> Reply:
+    """Run a chunk on this rank's worker. Unlike a method, this is pickled by its name alone."""
+    return _worker(chunk)
 
 
 def _wait_until(
-    ready: Callable[[], Any], longest_nap: float, timeout: float = float("inf")
+    ready: Callable[[], Any], longest_sleep: float, timeout: float = float("inf")
 ) -> bool:
-    """Poll, sleeping for a twentieth of the time waited so far. MPI's own waits burn a core."""
+    """Whether `ready()` became true within `timeout` seconds.
+
+    MPI's own waits keep a core fully busy, so this polls. It sleeps for a twentieth of the time
+    waited so far, which makes no wait more than 5 % longer.
+    """
     start = time.perf_counter()
     while not ready():
         waited = time.perf_counter() - start
         if waited > timeout:
             return False
-        time.sleep(min(waited / 20, longest_nap))
+        time.sleep(min(waited / 20, longest_sleep))
     return True
 
 
 class _SleepingComm:
-    """A communicator whose blocking calls, as the pool's worker loop makes them, sleep."""
+    """A communicator for schwimmbad's worker loop, whose two blocking calls sleep as they wait."""
 
     def __init__(self, comm: Any) -> None:
         self._comm = comm
@@ -43,14 +73,14 @@ class _SleepingComm:
         return getattr(self._comm, name)
 
     def recv(self, source: int, tag: int, status: Any) -> Any:
-        _wait_until(lambda: self._comm.Iprobe(source, tag), longest_nap=0.02)
+        _wait_until(lambda: self._comm.Iprobe(source, tag), _SLEEP_FOR_CHUNK)
         return self._comm.recv(source=source, tag=tag, status=status)
 
     def ssend(self, message: Any, destination: int, tag: int) -> None:
-        _wait_until(self._comm.isend(message, destination, tag).Test, longest_nap=0.002)
+        _wait_until(self._comm.isend(message, destination, tag).Test, _SLEEP_FOR_SEND)
 
 
-class Ranks(MPIPool):
+class RankPool(MPIPool, Pool):
     """The ranks of the job. All but rank 0 stay in the constructor, working, until the end.
 
     schwimmbad dismisses them when rank 0 exits. Closing the pool as well would send that message
@@ -64,18 +94,17 @@ class Ranks(MPIPool):
         self.description = f"{self._world.size} ranks of {library_name(self._mpi)}"
         self._idle = set(self.workers)
         self._own_replies: queue.SimpleQueue[Reply] = queue.SimpleQueue()
-        self._own_batches: queue.SimpleQueue[Batch] = queue.SimpleQueue()
-        if self._world.size <= MOST_RANKS_SHARING:
+        self._own_chunks: queue.SimpleQueue[Chunk] = queue.SimpleQueue()
+        if self._world.size <= MAX_RANKS_WITH_ROOT_WORKING:
             self._idle.add(0)
-            # The dispatcher needs the interpreter often, and only for microseconds.
-            sys.setswitchinterval(2e-4)
+            sys.setswitchinterval(_THREAD_SWITCH_SECONDS)
             threading.Thread(target=self._work_here, daemon=True).start()
         self.size = len(self._idle)
         self._status = 1
         atexit.register(self._abort_if_busy)
 
     def wait(self, callback: None = None) -> None:
-        """schwimmbad's worker loop, whose own way to abort exits with status 0."""
+        """Run schwimmbad's worker loop. On an error, abort with status 1, where it would give 0."""
         try:
             with stopping.listening(), stopping.interruptible(False):
                 super().wait()
@@ -85,23 +114,23 @@ class Ranks(MPIPool):
 
     def _work_here(self) -> None:
         while True:
-            self._own_replies.put(work(self._own_batches.get()))
+            self._own_replies.put(_work(self._own_chunks.get()))
 
     def idle(self) -> list[int]:
-        return sorted(self._idle, reverse=True)
+        return sorted(self._idle, reverse=True)  # rank 0 last, as it has dispatching to do
 
-    def submit(self, worker: int, batch: Batch) -> None:
+    def submit(self, worker: int, chunk: Chunk) -> None:
         self._idle.remove(worker)
         if worker == 0:
-            self._own_batches.put(batch)
+            self._own_chunks.put(chunk)
         else:
-            self._world.send((work, batch), dest=worker)
+            self._world.send((_work, chunk), dest=worker)
 
     def collect(self, timeout: float) -> tuple[int, Reply] | None:
         def arrived() -> bool:
             return self._world.Iprobe() or not self._own_replies.empty()
 
-        if not _wait_until(arrived, longest_nap=0.004, timeout=timeout):
+        if not _wait_until(arrived, _SLEEP_FOR_REPLY, timeout):
             return None
         if self._own_replies.empty():
             status = self._mpi.Status()
@@ -115,11 +144,8 @@ class Ranks(MPIPool):
     def interrupt(self, status: int) -> None:
         self._status = status
 
-    def release(self) -> None:
-        pass
-
     def _abort_if_busy(self) -> None:
-        """A rank in the middle of a long task would keep the whole job alive."""
+        """At exit, end any rank that is in the middle of a task, or it would keep the job alive."""
         if len(self._idle) < self.size:
             sys.stdout.flush()
             sys.stderr.flush()
@@ -127,6 +153,6 @@ class Ranks(MPIPool):
 
 
 @functools.cache
-def ranks() -> Ranks:
+def rank_pool() -> RankPool:
     """The job's one pool, so that a second farm finds the workers of the first."""
-    return Ranks()
+    return RankPool()

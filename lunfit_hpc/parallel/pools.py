@@ -4,41 +4,45 @@ import multiprocessing
 import os
 import sys
 import threading
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 from lunfit_hpc.core.defaults import THREAD_VARIABLES
 from lunfit_hpc.parallel import stopping
-from lunfit_hpc.parallel.worker import Batch, Reply, Worker
+from lunfit_hpc.parallel.worker import Chunk, Reply, Worker
 
 
-class Pool(Protocol):
-    """Numbered workers, each of which takes one batch at a time."""
+class Pool(ABC):
+    """Numbered workers, each of which takes one chunk at a time."""
 
     size: int
-    description: str
+    description: str  # for the log, such as "4 local processes"
 
+    @abstractmethod
     def idle(self) -> list[int]:
-        """The workers that have no batch."""
+        """The workers that have no chunk."""
 
-    def submit(self, worker: int, batch: Batch) -> None:
-        """Hand a batch to an idle worker."""
+    @abstractmethod
+    def submit(self, worker: int, chunk: Chunk) -> None:
+        """Hand a chunk to an idle worker."""
 
+    @abstractmethod
     def collect(self, timeout: float) -> tuple[int, Reply] | None:
         """A worker and its reply, or None if none comes within `timeout` seconds."""
 
-    def interrupt(self, status: int) -> None:
-        """The program is about to end with `status`: cut short what is running, if possible."""
+    def interrupt(self, status: int) -> None:  # noqa: B027
+        """Cut short what is running, if possible. The program is about to exit with `status`."""
 
-    def release(self) -> None:
-        """The farm needs the workers no longer."""
+    def release(self) -> None:  # noqa: B027
+        """Let the workers go, if they belong to this farm alone."""
 
 
-class OwnProcess:
-    """No other process: a batch is run when it is submitted."""
+class SerialPool(Pool):
+    """One worker in this process, which runs a chunk as soon as it is submitted."""
 
     size = 1
     description = "1 process"
@@ -50,36 +54,31 @@ class OwnProcess:
     def idle(self) -> list[int]:
         return [0]
 
-    def submit(self, worker: int, batch: Batch) -> None:
-        self._replies = [self._worker(batch)]
+    def submit(self, worker: int, chunk: Chunk) -> None:
+        self._replies = [self._worker(chunk)]
 
     def collect(self, timeout: float) -> tuple[int, Reply] | None:
         return (0, self._replies.pop()) if self._replies else None
 
-    def interrupt(self, status: int) -> None:
-        pass
 
-    def release(self) -> None:
-        pass
+class ProcessPool(Pool):
+    """Local processes that are started when first needed, each with a pipe of its own.
 
-
-class LocalProcesses:
-    """Processes that are started when first needed, each with a pipe of its own.
-
-    schwimmbad's MultiPool shares one queue, and waits for ever on a task whose process was killed.
+    A pipe closes when its process dies, so the pool learns of a death and of the chunk that it
+    cost. schwimmbad's MultiPool shares one queue, and would wait for that chunk for ever.
     """
 
     def __init__(self, size: int) -> None:
         self.size = size
         self.description = f"{size} local processes"
         self._children: dict[int, tuple[Any, Connection]] = {}
-        self._busy: dict[Any, int] = {}
-        self._greeted: set[int] = set()
+        self._busy: dict[Any, int] = {}  # the pipe and number of each worker that has a chunk
+        self._started: set[int] = set()  # the workers that got as far as their loop
 
     def idle(self) -> list[int]:
         return sorted(set(range(self.size)) - set(self._busy.values()))
 
-    def submit(self, worker: int, batch: Batch) -> None:
+    def submit(self, worker: int, chunk: Chunk) -> None:
         if worker not in self._children:
             context: Any = multiprocessing.get_context("fork" if _can_fork() else "spawn")
             ours, theirs = context.Pipe()
@@ -91,7 +90,7 @@ class LocalProcesses:
         pipe = self._children[worker][1]
         self._busy[pipe] = worker
         with suppress(OSError):  # it has died, which `collect` reports
-            pipe.send(batch)
+            pipe.send(chunk)
 
     def collect(self, timeout: float) -> tuple[int, Reply] | None:
         ready: list[Any] = wait(list(self._busy), timeout)
@@ -102,23 +101,23 @@ class LocalProcesses:
             reply = ready[0].recv()
         except (EOFError, OSError):
             del self._busy[ready[0]]
-            return worker, self._bury(worker)
-        if reply is None:
-            self._greeted.add(worker)
+            return worker, self._remove_dead(worker)
+        if reply is None:  # the first message of `_serve`
+            self._started.add(worker)
             return None
         return self._busy.pop(ready[0]), reply
 
-    def _bury(self, worker: int) -> Reply:
+    def _remove_dead(self, worker: int) -> Reply:
         process, pipe = self._children.pop(worker)
         pipe.close()
         process.join()
         code = process.exitcode
-        if worker not in self._greeted and code > 0 and not stopping.received():
+        if worker not in self._started and code > 0 and not stopping.received():
             raise RuntimeError(
                 "A worker process could not start. A script that uses workers needs its work "
                 'under `if __name__ == "__main__":`.'
             )
-        self._greeted.discard(worker)
+        self._started.discard(worker)
         return Reply([], death=f"signal {-code}" if code < 0 else f"exit status {code}")
 
     def interrupt(self, status: int) -> None:
@@ -133,7 +132,7 @@ class LocalProcesses:
                 pipe.send(None)
         for process, _ in self._children.values():
             process.join()
-        self._children, self._busy, self._greeted = {}, {}, set()
+        self._children, self._busy, self._started = {}, {}, set()
 
 
 def _can_fork() -> bool:
@@ -150,7 +149,7 @@ def _can_fork() -> bool:
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
-    """Limit the libraries of a process started within the block, unless the user has chosen."""
+    """Hold a process started within the block to one thread, unless the user has set a number."""
     unset = [name for name in THREAD_VARIABLES if name not in os.environ]
     os.environ.update(dict.fromkeys(unset, "1"))
     try:
@@ -161,19 +160,20 @@ def _one_thread() -> Iterator[None]:
 
 
 def _serve(pipe: Connection) -> None:
+    """A worker process: send None to show that it started, then answer chunks until sent None."""
     threading.Thread(target=_die_with_parent, daemon=True).start()
     worker = Worker()
     with stopping.listening(), stopping.interruptible(False), suppress(EOFError, OSError):
         pipe.send(None)
-        while batch := pipe.recv():
-            pipe.send(worker(batch))
-    # Nothing is left to save, and unloading the libraries would take longer than most batches.
+        while chunk := pipe.recv():
+            pipe.send(worker(chunk))
+    # Nothing is left to save, and unloading the libraries would take longer than most chunks.
     sys.stdout.flush()
     os._exit(0)
 
 
 def _die_with_parent() -> None:
-    """An orphan would go on writing files beside those of the next run."""
+    """Exit when the parent does, or this worker would write files beside those of the next run."""
     parent = multiprocessing.parent_process()
     assert parent is not None
     parent.join()

@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import timedelta
 
+# The time between two lines of a log is a quarter of the time run so far, within these bounds.
 _SHORTEST_GAP_SECONDS, _LONGEST_GAP_SECONDS = 5.0, 60.0
-_REDRAW_SECONDS = 0.2
+_REDRAW_SECONDS = 0.2  # often enough for the bar to look alive, without slowing the dispatcher
 
 
 def say(message: str) -> None:
@@ -48,7 +49,8 @@ class _Log:
 
     def __init__(self, label: str, done: int, total: int) -> None:
         self._label, self._done, self._total = label, done, total
-        self._first: tuple[float, int] | None = None  # the first task includes compiling
+        # The time and count at the first result. The pace is measured from there, after compiling.
+        self._first: tuple[float, int] | None = None
         self._start, self._next = time.monotonic(), _SHORTEST_GAP_SECONDS
 
     def __call__(self, count: int) -> None:

@@ -1,4 +1,4 @@
-"""SIGTERM and Ctrl-C, turned into an exception wherever one does no harm."""
+"""SIGTERM and Ctrl-C, turned into an exception only where no finished work would be lost."""
 
 import signal
 import threading
@@ -25,7 +25,10 @@ def received() -> int:
 
 
 def check() -> None:
-    """Raise `Stopped` if a signal has come. One raised in a callback from compiled code is lost."""
+    """Raise `Stopped` if a signal has come.
+
+    The handler raises it too, but that is lost if compiled code was calling back into Python.
+    """
     if _received:
         raise Stopped(_received)
 
@@ -40,7 +43,7 @@ def _handle(number: int, frame: FrameType | None) -> None:
 
 @contextmanager
 def listening() -> Iterator[None]:
-    """Note the signals within the block, in place of dying of them."""
+    """Within the block, SIGTERM and Ctrl-C are recorded and do not end the process."""
     global _received
     if threading.current_thread() is not threading.main_thread():
         yield

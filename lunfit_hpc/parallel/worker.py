@@ -1,9 +1,10 @@
-"""What a worker does with a batch, whether it is a rank, a local process or this one."""
+"""What a worker does with a chunk of items, be it an MPI rank or a local process."""
 
 import pickle
 import time
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +13,8 @@ from lunfit_hpc.parallel import stopping
 
 
 @dataclass(frozen=True)
-class Batch:
-    """Items for one worker. Those not begun within `seconds` are handed back."""
+class Chunk:
+    """Items sent to one worker in one message. It hands back any not begun within `seconds`."""
 
     function: bytes | None  # pickled; None if the worker has it already
     items: list[Any]
@@ -22,7 +23,7 @@ class Batch:
 
 @dataclass(frozen=True)
 class Failure:
-    """An exception, as data that can always be sent and stored."""
+    """An exception as text, since not every exception can be pickled or stored."""
 
     message: str
     traceback: str = ""
@@ -37,36 +38,33 @@ class Failure:
 
 @dataclass(frozen=True)
 class Reply:
-    """A value or a `Failure` for each of a batch's first items."""
+    """A worker's answer to a chunk."""
 
-    results: list[Any]
-    seconds: float = 0.0
-    signal: int = 0  # that the worker was sent
+    results: list[Any]  # a value or a `Failure` for each item that it finished, in order
+    seconds: float = 0.0  # spent on those items
+    signal: int = 0  # the signal that told the worker to stop, if any
     death: str | None = None  # how the worker's process ended, if it did
 
 
 class Worker:
-    """Runs batches, and keeps the function so that it and its data are sent only once."""
+    """Runs chunks, and keeps the function so that it and its data are sent only once."""
 
     def __init__(self) -> None:
         self._pickled = b""
         self._function: Callable[[Any], Any] | None = None
 
-    def __call__(self, batch: Batch) -> Reply:
-        if batch.function is not None:
-            self._pickled, self._function = batch.function, None
+    def __call__(self, chunk: Chunk) -> Reply:
+        if chunk.function is not None:
+            self._pickled, self._function = chunk.function, None
         start, results = time.perf_counter(), []
-        try:
-            with stopping.interruptible():
-                for item in batch.items:
-                    stopping.check()
-                    result = self._attempt(item)
-                    stopping.check()  # the signal may have spoilt it
-                    results.append(result)
-                    if time.perf_counter() - start > batch.seconds:
-                        break
-        except stopping.Stopped:
-            pass
+        with suppress(stopping.Stopped), stopping.interruptible():
+            for item in chunk.items:
+                stopping.check()
+                result = self._attempt(item)
+                stopping.check()  # an item that a signal interrupted has no result to keep
+                results.append(result)
+                if time.perf_counter() - start > chunk.seconds:
+                    break
         return Reply(results, time.perf_counter() - start, stopping.received())
 
     def _attempt(self, item: Any) -> Any:
@@ -76,11 +74,3 @@ class Worker:
             return self._function(item)
         except BaseException as error:  # `sys.exit` in a user's model must not end the worker
             return Failure.of(error)
-
-
-this_process = Worker()
-
-
-def work(batch: Batch) -> Reply:
-    """Run a batch on this process's worker; unlike a method, this can be sent by name."""
-    return this_process(batch)
