@@ -15,27 +15,26 @@ import numpy as np
 from scipy.optimize import curve_fit
 
 from benchmarks.harness import Row, best_time, print_table
-from lunfit_hpc.io.telescope.injected import write_filterbank
 from lunfit_hpc.io.telescope.masks import read_mask
-from lunfit_hpc.io.telescope.observations import open_observation
+from lunfit_hpc.io.telescope.readers import open_observation
+from lunfit_hpc.io.telescope.writers import write_filterbank
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.campaign.inject import Campaign
-from lunfit_hpc.raw.campaign.search import search
-from lunfit_hpc.raw.observation import dispersion_delays
-from lunfit_hpc.raw.options import InjectionOptions, RawOptions, Scene
-from lunfit_hpc.raw.recording import Recording
+from lunfit_hpc.raw.campaign.search import search_observations
+from lunfit_hpc.raw.options import InjectionOptions, RawOptions, SimulationOptions
+from lunfit_hpc.raw.preparation import PreparedObservation, dispersion_delays
 from lunfit_hpc.raw.series import dedisperse
 from lunfit_hpc.raw.synthetic import simulate_observation
 
 DM, WIDTH_MS = 50.0, 10.0
 RAW = RawOptions(dm=DM)
-SCENE = Scene(
+SETUP = SimulationOptions(
     duration=120, period=5.0, dm=DM, channels=1024, sample_time=327.68e-6, bad_channels=0.0
 )
 
 
 def _make(path: Path) -> Path:
-    write_filterbank(path, simulate_observation(SCENE, lambda n, rng: rng.lognormal(1, 0.5, n), 1))
+    write_filterbank(path, simulate_observation(SETUP, lambda n, rng: rng.lognormal(1, 0.5, n), 1))
     return path
 
 
@@ -51,11 +50,11 @@ def _repeated(path: Path, times: int) -> Path:
 
 
 def _our_series(path: Path) -> None:
-    """Everything from the header on: channel statistics, the mask and the guard as well."""
+    """Everything from the header on, with channel statistics, mask and zero-DM filter."""
     observation = open_observation(str(path))
-    recording = Recording(observation, RAW, read_mask(observation, RAW)[0])
-    for segment in range(len(recording.edges) - 1):
-        dedisperse(recording, segment)
+    prepared = PreparedObservation(observation, RAW, read_mask(observation, ())[0])
+    for segment in range(len(prepared.edges) - 1):
+        dedisperse(prepared, segment)
 
 
 def _their_series(path: Path) -> np.ndarray:
@@ -88,7 +87,7 @@ def _write_and_search(path: Path, snr: float) -> list[float]:
     around = np.arange(-int(4 * width), int(4 * width) + 1)[:, None]
     height = snr * data[:2000].std(axis=0).mean() / np.sqrt(3 * len(channels))
     profile = height * np.exp(-0.5 * (around / width) ** 2)
-    centres = np.rint(np.arange(1.2, SCENE.duration - 1, 2) / tick).astype(int)
+    centres = np.rint(np.arange(1.2, SETUP.duration - 1, 2) / tick).astype(int)
     for centre in centres:
         cells = centre + around + delays, channels
         added = np.floor(profile + rng.random(cells[0].shape, dtype=np.float32))
@@ -113,8 +112,8 @@ def _our_campaign(path: Path, count: int) -> None:
     """From the file on: the search for the source's own pulses and the pilot as well."""
     path.touch()  # so that nothing is reused from the last repeat
     with tempfile.TemporaryDirectory() as work, Farm(quiet=True) as farm:
-        findings = search([str(path)], RAW, farm, Path(work))
-        Campaign(findings, farm, Path(work), 1).run(InjectionOptions((WIDTH_MS,), count=count))
+        search = search_observations([str(path)], RAW, farm, Path(work))
+        Campaign(search, farm, Path(work), 1).run(InjectionOptions((WIDTH_MS,), count=count))
 
 
 def _injections(path: Path) -> Row:

@@ -14,27 +14,27 @@ import numpy as np
 import lunfit_hpc as lf
 from lunfit_hpc.io.tables.files import write_csv
 from lunfit_hpc.io.tables.inputs import read_injections
-from lunfit_hpc.io.telescope.injected import write_filterbank
+from lunfit_hpc.io.telescope.writers import write_filterbank
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.campaign.inject import Campaign
-from lunfit_hpc.raw.campaign.search import Findings, search
-from lunfit_hpc.raw.options import InjectionOptions, RawOptions, Scene
+from lunfit_hpc.raw.campaign.search import SearchResult, search_observations
+from lunfit_hpc.raw.options import InjectionOptions, RawOptions, SimulationOptions
 from lunfit_hpc.raw.synthetic import simulate_observation
 
 LEVELS = (3.0, 5.0, 10.0, 20.0)
 EMITTED, PERIOD = 1000, 0.3
 
 
-def _observe(folder: Path, scene: Scene, brightness, seed: int, count: int, levels=()):
-    """Simulate, search and inject: the findings and the injections table."""
+def _observe(folder: Path, setup: SimulationOptions, brightness, seed: int, count: int, levels=()):
+    """Simulate, search and inject: the search and the injections table."""
     path = folder / "observation.fil"
-    write_filterbank(path, simulate_observation(scene, brightness, seed))
+    write_filterbank(path, simulate_observation(setup, brightness, seed))
     with Farm(quiet=True) as farm:
-        findings: Findings = search(
-            [str(path)], RawOptions(dm=scene.dm), farm, folder, scene.period
+        search: SearchResult = search_observations(
+            [str(path)], RawOptions(dm=setup.dm), farm, folder, setup.period
         )
         grid = InjectionOptions(levels=levels, count=count)
-        return findings, Campaign(findings, farm, folder, seed).run(grid).table
+        return search, Campaign(search, farm, folder, seed).run(grid).table
 
 
 def _bias(values: np.ndarray, snr: float) -> str:
@@ -45,18 +45,18 @@ def _bias(values: np.ndarray, snr: float) -> str:
 def measurement_bias(folder: Path) -> None:
     """Pulses of one S/N, made before the digitiser and injected after it."""
     print("| bits | S/N | simulated pulses | injections | σ_d |\n|---|---|---|---|---|")
-    scene = Scene(duration=120, period=0.4, nulling_fraction=0, channels=1024)
+    setup = SimulationOptions(duration=120, period=0.4, nulling_fraction=0, channels=1024)
     for bits in (2, 8):
         for snr in LEVELS:
-            findings, injections = _observe(
+            search, injections = _observe(
                 folder,
-                replace(scene, bits=bits),
+                replace(setup, bits=bits),
                 lambda count, rng, snr=snr: np.full(count, snr),
                 seed=round(bits + 10 * snr),
                 count=300,
                 levels=(snr,),
             )
-            real, fake = findings.pulses()["snr"], injections["measured_snr"]
+            real, fake = search.pulses()["snr"], injections["measured_snr"]
             biases = f"{_bias(real, snr)} | {_bias(fake, snr)}"
             print(f"| {bits} | {snr:g} | {biases} | {np.nanstd(fake):.2f} |", flush=True)
 
@@ -88,18 +88,20 @@ def nulling_recovery(folder: Path, nulling: float, seeds: int) -> None:
 
     The ideal telescope sees the same pulses with Gaussian errors and a known step at the cut.
     """
-    scene = Scene(PERIOD * round(EMITTED / (1 - nulling)) + 0.01, PERIOD, nulling, channels=16)
+    setup = SimulationOptions(
+        PERIOD * round(EMITTED / (1 - nulling)) + 0.01, PERIOD, nulling, channels=16
+    )
     rows: dict[str, list[tuple]] = {"pipeline": [], "ideal": []}
     for seed in range(seeds):
         rng = np.random.default_rng([seed, round(100 * nulling)])
         true = rng.lognormal(math.log(2), 0.6, EMITTED)
-        findings, injections = _observe(folder, scene, lambda *_, true=true: true, seed, 2000)
+        search, injections = _observe(folder, setup, lambda *_, true=true: true, seed, 2000)
         write_csv(folder / "injections.csv", injections)
         selection = lf.Selection.from_injections(read_injections(folder / "injections.csv"))
-        snrs = findings.pulses()["snr"]
-        rows["pipeline"].append(_nulling(snrs, selection, findings.obs_time, nulling))
+        snrs = search.pulses()["snr"]
+        rows["pipeline"].append(_nulling(snrs, selection, search.obs_time, nulling))
         step = lf.Selection.from_threshold(2, noise=0.3)
-        rows["ideal"].append(_nulling(rng.normal(true, 0.3), step, scene.duration, nulling))
+        rows["ideal"].append(_nulling(rng.normal(true, 0.3), step, setup.duration, nulling))
     for name, results in rows.items():
         missed, medians, errors, in_68, in_95 = np.array(results).T
         cells = [f"{nulling:g}", name, f"{missed.mean():.0%}"]

@@ -41,7 +41,7 @@ def command(
 
     They go through the search and measurement that real pulses do: the built-in search, in
     memory, or your own with --command. Give the --period that the search had, if any. Run the
-    same command again to resume. Input files are never changed.
+    same command again to resume. ObservationFiles files are never changed.
 
     \b
     Example:
@@ -51,21 +51,21 @@ def command(
     from lunfit_hpc.io.tables.files import write_csv
     from lunfit_hpc.parallel.farm import Farm
     from lunfit_hpc.raw.campaign.inject import Campaign
-    from lunfit_hpc.raw.campaign.search import search
+    from lunfit_hpc.raw.campaign.search import search_observations
 
     with Farm(workers) as farm:
         outputs.refuse_overwriting(out, raw_output.inputs(observations, raw))
         work = raw_output.work_folder(out)
-        findings = search(observations, raw, farm, work, options.period)
-        recovery = Campaign(findings, farm, work, seed, pipeline, tolerance).run(grid)
+        search = search_observations(observations, raw, farm, work, options.period)
+        recovery = Campaign(search, farm, work, seed, pipeline, tolerance).run(grid)
     write_csv(out, recovery.table)
     if plots is not None:
         from lunfit_hpc.plots.raw import injection_figures
         from lunfit_hpc.plots.style import save_figures
 
         save_figures(injection_figures(recovery.table), plots, plot_format)
-    summary = findings.to_dict() | recovery.to_dict()
+    summary = search.to_dict() | recovery.to_dict()
     lines = [raw_output.describe_pulses(summary), raw_output.describe_injections(summary)]
     written = f"wrote {out}" + (f", and the copies in {pipeline.folder}" if pipeline.folder else "")
-    notices, failed = findings.warnings() + recovery.warnings, findings.failed | recovery.failed
+    notices, failed = search.warnings() + recovery.warnings, search.failed | recovery.failed
     raw_output.finish(summary, "\n".join([*lines, written]), notices, as_json, bool(failed))

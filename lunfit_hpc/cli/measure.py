@@ -52,12 +52,12 @@ def command(
     from lunfit_hpc.io.telescope.candidates import expand, read_candidates
     from lunfit_hpc.parallel.farm import Farm
     from lunfit_hpc.raw.campaign.measure import measure
-    from lunfit_hpc.raw.campaign.search import search
+    from lunfit_hpc.raw.campaign.search import search_observations
 
     with Farm(workers) as farm:
         paths, work = expand(candidates), raw_output.work_folder(out)
         outputs.refuse_overwriting(out, [*raw_output.inputs(observations, raw), *paths])
         tables = [read_candidates(path, options.hints) for path in paths]
-        findings = search(observations, raw, farm, work, options.period)
-        measure(findings, tables, tolerance, farm, work)
-        raw_output.finish_pulses(findings, farm, out, plots, plot_format, as_json)
+        search = search_observations(observations, raw, farm, work, options.period)
+        measure(search, tables, tolerance, farm, work)
+        raw_output.finish_pulses(search, farm, out, plots, plot_format, as_json)

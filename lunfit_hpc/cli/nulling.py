@@ -62,7 +62,7 @@ def command(
       lunfit nulling rotations.csv --emission gaussian
     """
     from lunfit_hpc.io.tables.rotations import Rotations, read_rotations, write_rotations
-    from lunfit_hpc.io.telescope.observations import is_observation
+    from lunfit_hpc.io.telescope.readers import is_observation
     from lunfit_hpc.nulling import measure_nulling
 
     refuse_overwriting(out, map(Path, files))

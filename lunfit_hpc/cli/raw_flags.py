@@ -14,7 +14,7 @@ from lunfit_hpc.raw.options import (
     InjectionOptions,
     OwnPipeline,
     RawOptions,
-    Scene,
+    SimulationOptions,
     Tolerance,
 )
 from lunfit_hpc.workflow.options import flag
@@ -22,7 +22,7 @@ from lunfit_hpc.workflow.options import flag
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 
-class _Grid(click.ParamType):
+class _NumberList(click.ParamType):
     """Numbers with commas between them, or LOW:HIGH:COUNT in equal ratios."""
 
     name = "grid"
@@ -79,7 +79,13 @@ _READING = (
     click.option(
         "--auto-mask/--no-auto-mask", default=True, help="Also mask channels that stand out (on)."
     ),
-    click.option("--guard/--no-guard", default=True, help="Blank undispersed bursts (on)."),
+    click.option(
+        "--zero-dm-filter/--no-zero-dm-filter",
+        "--guard/--no-guard",
+        "zero_dm_filter",
+        default=True,
+        help="Blank bursts of undispersed interference (on).",
+    ),
     click.option("--start", type=float, default=0.0, help="Use the data from this second on."),
     click.option("--end", type=float, help="Use them up to this second; negative: from the end."),
     click.option("--downsample", type=int, help="Spectra per sample.  [default: nearest 1 ms]"),
@@ -107,7 +113,7 @@ injection_flags = _gathered(
     click.option(
         "--width-ms",
         "widths_ms",
-        type=_Grid(),
+        type=_NumberList(),
         default=(),
         help="Gaussian σ to inject: 10, a list 2,5,10 or LOW:HIGH:COUNT.  [default: the mean of "
         "the source's pulses]",
@@ -115,7 +121,7 @@ injection_flags = _gathered(
     click.option(
         "--snr",
         "levels",
-        type=_Grid(),
+        type=_NumberList(),
         default=(),
         help="S/N to inject: a list or LOW:HIGH:COUNT.  [default: find and cover the turn-on]",
     ),
@@ -186,7 +192,7 @@ pipeline_flags = _gathered(
         "--timeout", default=OwnPipeline.timeout, show_default=True, help="Seconds for one copy."
     ),
 )
-_SCENE = {
+_SIMULATION_HELP = {
     "duration": "Seconds of observing time.",
     "period": "Seconds.",
     "nulling_fraction": "Share of rotations without a pulse.",
@@ -201,12 +207,14 @@ _SCENE = {
     "bad_channels": "Share of channels with interference.",
     "wander": "The baseline's rms, over the noise's.",
 }
-scene_flags = _gathered(
-    "scene",
-    Scene,
+simulation_flags = _gathered(
+    "setup",
+    SimulationOptions,
     *(
-        click.option(flag(name), default=getattr(Scene, name), show_default=True, help=text)
-        for name, text in _SCENE.items()
+        click.option(
+            flag(name), default=getattr(SimulationOptions, name), show_default=True, help=text
+        )
+        for name, text in _SIMULATION_HELP.items()
     ),
 )
 observations_argument = click.argument("observations", nargs=-1, required=True, metavar="OBS...")

@@ -13,7 +13,7 @@ from lunfit_hpc.raw.options import RawOptions
 
 if TYPE_CHECKING:
     from lunfit_hpc.parallel.farm import Farm
-    from lunfit_hpc.raw.campaign.search import Findings
+    from lunfit_hpc.raw.campaign.search import SearchResult
 
 
 def work_folder(out: Path) -> Path:
@@ -29,7 +29,7 @@ def inputs(observations: Iterable[str], raw: RawOptions) -> list[Path]:
 
 
 def describe_pulses(summary: dict[str, Any]) -> str:
-    """One line from `Findings.to_dict`."""
+    """One line from `SearchResult.to_dict`."""
     files = summary["observations"]
     return (
         f"{summary['n_pulses']:,} pulse(s) in {summary['obs_time']:,.6g} s of observing time from "
@@ -72,7 +72,7 @@ def finish(
 
 
 def finish_pulses(
-    findings: "Findings",
+    search: "SearchResult",
     farm: "Farm",
     out: Path,
     plots: Path | None,
@@ -80,14 +80,14 @@ def finish_pulses(
     as_json: bool,
 ) -> None:
     """Write the pulses table and its gallery, and report."""
-    findings.write(out)
+    search.write(out)
     if plots is not None:
         from lunfit_hpc.plots.raw import gallery_figure
         from lunfit_hpc.plots.style import save_figures
 
-        save_figures({"gallery": gallery_figure(findings.gallery(farm))}, plots, plot_format)
-    if not findings.failed:
+        save_figures({"gallery": gallery_figure(search.gallery(farm))}, plots, plot_format)
+    if not search.failed:
         shutil.rmtree(work_folder(out), ignore_errors=True)
-    summary = findings.to_dict()
+    summary = search.to_dict()
     text = f"{describe_pulses(summary)}\nwrote {out}"
-    finish(summary, text, findings.warnings(), as_json, bool(findings.failed))
+    finish(summary, text, search.warnings(), as_json, bool(search.failed))

@@ -51,9 +51,9 @@ def command(
 
     with Farm(workers) as farm:
         run = Run(out, raw, grid, options, seed, source, plot_format)
-        result, findings = run.perform(observations, farm)
-    click.echo(raw_output.describe_pulses(findings.to_dict()), err=True)
+        result, search = run.perform(observations, farm)
+    click.echo(raw_output.describe_pulses(search.to_dict()), err=True)
     deliver(result, as_json=as_json)
     click.echo(f"wrote the tables, selection.h5, result.h5 and figures to {out}", err=True)
-    if findings.failed:
+    if search.failed:
         raise SystemExit(1)

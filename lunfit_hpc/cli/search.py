@@ -40,9 +40,11 @@ def command(
       lunfit search short.fil --dm 30 --out short-pulses.csv
     """
     from lunfit_hpc.parallel.farm import Farm
-    from lunfit_hpc.raw.campaign.search import search
+    from lunfit_hpc.raw.campaign.search import search_observations
 
     with Farm(workers) as farm:
         outputs.refuse_overwriting(out, raw_output.inputs(observations, raw))
-        findings = search(observations, raw, farm, raw_output.work_folder(out), options.period)
-        raw_output.finish_pulses(findings, farm, out, plots, plot_format, as_json)
+        search = search_observations(
+            observations, raw, farm, raw_output.work_folder(out), options.period
+        )
+        raw_output.finish_pulses(search, farm, out, plots, plot_format, as_json)

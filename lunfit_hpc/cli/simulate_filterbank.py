@@ -8,7 +8,7 @@ import click
 from lunfit_hpc.cli import common, raw_flags
 from lunfit_hpc.cli.options import assignment
 from lunfit_hpc.cli.outputs import FILE
-from lunfit_hpc.raw.options import Scene
+from lunfit_hpc.raw.options import SimulationOptions
 
 _USUAL_PARAMETERS = {"lognormal": {"mu": 0.9, "sigma": 0.5}, "exponential": {"k": 0.35}}
 
@@ -25,11 +25,16 @@ _USUAL_PARAMETERS = {"lognormal": {"mu": 0.9, "sigma": 0.5}, "exponential": {"k"
     metavar="NAME=VALUE",
     help="One for each parameter.  [default: mu=0.9, sigma=0.5; k=0.35]",
 )
-@raw_flags.scene_flags
+@raw_flags.simulation_flags
 @common.seed_flag
 @common.json_flag
 def command(
-    out: Path, model: str, assignments: tuple[str, ...], scene: Scene, seed: int, as_json: bool
+    out: Path,
+    model: str,
+    assignments: tuple[str, ...],
+    setup: SimulationOptions,
+    seed: int,
+    as_json: bool,
 ) -> None:
     """Simulate an observation of a nulling pulsar.
 
@@ -41,15 +46,15 @@ def command(
       lunfit simulate filterbank --duration 60 --nulling-fraction 0.7 --bits 2 --out rrat.fil
     """
     from lunfit_hpc.io.tables.files import write_csv
-    from lunfit_hpc.io.telescope.injected import write_filterbank
+    from lunfit_hpc.io.telescope.writers import write_filterbank
     from lunfit_hpc.raw.synthetic import simulate_observation
     from lunfit_hpc.simulation.sources import draw_brightness
 
     parameters = _USUAL_PARAMETERS.get(model, {}) | dict(map(assignment, assignments))
-    made = simulate_observation(scene, functools.partial(draw_brightness, model, parameters), seed)
+    made = simulate_observation(setup, functools.partial(draw_brightness, model, parameters), seed)
     write_filterbank(out, made)
     truth, count = out.with_suffix(".truth.csv"), len(made.times)
-    write_csv(truth, {"snr": made.snrs, "time": made.times, "width_ms": [scene.width_ms] * count})
+    write_csv(truth, {"snr": made.snrs, "time": made.times, "width_ms": [setup.width_ms] * count})
     nulling = 1 - count / made.rotations
     if as_json:
         counts = {"N": count, "n_rotations": made.rotations, "nulling_fraction": nulling}
@@ -57,7 +62,7 @@ def command(
     else:
         click.echo(
             f"{count:,} pulses in {made.rotations:,} rotations: nulling fraction {nulling:.3g}."
-            f"\nTry: lunfit run {out} --dm {scene.dm:g} --period {scene.period:g} "
+            f"\nTry: lunfit run {out} --dm {setup.dm:g} --period {setup.period:g} "
             f"--out {out.stem}-run"
         )
     click.echo(f"wrote {out} and {truth}", err=True)

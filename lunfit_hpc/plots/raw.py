@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from lunfit_hpc.plots.style import BLUE, GREY, RED, plain, styled
-from lunfit_hpc.raw.pulses import Cutout
+from lunfit_hpc.results.cutout import Cutout
 
 _COLUMNS = 4
 _MOST_LEVELS = 48

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.raw.observation import Observation
+from lunfit_hpc.io.telescope.observation import Observation
 from lunfit_kernels.arrays import Flags, Floats
 from lunfit_kernels.raw.words import Singles
 

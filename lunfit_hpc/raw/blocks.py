@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lunfit_hpc.raw.observation import Bytes, Observation
+from lunfit_hpc.io.telescope.observation import Bytes, Observation
 from lunfit_kernels.raw.words import Words, transpose
 
 _BLOCK_BYTES = 1 << 20

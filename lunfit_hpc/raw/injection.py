@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from lunfit_hpc.io.telescope.observation import Bytes, Observation
 from lunfit_hpc.raw.blocks import BlockReader
 from lunfit_hpc.raw.measurement import BOXCAR_PER_SIGMA, Guess, Window
-from lunfit_hpc.raw.observation import Bytes, Observation
-from lunfit_hpc.raw.pulses import Searched
+from lunfit_hpc.raw.pulses import SegmentResult
 from lunfit_hpc.raw.search import FAINT_SNR
 from lunfit_hpc.raw.series import downsampled
 from lunfit_kernels.arrays import Floats, Integers
@@ -28,7 +28,7 @@ _RESPONSE_CELLS = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
-class Shots:
+class PlannedInjections:
     """Pulses of one width for one observation. Those of one `copy` are in the data together."""
 
     width_ms: float
@@ -36,19 +36,19 @@ class Shots:
     time: Floats  # s
     snr: Floats
 
-    def __getitem__(self, rows: Any) -> "Shots":
-        return Shots(self.width_ms, self.copy[rows], self.time[rows], self.snr[rows])
+    def __getitem__(self, rows: Any) -> "PlannedInjections":
+        return PlannedInjections(self.width_ms, self.copy[rows], self.time[rows], self.snr[rows])
 
 
 class Injector:
-    """The pulses of `shots`, scaled to the noise around each and ready to be added."""
+    """The pulses of `planned`, scaled to the noise around each and ready to be added."""
 
-    def __init__(self, searched: Searched, shots: Shots, seed: int) -> None:
-        self._searched, self._shots = searched, shots
-        series, recording = searched.series, searched.series.recording
-        factor = recording.downsample
-        self._width = shots.width_ms * 1e-3 / recording.step
-        self._centres = recording.clock.sample_at(shots.time) - series.first
+    def __init__(self, searched: SegmentResult, planned: PlannedInjections, seed: int) -> None:
+        self._searched, self._planned = searched, planned
+        series, prepared = searched.series, searched.series.prepared
+        factor = prepared.downsample
+        self._width = planned.width_ms * 1e-3 / prepared.step
+        self._centres = prepared.clock.sample_at(planned.time) - series.first
         reach = int(_REACH * self._width) + 2
         self._firsts = np.rint(self._centres).astype(np.int64) - reach
         # A whole number of vector steps: the odd samples of a loop would cost as much as the rest.
@@ -59,14 +59,16 @@ class Injector:
         width = np.sqrt(max(self._width**2 - (1 - factor**-2.0) / 12, 0.25 * factor**-2.0))
         noises = np.array([self._noise_at(centre) for centre in self._centres.tolist()])
         scale = np.nan_to_num(noises) * self._width / width
-        drives, responses = _response(searched)
-        peaks = np.minimum(shots.snr * scale, responses[-1])
+        inputs, responses = _response(searched)
+        peaks = np.minimum(planned.snr * scale, responses[-1])
         self.usable = noises > 0
-        self.snr = np.where(peaks < shots.snr * scale, peaks / np.maximum(scale, 1e-300), shots.snr)
+        self.snr = np.where(
+            peaks < planned.snr * scale, peaks / np.maximum(scale, 1e-300), planned.snr
+        )
         samples = (np.arange(self._length * factor) + 0.5) / factor - 0.5
         distances = (samples - (self._centres - self._firsts)[:, None]) / width
         wanted = peaks[:, None] * np.exp(-0.5 * distances**2)
-        self._profiles = np.interp(wanted, responses, drives).astype(np.float32)
+        self._profiles = np.interp(wanted, responses, inputs).astype(np.float32)
 
         self._dithers = np.empty_like(self._profiles)
         for copy, rows in self._copies():
@@ -75,15 +77,15 @@ class Injector:
         self.clipped = np.zeros(len(peaks))
 
     def _copies(self) -> Iterator[tuple[int, Integers]]:
-        for copy in np.unique(self._shots.copy).tolist():
-            yield copy, np.flatnonzero(self._shots.copy == copy)
+        for copy in np.unique(self._planned.copy).tolist():
+            yield copy, np.flatnonzero(self._planned.copy == copy)
 
     def _guess(self, centre: float) -> Guess:
         return Guess.around(centre, max(BOXCAR_PER_SIGMA * self._width, 1))
 
     def _noise_at(self, centre: float) -> float:
         series, taken = self._searched.series, self._searched.events.taken
-        return Window(series.values, taken, self._guess(centre), series.recording.window).noise
+        return Window(series.values, taken, self._guess(centre), series.prepared.window).noise
 
     def stream(
         self, observation: Observation, write: Callable[[int, Bytes], None] | None = None
@@ -92,12 +94,12 @@ class Injector:
 
         With `write`, each block that changes is handed to it with its first spectrum's number.
         """
-        series, recording = self._searched.series, self._searched.series.recording
+        series, prepared = self._searched.series, self._searched.series.prepared
         order = np.argsort(self._firsts, kind="stable")
-        starts = (series.first + self._firsts[order]) * recording.downsample
+        starts = (series.first + self._firsts[order]) * prepared.downsample
         profiles, dithers = self._profiles[order], self._dithers[order]
         changes, clipped = np.zeros_like(profiles), np.zeros(len(order))
-        track, reader = profiles.shape[1] + recording.sweep, BlockReader(observation)
+        track, reader = profiles.shape[1] + prepared.sweep, BlockReader(observation)
         for low, high, weights in series.pieces():
             for first in range(low, high, reader.size):
                 count = min(reader.size, high - first)
@@ -106,8 +108,8 @@ class Injector:
                     continue
                 reader.load(first, count)
                 spectra.inject(
-                    reader.words, count, observation.nbits, weights, recording.band.gains,
-                    recording.delays, starts[here] - first, profiles[here], dithers[here],
+                    reader.words, count, observation.nbits, weights, prepared.band.gains,
+                    prepared.delays, starts[here] - first, profiles[here], dithers[here],
                     changes[here], clipped[here], write is not None,
                 )  # fmt: skip
                 if write is not None:
@@ -117,8 +119,8 @@ class Injector:
 
     def recover(self) -> dict[str, np.ndarray]:
         """Search and measure each copy just as real data are. Columns of the injections table."""
-        series, recording = self._searched.series, self._searched.series.recording
-        changes = downsampled(self.stream(recording.observation), recording.downsample)
+        series, prepared = self._searched.series, self._searched.series.prepared
+        changes = downsampled(self.stream(prepared.observation), prepared.downsample)
         indices = self._firsts[:, None] + np.arange(self._length)
         inside = (indices >= 0) & (indices < len(series.values))
         results = np.full((len(changes), 4), np.nan)
@@ -131,7 +133,7 @@ class Injector:
             "injected_snr": self.snr,
             "detected": detected == 1,
             "measured_snr": snr,
-            "measured_width_ms": width * recording.step * 1e3,
+            "measured_width_ms": width * prepared.step * 1e3,
             "search_snr": search_snr,
             "clipped": self.clipped.astype(int),
             "usable": self.usable,
@@ -139,9 +141,9 @@ class Injector:
 
     def _recover_copy(self, values: Floats, rows: Integers, results: Floats) -> None:
         series = self._searched.series
-        threshold = series.recording.options.search_threshold
+        threshold = series.prepared.options.search_threshold
         events = series.whitened(values).events(min(FAINT_SNR, threshold))
-        found = Searched(series, events, values)
+        found = SegmentResult(series, events, values)
         for row in rows.tolist():
             guess = self._guess(self._centres[row])
             event = found.event_near(guess.centre, 0.5 * guess.boxcar + 1)
@@ -156,28 +158,28 @@ class Injector:
 
 
 @functools.lru_cache(maxsize=1)
-def _response(searched: Searched) -> tuple[Floats, Floats]:
+def _response(searched: SegmentResult) -> tuple[Floats, Floats]:
     """Amplitudes put in, and the mean amplitude that each leaves after saturation.
 
     With stochastic rounding a sample gains min(a, its room below the top level) on average, so
     the response is the mean of that over samples from all over the segment.
     """
-    series, recording = searched.series, searched.series.recording
-    observation, weights = recording.observation, recording.band.weights
+    series, prepared = searched.series, searched.series.prepared
+    observation, weights = prepared.observation, prepared.band.weights
     if observation.nbits == 32:
         return np.array([0, 1e30]), np.array([0, 1e30])
-    free, origin = np.flatnonzero(~series.blank), series.first * recording.downsample
+    free, origin = np.flatnonzero(~series.blank), series.first * prepared.downsample
     count = min(max(_RESPONSE_CELLS // observation.n_channels, 128), 2048)
     rows = free[np.linspace(0, len(free) - 1, count, dtype=int)]
     samples = observation.unpack(np.vstack([observation.packed(origin + row, 1) for row in rows]))
     # Injections keep clear of the source's pulses, under which more samples are at the top.
-    arrivals = (rows[:, None] - recording.delays) // recording.downsample
+    arrivals = (rows[:, None] - prepared.delays) // prepared.downsample
     clear = ~searched.events.taken.take(arrivals, mode="clip") & (weights != 0)
     rooms = ((1 << observation.nbits) - 1 - samples) * weights
     rooms, counts = np.unique(rooms[clear], return_counts=True)
-    drives = np.append(0.0, rooms)
+    inputs = np.append(0.0, rooms)
     rising = counts[::-1].cumsum()[::-1] / counts.sum()
-    responses = np.append(0.0, np.cumsum(np.diff(drives) * rising))
+    responses = np.append(0.0, np.cumsum(np.diff(inputs) * rising))
     # Once nearly every sample is at the top, more drive would change nothing.
     kept = np.append(True, rising > 0.01)
-    return drives[kept], responses[kept]
+    return inputs[kept], responses[kept]

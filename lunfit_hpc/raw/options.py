@@ -1,8 +1,9 @@
 """How raw data are read and searched, and what is injected. Nothing heavy is imported here."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
+from typing import Any
 
 from lunfit_hpc.core.errors import InputError
 
@@ -24,7 +25,7 @@ class RawOptions:
     masks: tuple[str, ...] = ()  # files or channel lists; "{stem}" stands for the observation
     mask_order: str | None = None  # how lists count channels, one of MASK_ORDERS
     auto_mask: bool = True
-    guard: bool = True  # blank undispersed bursts
+    zero_dm_filter: bool = True  # blank undispersed bursts
     start: float = 0.0  # s from the file's start
     end: float | None = None  # s from the file's start, or before its end if negative
     downsample: int | None = None  # None: the factor that comes nearest to 1 ms
@@ -46,6 +47,11 @@ class RawOptions:
             )
         require_positive("--downsample", self.downsample)
         require_positive("--max-boxcar-ms", self.max_boxcar_ms)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The `settings` of observations.json, where the zero-DM filter has the key `guard`."""
+        keys = {"zero_dm_filter": "guard"}
+        return {keys.get(name, name): value for name, value in asdict(self).items()}
 
 
 @dataclass(frozen=True)
@@ -103,7 +109,7 @@ class OwnPipeline:
 
 
 @dataclass(frozen=True)
-class Scene:
+class SimulationOptions:
     """A pulsar and a telescope, for `lunfit simulate filterbank`."""
 
     duration: float = 600.0  # s

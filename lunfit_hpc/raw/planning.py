@@ -12,8 +12,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.raw.injection import Shots
-from lunfit_hpc.raw.recording import Clock
+from lunfit_hpc.raw.injection import PlannedInjections
+from lunfit_hpc.raw.preparation import Clock
 from lunfit_kernels.arrays import Flags, Floats, Integers
 
 _SITE_SIGMAS = 6.0
@@ -61,15 +61,15 @@ def plan(
     levels: dict[float, Floats],
     count: int,
     rng: np.random.Generator,
-) -> list[list[Shots]]:
-    """For each observation, its shots at each width (ms) in `levels`; `count` in all.
+) -> list[list[PlannedInjections]]:
+    """For each observation, its planned at each width (ms) in `levels`; `count` in all.
 
     Observations share them in proportion to their observing time.
     """
     # Hundreds of hours have far more sites than are needed, or than would fit in memory.
     enough = min(sum(coverage.seconds for coverage in coverages) / (20 * count), _APART_SECONDS / 4)
     lattices = [_Lattice(coverage, max(levels), enough, rng) for coverage in coverages]
-    shots: list[list[Shots]] = [[] for _ in coverages]
+    planned: list[list[PlannedInjections]] = [[] for _ in coverages]
     totals = np.diff(np.linspace(0, count, len(levels) + 1).round().astype(int))
     for (width, snrs), total in zip(levels.items(), totals.tolist(), strict=True):
         free = [lattice.free_sites(width) for lattice in lattices]
@@ -84,8 +84,10 @@ def plan(
         dealt = rng.permuted(rounds, axis=1).ravel()
         for index, (first, last) in enumerate(zip([0, *ends], ends, strict=False)):
             if last > first:
-                shots[index].append(lattices[index].shots(width, free[index], dealt[first:last]))
-    return shots
+                planned[index].append(
+                    lattices[index].planned(width, free[index], dealt[first:last])
+                )
+    return planned
 
 
 def usual_count(coverages: Sequence[Coverage], widths_ms: Sequence[float]) -> int:
@@ -122,7 +124,7 @@ class _Lattice:
                 break
         return sites[free]
 
-    def shots(self, width_ms: float, free: Integers, snrs: Floats) -> Shots:
+    def planned(self, width_ms: float, free: Integers, snrs: Floats) -> PlannedInjections:
         period, chosen, copies = len(self._offsets), [], []
         residues, wanted = free % period, len(snrs)
         while wanted:
@@ -137,7 +139,7 @@ class _Lattice:
                 copies.append(np.full(len(sites), self._copies))
                 wanted -= len(sites)
         times = self._coverage.clock.time_of(self._samples(np.concatenate(chosen)))
-        return Shots(width_ms, np.concatenate(copies), times.round(7), snrs)
+        return PlannedInjections(width_ms, np.concatenate(copies), times.round(7), snrs)
 
 
 def _near(ranges: Integers, samples: Floats, reach: float) -> Flags:

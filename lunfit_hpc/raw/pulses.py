@@ -8,25 +8,12 @@ import numpy as np
 from lunfit_hpc.raw.measurement import BOXCAR_PER_SIGMA, RAN_AWAY, Fit, Guess, Window
 from lunfit_hpc.raw.search import FAINT_SNR, Events
 from lunfit_hpc.raw.series import Series, runs
+from lunfit_hpc.results.cutout import Cutout
 from lunfit_kernels.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Cutout:
-    """One pulse and its fit, for the user to look at."""
-
-    observation: str
-    time: float  # s
-    milliseconds: Floats  # from `time`
-    values: Floats  # less the baseline, over σ_noise; NaN where masked
-    model: Floats
-    snr: float
-    width_ms: float
-    failure: str
-
-
-@dataclass(frozen=True, eq=False)
-class Searched:
+class SegmentResult:
     """A series with its events, down to those too faint to report."""
 
     series: Series
@@ -34,9 +21,9 @@ class Searched:
     values: Floats  # the series' own, or those with injections
 
     @classmethod
-    def of(cls, series: Series) -> "Searched":
+    def of(cls, series: Series) -> "SegmentResult":
         """Search `series`."""
-        threshold = min(FAINT_SNR, series.recording.options.search_threshold)
+        threshold = min(FAINT_SNR, series.prepared.options.search_threshold)
         return cls(series, series.whitened().events(threshold), series.values)
 
     def guess(self, event: int) -> Guess:
@@ -47,7 +34,7 @@ class Searched:
 
     def window(self, guess: Guess) -> Window:
         """The data around one pulse, ready to be fitted."""
-        return Window(self.values, self.events.taken, guess, self.series.recording.window)
+        return Window(self.values, self.events.taken, guess, self.series.prepared.window)
 
     def measure(self, guess: Guess) -> tuple[Guess, Fit]:
         """Fit one pulse; returns also the guess that the fit started from.
@@ -56,7 +43,7 @@ class Searched:
         its guess starts again from a wider one.
         """
         fit = self.window(guess).fit()
-        while fit.failure == RAN_AWAY and 2 * guess.boxcar <= self.series.recording.widest:
+        while fit.failure == RAN_AWAY and 2 * guess.boxcar <= self.series.prepared.widest:
             guess = Guess.around(fit.centre, max(2 * guess.boxcar, BOXCAR_PER_SIGMA * fit.width))
             fit = self.window(guess).fit()
         return guess, fit
@@ -71,10 +58,10 @@ class Searched:
 
         They start from our own event or best boxcar there, as the fits of injections do.
         """
-        recording, guesses = self.series.recording, []
+        prepared, guesses = self.series.prepared, []
         whitened = self.series.whitened()
-        for time, reach in zip(times, reaches / recording.step, strict=True):
-            sample = recording.clock.sample_at(time) - self.series.first
+        for time, reach in zip(times, reaches / prepared.step, strict=True):
+            sample = prepared.clock.sample_at(time) - self.series.first
             event = self.event_near(sample, reach)
             guesses.append(
                 Guess.around(*whitened.best_near(sample, reach))
@@ -88,18 +75,18 @@ class Searched:
         series, events = self.series, self.events
         samples = np.rint(events.centre).astype(int)
         chosen = (samples >= series.own.start) & (samples < series.own.stop)
-        chosen &= events.snr >= series.recording.options.search_threshold
+        chosen &= events.snr >= series.prepared.options.search_threshold
         chosen &= ~np.isnan(series.values[samples])
         return [self.row(self.guess(i), events.snr[i]) for i in np.flatnonzero(chosen).tolist()]
 
     def row(self, guess: Guess, search_snr: float) -> dict[str, Any]:
         """Measure one pulse. `guess` is kept, so that the gallery can repeat the fit."""
-        recording, (guess, fit) = self.series.recording, self.measure(guess)
+        prepared, (guess, fit) = self.series.prepared, self.measure(guess)
         centre = guess.centre if fit.failure else fit.centre
         return {
             "snr": fit.snr,
-            "time": recording.clock.time_of(self.series.first + centre),
-            "width_ms": fit.width * recording.step * 1e3,
+            "time": prepared.clock.time_of(self.series.first + centre),
+            "width_ms": fit.width * prepared.step * 1e3,
             "search_snr": search_snr,
             "flag": "edge" if fit.at_edge else "",
             "failure": fit.failure,
@@ -108,7 +95,7 @@ class Searched:
 
     def cutout(self, guess: Guess, observation: str) -> Cutout:
         """Repeat a fit, and keep the data around it."""
-        clock, window = self.series.recording.clock, self.window(guess)
+        clock, window = self.series.prepared.clock, self.window(guess)
         fit, reach = window.fit(), max(guess.last - guess.first, 30)
         samples = window.start + np.arange(len(window.values))
         near = abs(samples - guess.centre) <= reach
@@ -125,7 +112,7 @@ class Searched:
         )
 
     def layout(self) -> dict[str, Any]:
-        """In samples of the recording: this segment's observing time, and its events' spans."""
+        """In samples of the whole series: this segment's observing time, and its events' spans."""
         series = self.series
         start = series.first + series.own.start
         return {

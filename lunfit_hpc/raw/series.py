@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lunfit_hpc.raw.blocks import BlockReader, aligned_words
-from lunfit_hpc.raw.recording import PADDING_SPECTRA, Recording
+from lunfit_hpc.raw.preparation import PADDING_SPECTRA, PreparedObservation
 from lunfit_hpc.raw.search import FAINT_SNR, Whitened, whiten
 from lunfit_kernels.arrays import Flags, Floats, Integers
 from lunfit_kernels.raw import spectra
@@ -18,46 +18,46 @@ _BURST_SNR = 6.0
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """A segment with a margin on each side. Index 0 is sample `first` of the recording."""
+    """A segment with a margin on each side. Index 0 is sample `first` of the whole series."""
 
-    recording: Recording
+    prepared: PreparedObservation
     first: int
     own: slice  # the indices that belong to this segment and to no other
     values: Floats  # weighted mean over the unmasked cells; NaN where too few are left
     cells: Floats  # how many cells each value is the mean of
     blank: Flags  # by spectrum, from the first of sample `first`: padding or interference
-    bursts: int  # undispersed bursts that the guard blanked
+    bursts: int  # undispersed bursts that the zero-DM filter blanked
 
     def whitened(self, values: Floats | None = None) -> Whitened:
         """This series ready for the search, or `values` that differ from it by injections."""
         values = self.values if values is None else values
-        return _whitened(values, self.cells, self.recording.widest)
+        return _whitened(values, self.cells, self.prepared.widest)
 
     def pieces(self) -> Iterator[tuple[int, int, Singles]]:
         """The ranges of spectra behind the series, with their channels' weights."""
-        origin = self.first * self.recording.downsample
+        origin = self.first * self.prepared.downsample
         for first, last in (origin + runs(~self.blank)).tolist():
-            yield from self.recording.pieces(first, last)
+            yield from self.prepared.pieces(first, last)
 
 
-def dedisperse(recording: Recording, segment: int) -> Series:
+def dedisperse(prepared: PreparedObservation, segment: int) -> Series:
     """Stream one segment from the file, then take its padding and interference back out."""
-    low, high = recording.edges[segment : segment + 2].tolist()
-    first = max(low - recording.window, recording.first)
-    last = min(high + recording.window, recording.last)
-    sums = _Sums(recording, first, last)
+    low, high = prepared.edges[segment : segment + 2].tolist()
+    first = max(low - prepared.window, prepared.first)
+    last = min(high + prepared.window, prepared.last)
+    sums = _Sums(prepared, first, last)
 
     level = sums.zero_dm
     repeats = runs(abs(np.diff(level)) <= 1e-5 * (1 + abs(level[1:])))
     repeats[:, 1] += 1
     sums.blank_out(repeats[np.diff(repeats)[:, 0] >= PADDING_SPECTRA])
     bursts = np.empty((0, 2), dtype=np.int64)
-    if recording.options.guard and recording.sweep > 0:
-        bursts = _undispersed_bursts(sums, recording)
-        sums.blank_out(bursts * recording.downsample)
+    if prepared.options.zero_dm_filter and prepared.sweep > 0:
+        bursts = _undispersed_bursts(sums, prepared)
+        sums.blank_out(bursts * prepared.downsample)
     inside = (bursts[:, 0] >= low - first) & (bursts[:, 0] < high - first)
     own = slice(low - first, high - first)
-    return Series(recording, first, own, *sums.dedispersed(), sums.blank, int(inside.sum()))
+    return Series(prepared, first, own, *sums.dedispersed(), sums.blank, int(inside.sum()))
 
 
 def runs(flags: Flags) -> Integers:
@@ -68,22 +68,22 @@ def runs(flags: Flags) -> Integers:
 class _Sums:
     """Sums over the band at the source's DM and at DM 0, with the number of cells in each."""
 
-    def __init__(self, recording: Recording, first: int, last: int) -> None:
-        self._recording, self._origin = recording, first * recording.downsample
-        self._reader = BlockReader(recording.observation)
-        self._leads = recording.sweep - recording.delays
-        length = (last - first) * recording.downsample + recording.sweep
+    def __init__(self, prepared: PreparedObservation, first: int, last: int) -> None:
+        self._prepared, self._origin = prepared, first * prepared.downsample
+        self._reader = BlockReader(prepared.observation)
+        self._leads = prepared.sweep - prepared.delays
+        length = (last - first) * prepared.downsample + prepared.sweep
         self.zero_dm = aligned_words(1, length)[0].view(np.float32)
         self.blank = np.zeros(length, dtype=bool)
         self._channels = np.zeros(length, dtype=np.float32)
-        self._swept = np.zeros(length + recording.sweep, dtype=np.float32)
-        self._swept_steps = np.zeros(length + recording.sweep + 1, dtype=np.int32)
+        self._swept = np.zeros(length + prepared.sweep, dtype=np.float32)
+        self._swept_steps = np.zeros(length + prepared.sweep + 1, dtype=np.int32)
         self._add(0, length, 1)
 
     def _add(self, first: int, last: int, sign: int) -> None:
-        recording, reader, origin = self._recording, self._reader, self._origin
-        nbits, means = recording.observation.nbits, recording.band.means
-        for low, high, weights in recording.pieces(origin + first, origin + last):
+        prepared, reader, origin = self._prepared, self._reader, self._origin
+        nbits, means = prepared.observation.nbits, prepared.band.means
+        for low, high, weights in prepared.pieces(origin + first, origin + last):
             signed, leads = sign * weights, self._leads[weights != 0]
             for start in range(low - origin, high - origin, reader.size):
                 count = min(reader.size, high - origin - start)
@@ -107,7 +107,7 @@ class _Sums:
 
     def dedispersed(self) -> tuple[Floats, Floats]:
         """The downsampled mean at the source's DM, and its number of cells."""
-        whole = slice(self._recording.sweep, len(self.zero_dm))
+        whole = slice(self._prepared.sweep, len(self.zero_dm))
         return self._mean(self._swept[whole], self._swept_steps.cumsum(dtype=np.int32)[whole])
 
     def undispersed(self) -> tuple[Floats, Floats]:
@@ -115,9 +115,9 @@ class _Sums:
         return self._mean(self.zero_dm, self._channels)
 
     def _mean(self, sums: Singles, counts: np.ndarray) -> tuple[Floats, Floats]:
-        factor = self._recording.downsample
+        factor = self._prepared.downsample
         cells = downsampled(counts, factor)
-        least = _LEAST_COVERAGE * factor * np.count_nonzero(self._recording.band.weights)
+        least = _LEAST_COVERAGE * factor * np.count_nonzero(self._prepared.band.weights)
         return downsampled(sums, factor) / np.where(cells >= least, cells, np.nan), cells
 
 
@@ -134,20 +134,20 @@ def _whitened(values: Floats, cells: Floats, widest: int) -> Whitened:
     return whiten(values, widest, np.sqrt(cells) if np.ptp(cells) else None)
 
 
-def _undispersed_bursts(sums: _Sums, recording: Recording) -> Integers:
+def _undispersed_bursts(sums: _Sums, prepared: PreparedObservation) -> Integers:
     """Spans of the spikes and dips at DM 0 that no pulse at the source's DM can explain.
 
     A dispersed pulse is at most as strong at DM 0 as at its own DM. The margin keeps noise from
     condemning pulses whose sweep is no longer than their width.
     """
-    zero_dm = _whitened(*sums.undispersed(), recording.widest)
+    zero_dm = _whitened(*sums.undispersed(), prepared.widest)
     spikes = zero_dm.events(_BURST_SNR)
     dips = Whitened(-zero_dm.total, zero_dm.widths, zero_dm.noises).events(_BURST_SNR)
     spans, snrs = np.vstack((spikes.spans, dips.spans)), np.append(spikes.snr, dips.snr)
     if len(snrs) == 0:
         return spans
-    pulses = _whitened(*sums.dedispersed(), recording.widest).events(FAINT_SNR)
-    earliest = spans[:, 0] - recording.sweep / recording.downsample
+    pulses = _whitened(*sums.dedispersed(), prepared.widest).events(FAINT_SNR)
+    earliest = spans[:, 0] - prepared.sweep / prepared.downsample
     lows = np.searchsorted(pulses.centre, earliest)
     highs = np.searchsorted(pulses.centre, spans[:, 1])
     rivals = [pulses.snr[low:high].max(initial=0) for low, high in zip(lows, highs, strict=True)]

@@ -13,9 +13,9 @@ from scipy.special import ndtr
 
 from lunfit_hpc.core import limits
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.raw.observation import Bytes, Observation, dispersion_delays
-from lunfit_hpc.raw.options import Scene
-from lunfit_hpc.raw.recording import usual_downsampling
+from lunfit_hpc.io.telescope.observation import Bytes, Observation
+from lunfit_hpc.raw.options import SimulationOptions
+from lunfit_hpc.raw.preparation import dispersion_delays, usual_downsampling
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.raw.words import Singles
 
@@ -29,7 +29,7 @@ _WAVES = 6
 class Simulated(Observation):
     """Spectra that are made when they are read, the same each time."""
 
-    scene: Scene
+    setup: SimulationOptions
     seed: int
     times: Floats  # s, of the pulses that were emitted
     snrs: Floats
@@ -47,7 +47,7 @@ class Simulated(Observation):
 
     def _block(self, block: int, size: int) -> Singles:
         """Spectra in units of the noise of one sample."""
-        scene, tick = self.scene, self.sample_time
+        setup, tick = self.setup, self.sample_time
         rng = np.random.default_rng([self.seed, block])
         data = rng.standard_normal((size, self.n_channels), dtype=np.float32)
         clock = (block * size + np.arange(size)) * tick
@@ -56,7 +56,7 @@ class Simulated(Observation):
 
         periods, phases = self.waves.T
         common = np.sin(2 * np.pi * (clock[:, None] / periods + phases)).sum(axis=1)
-        common *= scene.wander * math.sqrt(2 / _WAVES)
+        common *= setup.wander * math.sqrt(2 / _WAVES)
         for time, width, snr in self.bursts[
             abs(self.bursts[:, 0] - clock.mean()) < np.ptp(clock) + 1
         ]:
@@ -65,7 +65,7 @@ class Simulated(Observation):
         for channel in self.bad_channels.tolist():
             data[:, channel] = 2 * data[:, channel] + 3 * np.sin(7 * clock + channel)
 
-        width, delays = scene.width_ms * 1e-3, dispersion_delays(self.frequencies, scene.dm)
+        width, delays = setup.width_ms * 1e-3, dispersion_delays(self.frequencies, setup.dm)
         reach = math.ceil(_REACH * width / tick)
         earliest, latest = clock[0] - delays.max() - reach * tick, clock[-1] + reach * tick
         for pulse in range(*np.searchsorted(self.times, (earliest, latest))):
@@ -102,37 +102,37 @@ def _efficiency(nbits: int) -> float:
 
 
 def simulate_observation(
-    scene: Scene, brightness: Callable[[int, np.random.Generator], Floats], seed: int
+    setup: SimulationOptions, brightness: Callable[[int, np.random.Generator], Floats], seed: int
 ) -> Simulated:
     """`brightness(count, rng)` draws the S/N of the pulses, as `lunfit measure` would find it.
 
-    The file runs on for one sweep after `scene.duration`, so that is the observing time.
+    The file runs on for one sweep after `setup.duration`, so that is the observing time.
     """
     rng = np.random.default_rng(seed)
-    step = scene.bandwidth / scene.channels
-    frequencies = scene.top_frequency - step * np.arange(scene.channels)
-    sweep = dispersion_delays(frequencies, scene.dm).max()
-    rotations = math.floor(scene.duration / scene.period * (1 + 1e-12))
-    if rotations == 0 or scene.width_ms * 1e-3 > scene.period / 4:
+    step = setup.bandwidth / setup.channels
+    frequencies = setup.top_frequency - step * np.arange(setup.channels)
+    sweep = dispersion_delays(frequencies, setup.dm).max()
+    rotations = math.floor(setup.duration / setup.period * (1 + 1e-12))
+    if rotations == 0 or setup.width_ms * 1e-3 > setup.period / 4:
         raise InputError("--period must be under --duration, and at least 4 times --width-ms.")
     limits.require_within(rotations, limits.MAX_ROWS, "Rotations", "Lower --duration.")
-    emitting = rng.choice(rotations, round(rotations * (1 - scene.nulling_fraction)), replace=False)
-    count = rng.poisson(scene.bursts_per_minute * scene.duration / 60)
-    bad = round(scene.bad_channels * scene.channels)
+    emitting = rng.choice(rotations, round(rotations * (1 - setup.nulling_fraction)), replace=False)
+    count = rng.poisson(setup.bursts_per_minute * setup.duration / 60)
+    bad = round(setup.bad_channels * setup.channels)
     return Simulated(
         name="simulation",
         frequencies=frequencies,
-        sample_time=scene.sample_time,
-        n_spectra=round(scene.duration / scene.sample_time) + round(sweep / scene.sample_time),
-        nbits=scene.bits,
+        sample_time=setup.sample_time,
+        n_spectra=round(setup.duration / setup.sample_time) + round(sweep / setup.sample_time),
+        nbits=setup.bits,
         mjd=60000.0,
         source="simulated",
-        scene=scene,
+        setup=setup,
         seed=seed,
-        times=(np.sort(emitting) + 0.5) * scene.period,
+        times=(np.sort(emitting) + 0.5) * setup.period,
         snrs=brightness(len(emitting), rng),
         rotations=rotations,
-        bursts=rng.uniform((0, 1e-3, 10), (scene.duration, 5e-3, 60), (count, 3)),
+        bursts=rng.uniform((0, 1e-3, 10), (setup.duration, 5e-3, 60), (count, 3)),
         waves=rng.uniform((5, 0), (60, 1), (_WAVES, 2)),
-        bad_channels=rng.choice(scene.channels, bad, replace=False),
+        bad_channels=rng.choice(setup.channels, bad, replace=False),
     )

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from lunfit_hpc.io.telescope.observations import open_observation
+from lunfit_hpc.io.telescope.readers import open_observation
 from tests.raw.telescope import Sky, codes, rfifind_mask, table
 
 pytest.importorskip("sigpyproc")
@@ -202,9 +202,9 @@ def test_what_cannot_be_injected_is_refused(lunfit, tmp_path):
 def test_simulated_files_read_back_in_sigpyproc_and_hold_their_truth(lunfit, tmp_path, nbits):
     from sigpyproc.readers import FilReader
 
-    path, scene = tmp_path / "a.fil", ("--duration", 30, "--channels", 256, "--bits", nbits)
+    path, setup = tmp_path / "a.fil", ("--duration", 30, "--channels", 256, "--bits", nbits)
     lunfit(
-        "simulate", "filterbank", *scene, "--param", "mu=1.6", "--param", "sigma=0.1", "--out", path
+        "simulate", "filterbank", *setup, "--param", "mu=1.6", "--param", "sigma=0.1", "--out", path
     )
     ours = open_observation(str(path))
     with FilReader(path) as reader:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import curve_fit
 
-from lunfit_hpc.raw.campaign.files import Input, recording_of
+from lunfit_hpc.raw.campaign.files import ObservationFiles, prepare
 from lunfit_hpc.raw.measurement import Guess, Window
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.raw.search import one_per_rotation, whiten
@@ -32,12 +32,14 @@ def search(lunfit, tmp_path):
 @pytest.mark.parametrize("ascending", [False, True])
 def test_the_series_is_the_shifted_mean_of_the_channels(tmp_path, nbits, channels, ascending):
     sky = Sky(3, channels, tsamp=1e-3 / 3, ascending=ascending)
-    recording = recording_of(Input.of(str(sky.write(tmp_path / "a.fil", nbits)), RawOptions(dm=40)))
+    prepared = prepare(
+        ObservationFiles.of(str(sky.write(tmp_path / "a.fil", nbits)), RawOptions(dm=40))
+    )
     delays = np.rint(4148.808 * 40 * (sky.frequencies**-2 - 800.0**-2) / sky.tsamp).astype(int)
     length = (len(sky.data) - delays.max()) // 3 * 3
     shifted = sky.levels(nbits)[np.arange(length)[:, None] + delays, np.arange(channels)]
     expected = shifted.reshape(length // 3, -1).mean(axis=1, dtype=float)
-    values = dedisperse(recording, 0).values / recording.band.weights[0]
+    values = dedisperse(prepared, 0).values / prepared.band.weights[0]
     assert values - values.mean() == pytest.approx(
         expected - expected.mean(), abs=1e-4 * expected.std()
     )
@@ -122,7 +124,7 @@ def test_very_bright_scattered_and_double_pulses_are_one_event_each(search, tmp_
 def test_segments_lose_and_repeat_nothing(search, tmp_path):
     sky = Sky(280, 8)
     path = sky.write(tmp_path / "a.fil")
-    edges = recording_of(Input.of(str(path), RawOptions(dm=5))).edges * 1e-3
+    edges = prepare(ObservationFiles.of(str(path), RawOptions(dm=5))).edges * 1e-3
     times = np.sort([*(edges[1:-1] - 0.0005), *(edges[1:-1] + 0.3), *(edges[1:-1] - 0.3)])
     for time in times:
         sky.pulse(time, 8, 5)
@@ -131,7 +133,9 @@ def test_segments_lose_and_repeat_nothing(search, tmp_path):
     assert document["obs_time"] == pytest.approx(280 - 0.051, abs=0.002)
 
 
-def test_the_guard_removes_undispersed_bursts_and_keeps_the_pulse_under_one(search, tmp_path):
+def test_the_zero_dm_filter_removes_undispersed_bursts_and_keeps_the_pulse_under_one(
+    search, tmp_path
+):
     sky = Sky(20).pulse(3, 5, 20).pulse(3.1, 60, 0, 0.003).pulse(9, 40, 0, 0.005).pulse(15, 5, 20)
     path = sky.write(tmp_path / "a.fil", 32)
     pulses, document = search(path, "--dm", 20)
@@ -142,7 +146,7 @@ def test_the_guard_removes_undispersed_bursts_and_keeps_the_pulse_under_one(sear
 
 
 @pytest.mark.parametrize("dm", [0.5, 3, 300])
-def test_the_guard_spares_real_pulses_at_any_dm(search, tmp_path, dm):
+def test_the_zero_dm_filter_spares_real_pulses_at_any_dm(search, tmp_path, dm):
     sky, times = Sky(45), np.arange(1, 41)
     for time, snr in zip(times, np.geomspace(2.2, 300, 40), strict=True):
         sky.pulse(time, snr, dm)

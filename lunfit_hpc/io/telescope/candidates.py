@@ -3,8 +3,9 @@
 import glob
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,13 +13,42 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.files import Table, read_table
 from lunfit_hpc.io.tables.hints import NO_HINTS, TableHints
 from lunfit_hpc.io.text import read_bytes
-from lunfit_hpc.raw.candidates import Sightings
 from lunfit_kernels.arrays import Floats
 
 _NUMBER = r"(\d+(?:\.\d*)?(?:e[-+]?\d+)?)"
 _FETCH_NAME = re.compile(rf"tstart_{_NUMBER}_tcand_{_NUMBER}_dm_{_NUMBER}_snr_{_NUMBER}")
 _SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "min": 60.0, "h": 3600.0}
 _DAY = 86400.0
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    """Candidates or known pulses in one file."""
+
+    time: Floats  # s from the file's start
+    dm: Floats  # NaN if unknown
+    snr: Floats
+    width: Floats  # s, in full; 0 if unknown
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __getitem__(self, rows: Any) -> "Candidates":
+        return Candidates(self.time[rows], self.dm[rows], self.snr[rows], self.width[rows])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Candidates"]) -> "Candidates":
+        """All of `parts`, which may be none."""
+        names = [field.name for field in fields(cls)]
+        return cls(*(np.concatenate([[], *(getattr(p, name) for p in parts)]) for name in names))
+
+    def earlier(self, seconds: float) -> "Candidates":
+        """The same with `seconds` taken off the times."""
+        return replace(self, time=self.time - seconds)
+
+    def brightest(self, count: int) -> "Candidates":
+        """The `count` of highest S/N."""
+        return self[np.argsort(-self.snr, kind="stable")[:count]]
 
 
 @dataclass(frozen=True)
@@ -44,7 +74,7 @@ class CandidateTable:
     in_samples: bool = False
     files: list[str] | None = None  # the data file that each row names
 
-    def sightings(self, data: DataFile, rows: slice | np.ndarray = slice(None)) -> Sightings:
+    def candidates(self, data: DataFile, rows: slice | np.ndarray = slice(None)) -> Candidates:
         """Some rows, with times counted from the start of `data`."""
         time = self.time
         if time is None:
@@ -56,7 +86,7 @@ class CandidateTable:
             time = (self.mjd - data.mjd) * _DAY
         width = np.zeros(len(time)) if self.width is None else self.width
         scale = data.sample_time if self.in_samples else 1.0
-        return Sightings(time, self.dm, self.snr, width * scale)[rows]
+        return Candidates(time, self.dm, self.snr, width * scale)[rows]
 
 
 def expand(patterns: Sequence[str]) -> list[Path]:
@@ -151,14 +181,14 @@ def _fetch(table: Table, name: str) -> CandidateTable:
     return CandidateTable(str(table.path), dm, snr, time, start + time / _DAY)
 
 
-def share_out(tables: Sequence[CandidateTable], files: Sequence[DataFile]) -> dict[int, Sightings]:
+def share_out(tables: Sequence[CandidateTable], files: Sequence[DataFile]) -> dict[int, Candidates]:
     """The candidates of each data file that some table speaks for, by its index in `files`.
 
     A table is placed by the files that its rows name, else by its own path, else by MJD. Failing
     those, as many tables as files are paired in order.
     """
     stems = [Path(data.name).stem for data in files]
-    found: dict[int, list[Sightings]] = {}
+    found: dict[int, list[Candidates]] = {}
     for position, table in enumerate(tables):
         named = np.array([_file_named(name, files, stems) for name in table.files or []])
         by_path = _file_named(table.path, files, stems)
@@ -187,8 +217,8 @@ def share_out(tables: Sequence[CandidateTable], files: Sequence[DataFile]) -> di
                 f"that file's name in its own, as in {stems[0]}.cand."
             )
         for index, rows in places.items():
-            found.setdefault(index, []).append(table.sightings(files[index], rows))
-    return {index: Sightings.joined(parts) for index, parts in found.items()}
+            found.setdefault(index, []).append(table.candidates(files[index], rows))
+    return {index: Candidates.joined(parts) for index, parts in found.items()}
 
 
 def _file_named(text: str, files: Sequence[DataFile], stems: Sequence[str]) -> int:

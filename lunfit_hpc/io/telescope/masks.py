@@ -1,19 +1,28 @@
 """Masks as other programs write them: lists of channels, kill files and rfifind's .mask."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.io.telescope.observation import Observation
 from lunfit_hpc.io.text import read_bytes, read_text
-from lunfit_hpc.raw.observation import Observation
-from lunfit_hpc.raw.options import RawOptions
-from lunfit_hpc.raw.recording import Mask
 from lunfit_kernels.arrays import Flags
 
 _RFIFIND_HEADER_BYTES = 60
 _ENTRY = re.compile(r"(\d{1,9})(?:\.0*)?(?:[:-](\d{1,9})(?::([1-9]\d{0,8}))?)?", re.ASCII)
+
+
+@dataclass(frozen=True, eq=False)
+class Mask:
+    """The user's mask, with channels in the file's order."""
+
+    channels: Flags  # masked throughout
+    cells: Flags | None = None  # by interval and channel
+    interval: int = 0  # spectra in one interval
 
 
 def for_observation(pattern: str, observation_name: str) -> str:
@@ -26,11 +35,13 @@ def is_typed_list(text: str) -> bool:
     return bool(re.fullmatch(r"[\d,:\s-]+", text)) and not Path(text[:200]).is_file()
 
 
-def read_mask(observation: Observation, options: RawOptions) -> tuple[Mask, list[Notice]]:
-    """All the masks in `options` as one, and doubts about how they were read."""
+def read_mask(
+    observation: Observation, patterns: Sequence[str], order: str | None = None
+) -> tuple[Mask, list[Notice]]:
+    """Combine the masks given with --mask and --mask-order. Also returns warnings about them."""
     channels, notices = np.zeros(observation.n_channels, dtype=bool), []
     timed: list[Mask] = []
-    for pattern in options.masks:
+    for pattern in patterns:
         name = for_observation(pattern, observation.name)
         if is_typed_list(name):
             name, text = "--mask", name
@@ -40,9 +51,9 @@ def read_mask(observation: Observation, options: RawOptions) -> tuple[Mask, list
             continue
         else:
             text = read_text(name)
-        listed, doubt = _channel_list(text, name, observation, options.mask_order)
+        listed, warnings = _channel_list(text, name, observation, order)
         channels |= listed
-        notices += doubt
+        notices += warnings
     if len(timed) > 1:
         raise InputError("--mask names more than one rfifind mask. Give one per observation.")
     return Mask(channels, *((timed[0].cells, timed[0].interval) if timed else ())), notices

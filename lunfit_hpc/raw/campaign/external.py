@@ -17,13 +17,13 @@ import numpy as np
 from lunfit_hpc.core.digests import digest, file_digest
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.tables.files import write_csv
-from lunfit_hpc.io.telescope.candidates import read_candidates
-from lunfit_hpc.io.telescope.injected import editable_copy, require_room
+from lunfit_hpc.io.telescope.candidates import Candidates, read_candidates
+from lunfit_hpc.io.telescope.writers import editable_copy, require_room
 from lunfit_hpc.parallel.farm import Farm, Task
 from lunfit_hpc.raw.campaign.files import (
     Columns,
-    Outline,
-    recording_of,
+    Metadata,
+    prepare,
     require_some,
     rows_of,
     searched_segment,
@@ -31,9 +31,9 @@ from lunfit_hpc.raw.campaign.files import (
     stamp_of,
 )
 from lunfit_hpc.raw.campaign.measure import own_pulses
-from lunfit_hpc.raw.campaign.search import Observed
-from lunfit_hpc.raw.candidates import Matching, Sightings, match_injections
-from lunfit_hpc.raw.injection import Injector, Shots
+from lunfit_hpc.raw.campaign.search import ObservationResult
+from lunfit_hpc.raw.injection import Injector, PlannedInjections
+from lunfit_hpc.raw.matching import Matching, match_injections
 from lunfit_hpc.raw.options import OwnPipeline, Tolerance
 
 TRUTH, OWN_PULSES = "truth.csv", "source_pulses.csv"
@@ -53,21 +53,21 @@ def check(pipeline: OwnPipeline) -> None:
 class Copy:
     """One injected copy of an observation."""
 
-    observed: Observed
+    observations: ObservationResult
     number: int
     path: Path
 
     def rows(self, table: Columns) -> np.ndarray:
         """Its injections' rows in the campaign's table."""
         ours = np.flatnonzero(table["copy"] == self.number)
-        return ours[table["observation"][ours] == self.observed.outline.label]
+        return ours[table["observation"][ours] == self.observations.metadata.label]
 
 
 @dataclass(frozen=True, eq=False)
 class Searches:
     """The candidates of each copy that the user's command searched, and the causes of failures."""
 
-    found: dict[Copy, Sightings]
+    found: dict[Copy, Candidates]
     failed: dict[str, str]
 
     def apply(self, table: Columns, tolerance: Tolerance) -> tuple[Columns, Matching | None]:
@@ -76,7 +76,11 @@ class Searches:
             return table, None
         parts = [rows_of(table, copy.rows(table)) for copy in self.found]
         files = [
-            (as_sightings(part, copy.observed.outline.dm), candidates, own_pulses(copy.observed))
+            (
+                as_candidates(part, copy.observations.metadata.dm),
+                candidates,
+                own_pulses(copy.observations),
+            )
             for part, (copy, candidates) in zip(parts, self.found.items(), strict=True)
         ]
         matching = match_injections(files, tolerance)
@@ -90,10 +94,10 @@ class Searches:
         ]
 
 
-def as_sightings(table: Columns, dm: Any) -> Sightings:
+def as_candidates(table: Columns, dm: Any) -> Candidates:
     """Injections in the form that is matched."""
     time = table["time"]
-    return Sightings(
+    return Candidates(
         time, np.broadcast_to(dm, time.shape), table["injected_snr"], np.zeros(len(time))
     )
 
@@ -112,44 +116,44 @@ class Copies:
         pipeline: OwnPipeline,
         work: Path,
         label: str,
-        shots: Mapping[Observed, Sequence[Shots]],
+        planned: Mapping[ObservationResult, Sequence[PlannedInjections]],
     ) -> None:
-        self._pipeline, self._observed = pipeline, list(shots)
+        self._pipeline, self._observations = pipeline, list(planned)
         self._folder, self._journal = (
             pipeline.folder or work / label,
             work / f"{label}-copies.jsonl",
         )
-        self._shots: dict[Copy, Shots] = {}
-        stems = [Path(one.outline.label).stem for one in shots]
-        for index, (one, its_shots) in enumerate(shots.items()):
+        self._planned: dict[Copy, PlannedInjections] = {}
+        stems = [Path(one.metadata.label).stem for one in planned]
+        for index, (one, its_planned) in enumerate(planned.items()):
             stem = stems[index] if len(set(stems)) == len(stems) else f"{stems[index]}_{index + 1}"
-            for some in its_shots:
+            for some in its_planned:
                 for number in np.unique(some.copy).tolist():
                     name = f"{stem}_copy{number:04d}"
                     folder = self._folder / name if pipeline.command else self._folder
-                    path = folder / (name + one.outline.copy_suffix)
-                    self._shots[Copy(one, number, path)] = some[some.copy == number]
+                    path = folder / (name + one.metadata.copy_suffix)
+                    self._planned[Copy(one, number, path)] = some[some.copy == number]
 
     def write_and_search(self, table: Columns, farm: Farm, seed: int) -> Searches:
         """Write the truth table and every copy, and run the command if there is one."""
-        pipeline, copies = self._pipeline, list(self._shots)
-        inputs = {Path(one.outline.source.name).resolve() for one in self._observed}
+        pipeline, copies = self._pipeline, list(self._planned)
+        inputs = {Path(one.metadata.name).resolve() for one in self._observations}
         if clashes := inputs & {copy.path.resolve() for copy in copies}:
             raise InputError(f"{min(clashes)}: is an input. Choose another folder for --write.")
         if pipeline.folder:
-            size = sum(c.observed.outline.copy_bytes for c in copies if not c.path.exists())
+            size = sum(c.observations.metadata.copy_bytes for c in copies if not c.path.exists())
             require_room(self._folder, size, f"That is for {len(copies)} copies: lower --count.")
             self._write_truth(table)
         scripts = [file_digest(word) for word in pipeline.command if Path(word[:255]).is_file()]
         command = digest([pipeline.command, pipeline.candidates, str(pipeline.folder), scripts])
         tasks = [
-            copy.observed.outline.source.task(
+            copy.observations.metadata.files.task(
                 f"copy {copy.number}",
-                (copy.observed.outline, shots, copy.path),
-                injections=stamp_of([shots]),
+                (copy.observations.metadata, planned, copy.path),
+                injections=stamp_of([planned]),
                 command=command,
             )
-            for copy, shots in self._shots.items()
+            for copy, planned in self._planned.items()
         ]
         work = functools.partial(_write_and_search, pipeline, seed)
         outcomes = farm.run(
@@ -160,7 +164,7 @@ class Copies:
             if outcome.error is not None:
                 failed[str(copy.path)] = outcome.error
             elif pipeline.command:
-                found[copy] = Sightings(*np.array(outcome.value["candidates"], dtype=float))
+                found[copy] = Candidates(*np.array(outcome.value["candidates"], dtype=float))
         if len(failed) == len(copies):
             require_some([], failed)
         return Searches(found, failed)
@@ -174,43 +178,45 @@ class Copies:
     def _write_truth(self, table: Columns) -> None:
         names = ("time", "injected_snr", "width_ms", "measured_snr", "measured_width_ms")
         parts = []
-        for copy in self._shots:
-            part, outline = rows_of(table, copy.rows(table)), copy.observed.outline
+        for copy in self._planned:
+            part, metadata = rows_of(table, copy.rows(table)), copy.observations.metadata
             count = len(part["time"])
             parts.append(
-                {"file": np.full(count, copy.path.name), "dm": np.full(count, outline.dm)}
+                {"file": np.full(count, copy.path.name), "dm": np.full(count, metadata.dm)}
                 | {name: part[name] for name in (*names, "observation", "copy")}
-                | {"mjd": outline.data.mjd + part["time"] / 86400}
+                | {"mjd": metadata.data.mjd + part["time"] / 86400}
             )
         write_csv(self._folder / TRUTH, stacked(parts))
-        events = stacked([one.events for one in self._observed])
+        events = stacked([one.events for one in self._observations])
         own = {name: events[name] for name in ("observation", "time", "search_snr")}
         write_csv(self._folder / OWN_PULSES, own)
 
 
 def _write_and_search(
-    pipeline: OwnPipeline, seed: int, payload: tuple[Any, Outline, Shots, Path], _: int
+    pipeline: OwnPipeline, seed: int, payload: tuple[Any, Metadata, PlannedInjections, Path], _: int
 ) -> dict[str, Any]:
-    source, outline, shots, path = payload
+    files, metadata, planned, path = payload
     if pipeline.command:
         # What an earlier attempt left must not be read as this one's candidates.
         shutil.rmtree(path.parent, ignore_errors=True)
-    segments = outline.segment_at(shots.time)
-    with editable_copy(recording_of(source).observation, path) as (copy, overwrite):
+    segments = metadata.segment_at(planned.time)
+    with editable_copy(prepare(files).observation, path) as (copy, overwrite):
         for segment in np.unique(segments).tolist():
-            injector = Injector(searched_segment(source, segment), shots[segments == segment], seed)
+            injector = Injector(
+                searched_segment(files, segment), planned[segments == segment], seed
+            )
             injector.stream(copy, overwrite)
     size = path.stat().st_size
     if not pipeline.command:
         return {"bytes": size}
     try:
-        tables = [read_candidates(output) for output in _run(pipeline, path, outline.dm)]
+        tables = [read_candidates(output) for output in _run(pipeline, path, metadata.dm)]
     finally:
         if not pipeline.folder:
             path.unlink(missing_ok=True)
     if not pipeline.folder:
         shutil.rmtree(path.parent, ignore_errors=True)
-    candidates = Sightings.joined([table.sightings(outline.data) for table in tables])
+    candidates = Candidates.joined([table.candidates(metadata.data) for table in tables])
     return {"bytes": size, "candidates": list(asdict(candidates).values())}
 
 

@@ -11,15 +11,14 @@ import numpy as np
 from lunfit_hpc.core.digests import digest, file_digest
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.telescope.candidates import DataFile
-from lunfit_hpc.io.telescope.injected import copy_suffix
 from lunfit_hpc.io.telescope.masks import for_observation, is_typed_list, read_mask
-from lunfit_hpc.io.telescope.observations import open_observation, require_sigpyproc
+from lunfit_hpc.io.telescope.readers import open_observation, require_sigpyproc
+from lunfit_hpc.io.telescope.writers import copy_suffix
 from lunfit_hpc.parallel.farm import Farm, Task
-from lunfit_hpc.raw.injection import Shots
-from lunfit_hpc.raw.observation import dispersion_delays
+from lunfit_hpc.raw.injection import PlannedInjections
 from lunfit_hpc.raw.options import RawOptions
-from lunfit_hpc.raw.pulses import Searched
-from lunfit_hpc.raw.recording import Clock, Recording
+from lunfit_hpc.raw.preparation import Clock, PreparedObservation, dispersion_delays
+from lunfit_hpc.raw.pulses import SegmentResult
 from lunfit_hpc.raw.series import dedisperse
 from lunfit_kernels.arrays import Floats, Integers
 
@@ -39,7 +38,7 @@ def mask_files(name: str, raw: RawOptions) -> list[Path]:
 
 
 @dataclass(frozen=True)
-class Input:
+class ObservationFiles:
     """One observation as a worker is told of it. The stamps change when the files do."""
 
     name: str
@@ -48,7 +47,7 @@ class Input:
     mask_stamp: str
 
     @classmethod
-    def of(cls, name: str, raw: RawOptions) -> "Input":
+    def of(cls, name: str, raw: RawOptions) -> "ObservationFiles":
         """Stamp the files. Observations are too large to hash, so size and date stand in."""
         states = [file.stat() for file in data_files(name) if file.exists()]
         masks = [file_digest(file) for file in mask_files(name, raw)]
@@ -56,26 +55,29 @@ class Input:
 
     def task(self, key: str, payload: tuple, **more: str) -> Task:
         """A task on this observation, to be done again if it or the settings change."""
-        inputs = {"observation": self.stamp, "mask": self.mask_stamp, "settings": digest(self.raw)}
+        # Stored journals hold the fingerprint of exactly this text, so its form must not change.
+        values = ", ".join(f"{name}={value!r}" for name, value in self.raw.to_dict().items())
+        settings = digest(f"RawOptions({values})")
+        inputs = {"observation": self.stamp, "mask": self.mask_stamp, "settings": settings}
         return Task(f"{self.name} {key}", (self, *payload), inputs | more)
 
 
 @functools.lru_cache(maxsize=1)
-def _opened(source: Input) -> tuple[Recording, list[Notice]]:
-    observation = open_observation(source.name)
-    mask, notices = read_mask(observation, source.raw)
-    return Recording(observation, source.raw, mask), [*observation.warnings, *notices]
+def _opened(files: ObservationFiles) -> tuple[PreparedObservation, list[Notice]]:
+    observation = open_observation(files.name)
+    mask, notices = read_mask(observation, files.raw.masks, files.raw.mask_order)
+    return PreparedObservation(observation, files.raw, mask), [*observation.warnings, *notices]
 
 
-def recording_of(source: Input) -> Recording:
+def prepare(files: ObservationFiles) -> PreparedObservation:
     """The observation, ready to be read."""
-    return _opened(source)[0]
+    return _opened(files)[0]
 
 
 @functools.lru_cache(maxsize=2)
-def searched_segment(source: Input, segment: int) -> Searched:
+def searched_segment(files: ObservationFiles, segment: int) -> SegmentResult:
     """One segment, dedispersed and searched. Consecutive tasks mostly share it."""
-    return Searched.of(dedisperse(recording_of(source), segment))
+    return SegmentResult.of(dedisperse(prepare(files), segment))
 
 
 # A forked worker would share its parent's position in each open file.
@@ -84,10 +86,10 @@ os.register_at_fork(after_in_child=searched_segment.cache_clear)
 
 
 @dataclass(frozen=True, eq=False)
-class Outline:
+class Metadata:
     """What the dispatcher knows of an observation."""
 
-    source: Input
+    files: ObservationFiles
     label: str  # its name in tables
     data: DataFile
     clock: Clock
@@ -99,6 +101,11 @@ class Outline:
     copy_suffix: str
     warnings: list[Notice]
 
+    @property
+    def name(self) -> str:
+        """The observation's path, as the user gave it."""
+        return self.files.name
+
     def segment_at(self, times: Floats) -> Integers:
         """The segment that holds each time; −1 outside the span."""
         samples = np.rint(self.clock.sample_at(times))
@@ -106,20 +113,20 @@ class Outline:
         return np.where(samples < self.edges[-1], segments, -1)
 
 
-def _outline(item: tuple[Input, str]) -> Outline | str:
-    source, label = item
+def _read_metadata(item: tuple[ObservationFiles, str]) -> Metadata | str:
+    files, label = item
     try:
-        recording, notices = _opened(source)
+        prepared, notices = _opened(files)
     except InputError as error:
         return str(error)
-    observation, tick = recording.observation, recording.observation.sample_time
-    return Outline(
-        source,
+    observation, tick = prepared.observation, prepared.observation.sample_time
+    return Metadata(
+        files,
         label,
         DataFile(label, observation.mjd, observation.n_spectra * tick, tick),
-        recording.clock,
-        recording.edges,
-        recording.dm,
+        prepared.clock,
+        prepared.edges,
+        prepared.dm,
         float(dispersion_delays(observation.frequencies, 1.0).max()),
         observation.source,
         observation.n_spectra * observation.spectrum_bytes,
@@ -128,9 +135,9 @@ def _outline(item: tuple[Input, str]) -> Outline | str:
     )
 
 
-def outline_all(
+def read_all_metadata(
     names: Sequence[str], raw: RawOptions, farm: Farm
-) -> tuple[list[Outline], dict[str, str]]:
+) -> tuple[list[Metadata], dict[str, str]]:
     """The observations that open, and the cause for each of the others."""
     require_sigpyproc()
     seen: dict[Path, str] = {}
@@ -144,12 +151,14 @@ def outline_all(
         seen[file] = name
     short = [Path(name).name for name in names]
     labels = short if len(set(short)) == len(short) else names
-    items = [(Input.of(name, raw), label) for name, label in zip(names, labels, strict=True)]
-    results = farm.map(_outline, items)
+    items = [
+        (ObservationFiles.of(name, raw), label) for name, label in zip(names, labels, strict=True)
+    ]
+    results = farm.map(_read_metadata, items)
     failed = {name: r for name, r in zip(names, results, strict=True) if isinstance(r, str)}
-    outlines = [result for result in results if isinstance(result, Outline)]
-    require_some(outlines, failed)
-    return outlines, failed
+    all_metadata = [result for result in results if isinstance(result, Metadata)]
+    require_some(all_metadata, failed)
+    return all_metadata, failed
 
 
 def require_some(usable: Sequence[object], failed: dict[str, str]) -> None:
@@ -159,9 +168,9 @@ def require_some(usable: Sequence[object], failed: dict[str, str]) -> None:
         raise InputError(next(iter(failed.values())) + others)
 
 
-def stamp_of(batch: Sequence[Shots]) -> str:
+def stamp_of(batch: Sequence[PlannedInjections]) -> str:
     """The fingerprint of planned injections."""
-    return digest(b"".join(np.hstack(astuple(shots)).tobytes() for shots in batch))
+    return digest(b"".join(np.hstack(astuple(planned)).tobytes() for planned in batch))
 
 
 def blame(name: str, cause: str) -> str:

@@ -11,9 +11,9 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.campaign.files import (
     Columns,
-    Outline,
-    outline_all,
-    recording_of,
+    Metadata,
+    prepare,
+    read_all_metadata,
     require_some,
     stacked,
 )
@@ -41,18 +41,18 @@ def fold_observations(paths: Sequence[str | Path], raw: RawOptions, period: floa
     """Fold each observation at `period` seconds, on the phase of its own profile."""
     require_positive("--period", period)
     with Farm() as farm:
-        outlines, failed = outline_all([str(path) for path in paths], raw, farm)
-        results = farm.map(_fold, [(outline, period) for outline in outlines])
+        all_metadata, failed = read_all_metadata([str(path) for path in paths], raw, farm)
+        results = farm.map(_fold, [(metadata, period) for metadata in all_metadata])
     parts, notices = [], []
-    for outline, result in zip(outlines, results, strict=True):
+    for metadata, result in zip(all_metadata, results, strict=True):
         if isinstance(result, str):
-            failed[outline.source.name] = result
+            failed[metadata.name] = result
             continue
         parts.append(result[0])
-        notices += outline.warnings
+        notices += metadata.warnings
         if result[1] < _CLEAR_PROFILE_SNR:
             message = (
-                f"{outline.source.name}: the folded profile has S/N {result[1]:.1f}, so the "
+                f"{metadata.name}: the folded profile has S/N {result[1]:.1f}, so the "
                 "on-pulse window may be on noise. Check --dm, and that --period is as observed."
             )
             notices.append(Notice("weak_profile", message))
@@ -60,19 +60,19 @@ def fold_observations(paths: Sequence[str | Path], raw: RawOptions, period: floa
     return Folded(**stacked(parts), warnings=tuple(notices), failed=failed)
 
 
-def _fold(item: tuple[Outline, float]) -> tuple[Columns, float] | str:
-    outline, period = item
+def _fold(item: tuple[Metadata, float]) -> tuple[Columns, float] | str:
+    metadata, period = item
     try:
-        recording = recording_of(outline.source)
-        segments = (dedisperse(recording, index) for index in range(len(outline.edges) - 1))
+        prepared = prepare(metadata.files)
+        segments = (dedisperse(prepared, index) for index in range(len(metadata.edges) - 1))
         values = np.concatenate([series.values[series.own] for series in segments])
-        rotations = on_off(values, period / recording.step, outline.source.name)
+        rotations = on_off(values, period / prepared.step, metadata.name)
     except InputError as error:
         return str(error)
     columns = {
         "on": rotations.on,
         "off": rotations.off,
-        "observation": np.full(len(rotations.on), outline.label),
-        "time": recording.clock.time_of(recording.first + rotations.sample),
+        "observation": np.full(len(rotations.on), metadata.label),
+        "time": prepared.clock.time_of(prepared.first + rotations.sample),
     }
     return columns, rotations.profile_snr

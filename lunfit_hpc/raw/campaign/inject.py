@@ -15,8 +15,8 @@ from lunfit_hpc.raw import planning
 from lunfit_hpc.raw.campaign import external
 from lunfit_hpc.raw.campaign.files import (
     Columns,
-    Input,
-    Outline,
+    Metadata,
+    ObservationFiles,
     blame,
     require_some,
     rows_of,
@@ -24,9 +24,9 @@ from lunfit_hpc.raw.campaign.files import (
     stacked,
     stamp_of,
 )
-from lunfit_hpc.raw.campaign.search import Findings
-from lunfit_hpc.raw.candidates import Matching
-from lunfit_hpc.raw.injection import Injector, Shots
+from lunfit_hpc.raw.campaign.search import SearchResult
+from lunfit_hpc.raw.injection import Injector, PlannedInjections
+from lunfit_hpc.raw.matching import Matching
 from lunfit_hpc.raw.options import InjectionOptions, OwnPipeline, Tolerance
 from lunfit_kernels.arrays import Floats
 
@@ -69,9 +69,9 @@ class Recovery:
 
 @dataclass(frozen=True, eq=False)
 class Campaign:
-    """Injections into the observations of `findings`. Journals are kept in the folder `work`."""
+    """Injections into the observations of `search`. Journals are kept in the folder `work`."""
 
-    findings: Findings
+    search: SearchResult
     farm: Farm
     work: Path
     seed: int
@@ -79,24 +79,24 @@ class Campaign:
     tolerance: Tolerance = field(default_factory=Tolerance)
 
     def run(self, grid: InjectionOptions) -> Recovery:
-        """Inject the grid. An observation that fails is dropped from `findings` too."""
+        """Inject the grid. An observation that fails is dropped from `search` too."""
         limits.require_within(grid.count or 0, limits.MAX_ROWS, "Injections", "Lower --count.")
         external.check(self.pipeline)
         widths = grid.widths_ms or (self._mean_width(),)
-        step = max(one.outline.clock.step for one in self.findings.observed)
+        step = max(one.metadata.clock.step for one in self.search.observations)
         if not 0.05 * step <= min(widths) * 1e-3 <= max(widths) * 1e-3 <= 250 * step:
             raise InputError(
                 f"Injections must have σ from {50 * step:.3g} to {25e4 * step:.3g} ms at this "
                 f"sampling, not {', '.join(map(str, widths))}. Change --width-ms or --downsample."
             )
-        coverages = [one.coverage for one in self.findings.observed]
+        coverages = [one.coverage for one in self.search.observations]
         count = grid.count or planning.usual_count(coverages, widths)
         levels = np.array(grid.levels)
         if not grid.levels:
             most = count // (_LEAST_PER_LEVEL * len(widths))
             levels = planning.covering_levels(self._turn_ons(widths, step), max(most, 8))
         # The pilot may have dropped an observation.
-        coverages = [one.coverage for one in self.findings.observed]
+        coverages = [one.coverage for one in self.search.observations]
         recovery = self._trial("injections", coverages, dict.fromkeys(widths, levels), count)
         table = recovery.table
         if dimmed := np.count_nonzero(table["injected_snr"] < table["wanted"] - 1e-5):
@@ -109,7 +109,7 @@ class Campaign:
         return recovery
 
     def _mean_width(self) -> float:
-        widths = np.sort(self.findings.pulses()["width_ms"])
+        widths = np.sort(self.search.pulses()["width_ms"])
         if not len(widths):
             raise InputError(
                 "No pulse was found, so there is no width to inject. Check --dm, or give "
@@ -121,7 +121,7 @@ class Campaign:
 
     def _turn_ons(self, widths: Sequence[float], step: float) -> list[float]:
         """Try a wide range of S/N in a few segments, and move it until it holds the turn-on."""
-        threshold = self.findings.observed[0].outline.source.raw.search_threshold
+        threshold = self.search.observations[0].metadata.files.raw.search_threshold
         guesses = {width: planning.expected_turn_on(width, step, threshold) for width in widths}
         pilot = replace(self, pipeline=replace(self.pipeline, folder=None))
         found: dict[float, float] = {}
@@ -148,19 +148,19 @@ class Campaign:
 
     def _pilot_coverages(self) -> list[planning.Coverage]:
         """The observing time of a few segments, spread over the campaign."""
-        observed = self.findings.observed
+        observations = self.search.observations
         segments = [
             (index, live)
-            for index, one in enumerate(observed)
-            for first, last in zip(one.outline.edges, one.outline.edges[1:], strict=False)
+            for index, one in enumerate(observations)
+            for first, last in zip(one.metadata.edges, one.metadata.edges[1:], strict=False)
             if np.diff(live := one.coverage.live.clip(first, last)).any()
         ]
         picks = np.unique(np.linspace(0, len(segments) - 1, _PILOT_SEGMENTS).round().astype(int))
-        ranges = [np.empty((0, 2), dtype=np.int64) for _ in observed]
+        ranges = [np.empty((0, 2), dtype=np.int64) for _ in observations]
         for index, live in (segments[pick] for pick in picks):
             ranges[index] = np.vstack((ranges[index], live[live[:, 1] > live[:, 0]]))
         return [
-            replace(one.coverage, live=live) for one, live in zip(observed, ranges, strict=True)
+            replace(one.coverage, live=live) for one, live in zip(observations, ranges, strict=True)
         ]
 
     def _trial(
@@ -170,32 +170,32 @@ class Campaign:
         levels: dict[float, Floats],
         count: int,
     ) -> Recovery:
-        planned = planning.plan(coverages, levels, count, np.random.default_rng(self.seed))
-        shots = dict(zip(self.findings.observed, planned, strict=True))
-        outlines = {one.outline.source.name: one.outline for one in shots}
+        by_observation = planning.plan(coverages, levels, count, np.random.default_rng(self.seed))
+        planned = dict(zip(self.search.observations, by_observation, strict=True))
+        all_metadata = {one.metadata.name: one.metadata for one in planned}
         tasks = [
-            one.outline.source.task(
+            one.metadata.files.task(
                 f"segment {segment} part {part}", (segment, batch), injections=stamp_of(batch)
             )
-            for one, its_shots in shots.items()
-            for segment, part, batch in _batches(one.outline, its_shots)
+            for one, its_planned in planned.items()
+            for segment, part, batch in _batches(one.metadata, its_planned)
         ]
         work, journal = functools.partial(_recover, self.seed), self.work / f"{label}.jsonl"
         parts, failed = [], {}
         for outcome in self.farm.run(work, tasks, journal=journal, seed=self.seed, label=label):
-            source, _, batch = outcome.task.payload
+            files, _, batch = outcome.task.payload
             if outcome.error is not None:
-                failed[source.name] = blame(source.name, outcome.error)
+                failed[files.name] = blame(files.name, outcome.error)
                 continue
             for some, columns in zip(batch, outcome.value, strict=True):
-                parts.append((source.name, _table(outlines[source.name], some, columns)))
-        self.findings.drop(failed)
+                parts.append((files.name, _table(all_metadata[files.name], some, columns)))
+        self.search.drop(failed)
         tables = [part for name, part in parts if name not in failed]
         require_some(tables, failed)
         recovery = Recovery(stacked(tables))
         if self.pipeline.folder or self.pipeline.command:
-            shots = {one: shots[one] for one in self.findings.observed}
-            copies = external.Copies(self.pipeline, self.work, label, shots)
+            planned = {one: planned[one] for one in self.search.observations}
+            copies = external.Copies(self.pipeline, self.work, label, planned)
             searches = copies.write_and_search(recovery.table, self.farm, self.seed)
             recovery.failed = searches.failed
             recovery.table, recovery.matching = searches.apply(recovery.table, self.tolerance)
@@ -203,11 +203,13 @@ class Campaign:
         return recovery
 
 
-def _batches(outline: Outline, shots: Sequence[Shots]) -> Iterator[tuple[int, int, list[Shots]]]:
-    """Each segment's shots in tasks of bounded cost, with no copy split between two."""
-    segments = [outline.segment_at(some.time) for some in shots]
-    for segment in range(len(outline.edges) - 1):
-        here = [some[places == segment] for some, places in zip(shots, segments, strict=True)]
+def _batches(
+    metadata: Metadata, planned: Sequence[PlannedInjections]
+) -> Iterator[tuple[int, int, list[PlannedInjections]]]:
+    """Each segment's planned in tasks of bounded cost, with no copy split between two."""
+    segments = [metadata.segment_at(some.time) for some in planned]
+    for segment in range(len(metadata.edges) - 1):
+        here = [some[places == segment] for some, places in zip(planned, segments, strict=True)]
         if not here or not len(all_copies := np.concatenate([some.copy for some in here])):
             continue
         copies, sizes = np.unique(all_copies, return_counts=True)
@@ -218,22 +220,24 @@ def _batches(outline: Outline, shots: Sequence[Shots]) -> Iterator[tuple[int, in
             yield segment, part, [some for some in batch if len(some.time)]
 
 
-def _recover(seed: int, payload: tuple[Input, int, list[Shots]], _: int) -> list[Columns]:
-    source, segment, batch = payload
+def _recover(
+    seed: int, payload: tuple[ObservationFiles, int, list[PlannedInjections]], _: int
+) -> list[Columns]:
+    files, segment, batch = payload
     results = [
-        Injector(searched_segment(source, segment), shots, seed).recover() for shots in batch
+        Injector(searched_segment(files, segment), planned, seed).recover() for planned in batch
     ]
     return [
         r | {name: r[name].round(places) for name, places in _DECIMALS.items()} for r in results
     ]
 
 
-def _table(outline: Outline, shots: Shots, recovered: dict[str, list]) -> Columns:
+def _table(metadata: Metadata, planned: PlannedInjections, recovered: dict[str, list]) -> Columns:
     columns = {name: np.array(values) for name, values in recovered.items()} | {
-        "wanted": shots.snr,
-        "width_ms": np.full(len(shots.time), shots.width_ms),
-        "observation": np.full(len(shots.time), outline.label),
-        "time": shots.time,
-        "copy": shots.copy,
+        "wanted": planned.snr,
+        "width_ms": np.full(len(planned.time), planned.width_ms),
+        "observation": np.full(len(planned.time), metadata.label),
+        "time": planned.time,
+        "copy": planned.copy,
     }
     return rows_of(columns, columns["usable"])

@@ -10,10 +10,16 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.io.tables.hints import TableHints
 from lunfit_hpc.io.tables.inputs import missing_column
-from lunfit_hpc.io.telescope.candidates import DataFile, read_candidates, seconds_in, share_out
-from lunfit_hpc.raw.campaign.external import OWN_PULSES, as_sightings, with_verdicts
+from lunfit_hpc.io.telescope.candidates import (
+    Candidates,
+    DataFile,
+    read_candidates,
+    seconds_in,
+    share_out,
+)
+from lunfit_hpc.raw.campaign.external import OWN_PULSES, as_candidates, with_verdicts
 from lunfit_hpc.raw.campaign.files import Columns, rows_of, stacked
-from lunfit_hpc.raw.candidates import Matching, Sightings, match_injections
+from lunfit_hpc.raw.matching import Matching, match_injections
 from lunfit_hpc.raw.options import Tolerance
 
 
@@ -35,10 +41,10 @@ def match_files(
     own = read_candidates(beside) if beside.exists() and "observation" in truth else None
     triples = []
     for index in sorted(found):
-        part, pulses = parts[index], Sightings.joined([])
+        part, pulses = parts[index], Candidates.joined([])
         if own is not None:
-            pulses = own.sightings(files[index], np.array(own.files) == part["observation"][0])
-        triples.append((as_sightings(part, part["dm"]), found[index], pulses))
+            pulses = own.candidates(files[index], np.array(own.files) == part["observation"][0])
+        triples.append((as_candidates(part, part["dm"]), found[index], pulses))
     matching = match_injections(triples, tolerance)
     if missing := [name for index, name in enumerate(names) if index not in found]:
         message = (

@@ -8,11 +8,11 @@ import numpy as np
 
 from lunfit_hpc.core.digests import digest
 from lunfit_hpc.core.errors import Notice
-from lunfit_hpc.io.telescope.candidates import CandidateTable, DataFile, share_out
+from lunfit_hpc.io.telescope.candidates import Candidates, CandidateTable, DataFile, share_out
 from lunfit_hpc.parallel.farm import Farm
-from lunfit_hpc.raw.campaign.files import Input, blame, rows_of, searched_segment
-from lunfit_hpc.raw.campaign.search import Findings, Observed, event_columns
-from lunfit_hpc.raw.candidates import Sightings, constant_offset, merge_trials, offset_warning
+from lunfit_hpc.raw.campaign.files import ObservationFiles, blame, rows_of, searched_segment
+from lunfit_hpc.raw.campaign.search import ObservationResult, SearchResult, event_columns
+from lunfit_hpc.raw.matching import constant_offset, merge_trials, offset_warning
 from lunfit_hpc.raw.measurement import BOXCAR_PER_SIGMA, Guess
 from lunfit_hpc.raw.options import Tolerance
 from lunfit_kernels.arrays import Floats
@@ -21,54 +21,54 @@ _LEAST_REACH = 0.03  # s around a candidate in which its pulse is sought
 _OUTSIDE = {"failure": "the candidate is outside the span used", "segment": -1}
 
 
-def own_pulses(one: Observed) -> Sightings:
+def own_pulses(one: ObservationResult) -> Candidates:
     """Our own events in one observation."""
     time, width = one.events["time"], np.nan_to_num(one.events["width_ms"]) * 1e-3
-    dms = np.full(len(time), one.outline.dm or np.nan)
-    return Sightings(time, dms, one.events["search_snr"], BOXCAR_PER_SIGMA * width)
+    dms = np.full(len(time), one.metadata.dm or np.nan)
+    return Candidates(time, dms, one.events["search_snr"], BOXCAR_PER_SIGMA * width)
 
 
 def measure(
-    findings: Findings,
+    search: SearchResult,
     tables: Sequence[CandidateTable],
     tolerance: Tolerance,
     farm: Farm,
     work: Path,
 ) -> None:
-    """Replace the events in `findings` with the candidates, merged and measured."""
+    """Replace the events in `search` with the candidates, merged and measured."""
     # Files that failed still claim their candidates, which must not fall to another.
-    opened = {one.outline.source.name: one.outline.data for one in findings.observed}
-    files = [opened.get(name, DataFile(name, -i, 0, 0)) for i, name in enumerate(findings.names)]
-    given = {findings.names[index]: found for index, found in share_out(tables, files).items()}
+    opened = {one.metadata.name: one.metadata.data for one in search.observations}
+    files = [opened.get(name, DataFile(name, -i, 0, 0)) for i, name in enumerate(search.names)]
+    given = {search.names[index]: found for index, found in share_out(tables, files).items()}
     lacking = [name for name in opened if name not in given]
-    findings.drop({name: f"{name}: no candidates file is for it." for name in lacking})
+    search.drop({name: f"{name}: no candidates file is for it." for name in lacking})
     merged, other_dms = [], 0
-    for one in findings.observed:
-        candidates, dm = given[one.outline.source.name], one.outline.dm
+    for one in search.observations:
+        candidates, dm = given[one.metadata.name], one.metadata.dm
         near = ~(abs(candidates.dm - dm) > tolerance.in_dm(dm))
         other_dms += int((~near).sum())
         merged.append(
-            merge_trials(candidates[near], one.outline.sweep_per_dm).earlier(tolerance.offset)
+            merge_trials(candidates[near], one.metadata.sweep_per_dm).earlier(tolerance.offset)
         )
     if other_dms and not any(merged):
         message = f"All {other_dms} candidates are at other DMs. Check --dm and --dm-tolerance."
-        findings.notices.append(Notice("no_candidates", message))
-    pairs = list(zip(map(own_pulses, findings.observed), merged, strict=True))
+        search.notices.append(Notice("no_candidates", message))
+    pairs = list(zip(map(own_pulses, search.observations), merged, strict=True))
     if (offset := constant_offset(pairs, tolerance)) is not None:
-        findings.notices.append(offset_warning(offset, tolerance))
+        search.notices.append(offset_warning(offset, tolerance))
         merged = [candidates.earlier(offset) for candidates in merged]
-    _fit(findings, merged, farm, work)
+    _fit(search, merged, farm, work)
 
 
-def _fit(findings: Findings, merged: Sequence[Sightings], farm: Farm, work: Path) -> None:
+def _fit(search: SearchResult, merged: Sequence[Candidates], farm: Farm, work: Path) -> None:
     tasks = []
     rows: dict[str, list[dict[str, Any]]] = {}
-    for one, candidates in zip(findings.observed, merged, strict=True):
-        outline, segments = one.outline, one.outline.segment_at(candidates.time)
-        smear = np.nan_to_num(abs(candidates.dm - outline.dm)) * outline.sweep_per_dm
+    for one, candidates in zip(search.observations, merged, strict=True):
+        metadata, segments = one.metadata, one.metadata.segment_at(candidates.time)
+        smear = np.nan_to_num(abs(candidates.dm - metadata.dm)) * metadata.sweep_per_dm
         reaches = np.minimum(np.maximum(candidates.width, _LEAST_REACH) + smear, 1.0)
         outside = candidates[segments < 0]
-        rows[outline.source.name] = [
+        rows[metadata.name] = [
             _OUTSIDE | {"time": time, "search_snr": snr}
             for time, snr in zip(outside.time, outside.snr, strict=True)
         ]
@@ -76,7 +76,7 @@ def _fit(findings: Findings, merged: Sequence[Sightings], farm: Farm, work: Path
             here = segments == segment
             payload = segment, candidates.time[here], reaches[here], candidates.snr[here]
             key, stamp = f"segment {segment}", digest(payload)
-            tasks.append(outline.source.task(key, payload, candidates=stamp))
+            tasks.append(metadata.files.task(key, payload, candidates=stamp))
     failed = {}
     for outcome in farm.run(_measure, tasks, journal=work / "fits.jsonl", seed=0, label="fits"):
         name = outcome.task.payload[0].name
@@ -84,18 +84,20 @@ def _fit(findings: Findings, merged: Sequence[Sightings], farm: Farm, work: Path
             rows[name] += outcome.value
         else:
             failed[name] = blame(name, outcome.error)
-    findings.drop(failed)
-    for one in findings.observed:
-        events = event_columns(rows[one.outline.source.name], one.outline)
+    search.drop(failed)
+    for one in search.observations:
+        events = event_columns(rows[one.metadata.name], one.metadata)
         # Candidates that the merging left apart may still lead to one pulse.
         again = np.diff(events["time"], prepend=-np.inf) < events["width_ms"] * 1e-3
         again[1:] &= events["failure"][:-1] == ""
         one.events = rows_of(events, ~again)
 
 
-def _measure(payload: tuple[Input, int, Floats, Floats, Floats], seed: int) -> list[dict[str, Any]]:
-    source, segment, times, reaches, snrs = payload
-    searched = searched_segment(source, segment)
+def _measure(
+    payload: tuple[ObservationFiles, int, Floats, Floats, Floats], seed: int
+) -> list[dict[str, Any]]:
+    files, segment, times, reaches, snrs = payload
+    searched = searched_segment(files, segment)
     brightest: dict[Guess, float] = {}
     for guess, snr in zip(searched.guesses_at(times, reaches), snrs.tolist(), strict=True):
         brightest[guess] = max(snr, brightest.get(guess, snr))

@@ -13,21 +13,21 @@ from lunfit_hpc.io.tables.files import write_csv
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.campaign.files import (
     Columns,
-    Input,
-    Outline,
+    Metadata,
+    ObservationFiles,
     blame,
-    outline_all,
+    read_all_metadata,
     require_some,
     rows_of,
     searched_segment,
     stacked,
 )
 from lunfit_hpc.raw.measurement import Guess
-from lunfit_hpc.raw.observation import DISPERSION_CONSTANT
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.raw.planning import Coverage
-from lunfit_hpc.raw.pulses import Cutout
+from lunfit_hpc.raw.preparation import DISPERSION_CONSTANT
 from lunfit_hpc.raw.search import one_per_rotation
+from lunfit_hpc.results.cutout import Cutout
 
 _DECIMALS = {"snr": 4, "time": 6, "width_ms": 4, "search_snr": 3}
 _TABLE = ("snr", "observation", "time", "mjd", "width_ms", "search_snr", "flag")
@@ -35,10 +35,10 @@ _GALLERY, _GALLERY_FAILURES = 20, 5
 
 
 @dataclass(eq=False)
-class Observed:
+class ObservationResult:
     """One observation after the search."""
 
-    outline: Outline
+    metadata: Metadata
     coverage: Coverage
     events: Columns  # rows of the pulses table, failed fits among them
     masked_channels: int
@@ -46,11 +46,11 @@ class Observed:
 
 
 @dataclass(eq=False)
-class Findings:
+class SearchResult:
     """All observations after the search. Those that failed are in neither pulses nor time."""
 
     names: Sequence[str]  # as given
-    observed: list[Observed]
+    observations: list[ObservationResult]
     failed: dict[str, str]  # cause by file
     period: float | None = None
     notices: list[Notice] = field(default_factory=list)
@@ -58,18 +58,18 @@ class Findings:
     @property
     def obs_time(self) -> float:
         """Seconds of unmasked data."""
-        return sum(one.coverage.seconds for one in self.observed)
+        return sum(one.coverage.seconds for one in self.observations)
 
     def drop(self, causes: dict[str, str]) -> None:
         """Leave out the observations on which a later stage failed."""
         self.failed |= causes
-        self.observed = [one for one in self.observed if one.outline.source.name not in causes]
-        require_some(self.observed, self.failed)
+        self.observations = [one for one in self.observations if one.metadata.name not in causes]
+        require_some(self.observations, self.failed)
 
     def events(self) -> Columns:
         """Every event, but only the brightest of a rotation if the period is known."""
         parts = []
-        for one in self.observed:
+        for one in self.observations:
             events = one.events
             if self.period is not None:
                 # An event without a measurement must not displace one that has it.
@@ -85,7 +85,7 @@ class Findings:
 
     def failures(self) -> Columns:
         """The events whose fit failed, with the reason."""
-        events = stacked([one.events for one in self.observed])
+        events = stacked([one.events for one in self.observations])
         names = ("observation", "time", "search_snr", "failure")
         return rows_of({name: events[name] for name in names}, events["failure"] != "")
 
@@ -105,8 +105,8 @@ class Findings:
 
     def warnings(self) -> list[Notice]:
         """Doubts about the files and the pulses, each once."""
-        notices = [notice for one in self.observed for notice in one.outline.warnings]
-        steps = [one.outline.clock.step * 1e3 for one in self.observed]
+        notices = [notice for one in self.observations for notice in one.metadata.warnings]
+        steps = [one.metadata.clock.step * 1e3 for one in self.observations]
         if max(steps) > 1.1 * min(steps):
             message = (
                 f"The series have samples of {min(steps):.3g} to {max(steps):.3g} ms, and S/N "
@@ -129,15 +129,15 @@ class Findings:
             "dispersion_constant": DISPERSION_CONSTANT,
             "observations": [
                 {
-                    "observation": one.outline.label,
-                    "dm": one.outline.dm,
+                    "observation": one.metadata.label,
+                    "dm": one.metadata.dm,
                     "obs_time": one.coverage.seconds,
-                    "sample_time": one.outline.clock.step,
-                    "n_pulses": int((pulses["observation"] == one.outline.label).sum()),
+                    "sample_time": one.metadata.clock.step,
+                    "n_pulses": int((pulses["observation"] == one.metadata.label).sum()),
                     "masked_channels": one.masked_channels,
                     "blanked_bursts": one.bursts,
                 }
-                for one in self.observed
+                for one in self.observations
             ],
             "failed": self.failed,
         }
@@ -150,7 +150,7 @@ class Findings:
         good = np.flatnonzero(events["failure"] == "")
         good = good[np.argsort(events["snr"][good])]
         picks = np.linspace(0, len(good) - 1, min(len(good), _GALLERY - len(bad))).round()
-        sources = {one.outline.label: one.outline.source for one in self.observed}
+        sources = {one.metadata.label: one.metadata.files for one in self.observations}
         chosen = rows_of(events, np.append(good[picks.astype(int)], bad))
         places = zip(
             *(chosen[name].tolist() for name in ("observation", "segment", "guess")), strict=True
@@ -162,24 +162,24 @@ class Findings:
         return [cutouts[index] for index in range(len(items))]
 
 
-def _cutout(item: tuple[Input, str, int, list[float]]) -> Cutout:
-    source, label, segment, (centre, boxcar, first, last) = item
+def _cutout(item: tuple[ObservationFiles, str, int, list[float]]) -> Cutout:
+    files, label, segment, (centre, boxcar, first, last) = item
     guess = Guess(centre, boxcar, int(first), int(last))
-    return searched_segment(source, segment).cutout(guess, label)
+    return searched_segment(files, segment).cutout(guess, label)
 
 
-def search(
+def search_observations(
     names: Sequence[str], raw: RawOptions, farm: Farm, work: Path, period: float | None = None
-) -> Findings:
+) -> SearchResult:
     """Search every observation, segment by segment. `work` is the folder for journals."""
     if period is not None:
         # A wider boxcar could join the pulses of two rotations, or a pulse and an injection.
         raw = replace(raw, max_boxcar_ms=min(raw.max_boxcar_ms, 1e3 * period / 4))
-    outlines, failed = outline_all(names, raw, farm)
+    all_metadata, failed = read_all_metadata(names, raw, farm)
     tasks = [
-        outline.source.task(f"segment {segment}", (segment,))
-        for outline in outlines
-        for segment in range(len(outline.edges) - 1)
+        metadata.files.task(f"segment {segment}", (segment,))
+        for metadata in all_metadata
+        for segment in range(len(metadata.edges) - 1)
     ]
     segments: dict[str, list[dict[str, Any]]] = {}
     for outcome in farm.run(_search, tasks, journal=work / "search.jsonl", seed=0, label="search"):
@@ -187,9 +187,9 @@ def search(
         if outcome.error is not None:
             failed.setdefault(name, blame(name, outcome.error))
         segments.setdefault(name, []).append(outcome.value)
-    observed = []
-    for outline in outlines:
-        name = outline.source.name
+    observations = []
+    for metadata in all_metadata:
+        name = metadata.name
         if name in failed:
             continue
         parts = segments[name]
@@ -201,33 +201,35 @@ def search(
             failed[name] = f"{name}: all of its time is masked or constant. Check --mask."
             continue
         rows = [row | {"segment": i} for i, part in enumerate(parts) for row in part["rows"]]
-        coverage, bursts = Coverage(outline.clock, live, occupied), sum(p["bursts"] for p in parts)
-        events = event_columns(rows, outline)
+        coverage, bursts = Coverage(metadata.clock, live, occupied), sum(p["bursts"] for p in parts)
+        events = event_columns(rows, metadata)
         if period is not None:
             good = rows_of(events, events["failure"] == "")
             coverage = coverage.with_rotations(good["time"], good["width_ms"], period)
-        observed.append(Observed(outline, coverage, events, parts[0]["masked"], bursts))
-    require_some(observed, failed)
-    return Findings(names, observed, failed, period)
+        observations.append(
+            ObservationResult(metadata, coverage, events, parts[0]["masked"], bursts)
+        )
+    require_some(observations, failed)
+    return SearchResult(names, observations, failed, period)
 
 
-def _search(payload: tuple[Input, int], seed: int) -> dict[str, Any]:
+def _search(payload: tuple[ObservationFiles, int], seed: int) -> dict[str, Any]:
     searched = searched_segment(*payload)
-    masked = np.count_nonzero(searched.series.recording.band.weights == 0)
+    masked = np.count_nonzero(searched.series.prepared.band.weights == 0)
     extras = {"rows": searched.own_pulses(), "bursts": searched.series.bursts, "masked": masked}
     return searched.layout() | extras
 
 
-def event_columns(rows: Sequence[dict[str, Any]], outline: Outline) -> Columns:
-    """Rows of `Searched.row`, each with its segment, as columns in order of time."""
+def event_columns(rows: Sequence[dict[str, Any]], metadata: Metadata) -> Columns:
+    """Rows of `SegmentResult.row`, each with its segment, as columns in order of time."""
     rows = sorted(rows, key=lambda row: row["time"])
     columns = {
         name: np.array([row.get(name, math.nan) for row in rows], dtype=float).round(decimals)
         for name, decimals in _DECIMALS.items()
     }
     return columns | {
-        "observation": np.full(len(rows), outline.label),
-        "mjd": (outline.data.mjd + columns["time"] / 86400).round(11),
+        "observation": np.full(len(rows), metadata.label),
+        "mjd": (metadata.data.mjd + columns["time"] / 86400).round(11),
         "flag": np.array([row.get("flag", "") for row in rows], dtype=str),
         "failure": np.array([row["failure"] for row in rows], dtype=str),
         "segment": np.array([row["segment"] for row in rows], dtype=int),

@@ -6,9 +6,8 @@ import json
 import numpy as np
 import pytest
 
-from lunfit_hpc.io.telescope.candidates import DataFile, read_candidates
-from lunfit_hpc.raw.candidates import (
-    Sightings,
+from lunfit_hpc.io.telescope.candidates import Candidates, DataFile, read_candidates
+from lunfit_hpc.raw.matching import (
     constant_offset,
     match,
     match_injections,
@@ -131,7 +130,7 @@ def test_candidates_go_to_the_observation_that_they_name(measure, tmp_path):
 
 
 def test_mwa_events_collapse_to_distinct_pulses(shared):
-    events = read_candidates(shared / "data/candidates/mwa.singlepulse").sightings(
+    events = read_candidates(shared / "data/candidates/mwa.singlepulse").candidates(
         DataFile("", 0, 0, 0)
     )
     sweep_per_dm = 4148.808 * (170.0**-2 - 200.0**-2)
@@ -150,18 +149,20 @@ def test_heimdall_matches_17_of_its_injections(lunfit, shared, tmp_path):
     assert table(tmp_path / "i.csv")["detected"].sum() == 17
 
 
-def sightings(times, snr=10.0):
+def events_at(times, snr=10.0):
     times = np.asarray(times, dtype=float)
-    return Sightings(times, np.full(len(times), 50.0), np.broadcast_to(snr, times.shape), 0 * times)
+    return Candidates(
+        times, np.full(len(times), 50.0), np.broadcast_to(snr, times.shape), 0 * times
+    )
 
 
 def test_a_candidate_matches_one_injection_at_most():
-    found = match(sightings([1.0, 1.3, 5.0]), sightings([1.2, 4.9, 5.2], [9, 7, 8]), Tolerance())
+    found = match(events_at([1.0, 1.3, 5.0]), events_at([1.2, 4.9, 5.2], [9, 7, 8]), Tolerance())
     assert found.tolist() == [-1, 0, 2]
 
 
 def test_a_pulsars_fainter_pulses_alone_are_not_taken_for_an_offset():
-    pulses = sightings(np.arange(300) * 0.7, np.random.default_rng(2).uniform(6, 30, 300))
+    pulses = events_at(np.arange(300) * 0.7, np.random.default_rng(2).uniform(6, 30, 300))
     faint = pulses[pulses.snr < 20]
     assert constant_offset([(pulses, faint)], Tolerance()) is None
     assert constant_offset([(pulses, pulses.earlier(0.25))], Tolerance()) == pytest.approx(-0.25)
@@ -170,9 +171,9 @@ def test_a_pulsars_fainter_pulses_alone_are_not_taken_for_an_offset():
 def test_chance_matches_are_estimated_and_the_sources_pulses_are_not_counted():
     rng, times = np.random.default_rng(1), np.arange(4000) * 2.0
     real, own = rng.random(4000) < 0.5, times[::3] + 0.3
-    candidates = sightings([*times[real], *own, *rng.uniform(0, 8000, 800)])
-    injections = sightings(times, 1.0 + real)
-    matching = match_injections([(injections, candidates, sightings(own))], Tolerance())
+    candidates = events_at([*times[real], *own, *rng.uniform(0, 8000, 800)])
+    injections = events_at(times, 1.0 + real)
+    matching = match_injections([(injections, candidates, events_at(own))], Tolerance())
     accidents = np.isfinite(matching.search_snr[0][~real]).sum()
     assert 120 < accidents < 220 and matching.chance_matches == pytest.approx(accidents, rel=0.25)
     assert [notice.code for notice in matching.warnings] == ["chance_matches"]

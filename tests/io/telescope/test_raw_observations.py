@@ -8,8 +8,7 @@ import pytest
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope.masks import read_mask
-from lunfit_hpc.io.telescope.observations import is_observation, open_observation
-from lunfit_hpc.raw.options import RawOptions
+from lunfit_hpc.io.telescope.readers import is_observation, open_observation
 from tests.raw.telescope import Sky, codes, header, rfifind_mask, table, text
 
 pytest.importorskip("sigpyproc")
@@ -176,9 +175,9 @@ def test_damaged_psrfits_and_presto_files(lunfit, shared, tmp_path):
     assert len(table(out)["snr"]) == 50
 
 
-def masked(tmp_path, mask, ascending=False, **options):
+def masked(tmp_path, mask, ascending=False, mask_order=None):
     observation = open_observation(str(Sky(4, ascending=ascending).write(tmp_path / "a.fil")))
-    return read_mask(observation, RawOptions(masks=(str(mask),), **options))
+    return read_mask(observation, [str(mask)], mask_order)
 
 
 @pytest.mark.parametrize(
@@ -201,7 +200,7 @@ def test_channel_lists_as_people_write_them(tmp_path, content):
 
 
 @pytest.mark.parametrize(
-    ("ascending", "order", "expected", "doubts"),
+    ("ascending", "order", "expected", "warnings"),
     [
         (False, None, [0, 1], 1),
         (False, "file", [0, 1], 0),
@@ -210,18 +209,15 @@ def test_channel_lists_as_people_write_them(tmp_path, content):
         (True, "lowest-first", [0, 1], 0),
     ],
 )
-def test_which_end_a_list_counts_from(tmp_path, ascending, order, expected, doubts):
+def test_which_end_a_list_counts_from(tmp_path, ascending, order, expected, warnings):
     mask, notices = masked(tmp_path, "0:1", ascending, mask_order=order)
-    assert np.flatnonzero(mask.channels).tolist() == expected and len(notices) == doubts
+    assert np.flatnonzero(mask.channels).tolist() == expected and len(notices) == warnings
 
 
 def test_chime_lists_of_both_orders_mask_the_same_band(shared, tmp_path):
     observation = open_observation(str(Sky(0.1, 1024).write(tmp_path / "a.fil")))
     plain, presto = (
-        read_mask(
-            observation,
-            RawOptions(masks=(str(shared / "data/candidates" / name),), mask_order=order),
-        )[0].channels
+        read_mask(observation, [str(shared / "data/candidates" / name)], order)[0].channels
         for name, order in (
             ("chime_killfile.txt", "file"),
             ("chime_presto_killlist", "lowest-first"),

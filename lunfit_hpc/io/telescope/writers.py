@@ -11,8 +11,8 @@ import numpy as np
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.atomic import replacing
-from lunfit_hpc.io.telescope.observations import PackedFile, require_sigpyproc
-from lunfit_hpc.raw.observation import Bytes, Observation
+from lunfit_hpc.io.telescope.observation import Bytes, Observation
+from lunfit_hpc.io.telescope.readers import PackedFile, require_sigpyproc
 
 _CHUNK_BYTES = 1 << 24
 _LONGEST_TEXT = 79  # PRESTO keeps header strings in 80 bytes

@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.raw.observation import Bytes, Observation
+from lunfit_hpc.io.telescope.observation import Bytes, Observation
 
 _SIGPROC_START = b"\x0c\0\0\0HEADER_START"
 _FITS_START = b"SIMPLE  ="

@@ -1,12 +1,12 @@
 """Another pipeline's candidates: one per pulse, and matched with pulses that we know of."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from lunfit_hpc.core.errors import Notice
+from lunfit_hpc.io.telescope.candidates import Candidates
 from lunfit_hpc.raw.options import Tolerance
 from lunfit_kernels.arrays import Flags, Floats, Integers
 
@@ -16,37 +16,7 @@ _SMALLEST_OFFSET, _LARGEST_OFFSET = 0.02, 600.0  # s; barycentring shifts times 
 _MOST_COMPARED = 300, 3000  # of the brightest pulses and candidates in one file
 
 
-@dataclass(frozen=True, eq=False)
-class Sightings:
-    """Candidates or known pulses in one file."""
-
-    time: Floats  # s from the file's start
-    dm: Floats  # NaN if unknown
-    snr: Floats
-    width: Floats  # s, in full; 0 if unknown
-
-    def __len__(self) -> int:
-        return len(self.time)
-
-    def __getitem__(self, rows: Any) -> "Sightings":
-        return Sightings(self.time[rows], self.dm[rows], self.snr[rows], self.width[rows])
-
-    @classmethod
-    def joined(cls, parts: Sequence["Sightings"]) -> "Sightings":
-        """All of `parts`, which may be none."""
-        names = [field.name for field in fields(cls)]
-        return cls(*(np.concatenate([[], *(getattr(p, name) for p in parts)]) for name in names))
-
-    def earlier(self, seconds: float) -> "Sightings":
-        """The same with `seconds` taken off the times."""
-        return replace(self, time=self.time - seconds)
-
-    def brightest(self, count: int) -> "Sightings":
-        """The `count` of highest S/N."""
-        return self[np.argsort(-self.snr, kind="stable")[:count]]
-
-
-def merge_trials(candidates: Sightings, sweep_per_dm: float) -> Sightings:
+def merge_trials(candidates: Candidates, sweep_per_dm: float) -> Candidates:
     """The brightest candidate of each pulse, in order of time.
 
     At a DM that is off by δ a pulse is smeared over δ × `sweep_per_dm` seconds, so it may be
@@ -68,7 +38,7 @@ def merge_trials(candidates: Sightings, sweep_per_dm: float) -> Sightings:
 
 
 def _pairs(
-    pulses: Sightings, candidates: Sightings, reach: float, tolerance: Tolerance
+    pulses: Candidates, candidates: Candidates, reach: float, tolerance: Tolerance
 ) -> tuple[Integers, Integers]:
     """Indices of each pulse and candidate that agree in DM and lie within `reach` seconds."""
     order = np.argsort(candidates.time, kind="stable")
@@ -81,7 +51,7 @@ def _pairs(
     return pulse[agree], candidate[agree]
 
 
-def match(pulses: Sightings, candidates: Sightings, tolerance: Tolerance) -> Integers:
+def match(pulses: Candidates, candidates: Candidates, tolerance: Tolerance) -> Integers:
     """For each pulse its candidate's index, or −1. Brighter candidates take the nearest first."""
     pulse, candidate = _pairs(pulses, candidates, tolerance.time, tolerance)
     gaps = abs(candidates.time[candidate] - pulses.time[pulse])
@@ -95,7 +65,7 @@ def match(pulses: Sightings, candidates: Sightings, tolerance: Tolerance) -> Int
 
 
 def constant_offset(
-    files: Sequence[tuple[Sightings, Sightings]], tolerance: Tolerance
+    files: Sequence[tuple[Candidates, Candidates]], tolerance: Tolerance
 ) -> float | None:
     """Seconds by which the candidates run late on the pulses, if they clearly do.
 
@@ -149,7 +119,7 @@ class Matching:
 
 
 def match_injections(
-    files: Sequence[tuple[Sightings, Sightings, Sightings]], tolerance: Tolerance
+    files: Sequence[tuple[Candidates, Candidates, Candidates]], tolerance: Tolerance
 ) -> Matching:
     """Match each file's (injections, candidates, source's own pulses), one to one."""
     given = [(pulses, candidates.earlier(tolerance.offset)) for pulses, candidates, _ in files]
@@ -181,7 +151,7 @@ def match_injections(
 
 
 def _belong_to(
-    pulses: Sightings, candidates: Sightings, others: Sightings, tolerance: Tolerance
+    pulses: Candidates, candidates: Candidates, others: Candidates, tolerance: Tolerance
 ) -> Flags:
     """Which candidates are within tolerance of one of `pulses`, and nearer than to any other."""
     distances = []

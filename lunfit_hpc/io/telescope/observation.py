@@ -12,13 +12,6 @@ from lunfit_kernels.raw.words import Singles
 
 Bytes = NDArray[np.uint8]
 
-DISPERSION_CONSTANT = 4148.808  # s MHz² cm³ / pc, the value that sigpyproc uses
-
-
-def dispersion_delays(frequencies: Floats, dm: float) -> Floats:
-    """Seconds by which each frequency (MHz) lags the highest: K DM (ν⁻² − ν_top⁻²)."""
-    return DISPERSION_CONSTANT * dm * (frequencies**-2.0 - frequencies.max() ** -2.0)
-
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Observation(ABC):

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.io.telescope.masks import Mask
+from lunfit_hpc.io.telescope.observation import Observation
 from lunfit_hpc.raw.band import Band, survey_band
-from lunfit_hpc.raw.observation import Observation, dispersion_delays
 from lunfit_hpc.raw.options import RawOptions
-from lunfit_kernels.arrays import Flags, Integers
+from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.raw.words import Singles
 
 _RESOLUTION = 1e-3  # s
@@ -22,13 +23,12 @@ _FEWEST_SAMPLES = 128
 PADDING_SPECTRA = 32  # this many equal spectra in a row are not data
 
 
-@dataclass(frozen=True, eq=False)
-class Mask:
-    """The user's mask, with channels in the file's order."""
+DISPERSION_CONSTANT = 4148.808  # s MHz² cm³ / pc, the value that sigpyproc uses
 
-    channels: Flags  # masked throughout
-    cells: Flags | None = None  # by interval and channel
-    interval: int = 0  # spectra in one interval
+
+def dispersion_delays(frequencies: Floats, dm: float) -> Floats:
+    """Seconds by which each frequency (MHz) lags the highest: K DM (ν⁻² − ν_top⁻²)."""
+    return DISPERSION_CONSTANT * dm * (frequencies**-2.0 - frequencies.max() ** -2.0)
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Clock:
         return (time + 0.5 * self.sample_time) / self.step - 0.5
 
 
-class Recording:
+class PreparedObservation:
     """Sample j of its dedispersed series is the mean over spectra jk … jk + k − 1 of the highest
     channel, and over the same spectra plus the delay in each other channel; k is `downsample`.
     """
