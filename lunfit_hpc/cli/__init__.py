@@ -30,6 +30,8 @@ class _BadInput(click.ClickException):
 
 
 class _Commands(click.Group):
+    """Imports only the command that is asked for, and ends bad input with exit status 2."""
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
 
@@ -57,7 +59,7 @@ def lunfit() -> None:
 
 
 def _spelled(error: UnicodeError) -> tuple[str, int]:
-    """Signs in ASCII, for a terminal that cannot show them."""
+    """An encoding's error handler that spells signs in ASCII, for a terminal that lacks them."""
     assert isinstance(error, UnicodeEncodeError)
     spellings = {"−": "-", "–": "-", "±": "+/-", "≥": ">=", "≤": "<=", "σ": "sigma", "×": "x"}
     return spellings.get(error.object[error.start], "?"), error.start + 1
@@ -71,7 +73,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, TextIOWrapper):
             stream.reconfigure(errors="spell")
-    # Imports make many objects and no garbage, and searching them slows every start and exit.
+    # Imports make many objects and no garbage, so the collector's passes over them only slow the
+    # start. It is made to run seldom, and `freeze` spares it a last pass at exit.
     gc.set_threshold(100_000)
     try:
         lunfit(prog_name="lunfit")

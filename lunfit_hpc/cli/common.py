@@ -3,6 +3,7 @@
 import json
 import textwrap
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import click
@@ -22,6 +23,9 @@ workers_flag = click.option(
     default=1,
     show_default=True,
     help="Local processes. Under mpiexec or srun the ranks are used instead.",
+)
+out_folder_flag = click.option(
+    "--out", type=click.Path(path_type=Path), metavar="DIR", required=True, help="Output folder."
 )
 figure_format_flag = click.option(
     "--plot-format",

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -20,14 +21,7 @@ from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
 @plots_flag
 @figure_format_flag
 @json_flag
-def command(
-    injections: Path,
-    options: FitOptions,
-    out: Path | None,
-    plots: Path | None,
-    plot_format: str,
-    as_json: bool,
-) -> None:
+def command(injections: Path, options: FitOptions, **outputs: Any) -> None:
     """Measure the selection function from injections.
 
     \b
@@ -36,10 +30,11 @@ def command(
     """
     from lunfit_hpc.workflow.fit import selection_from
 
+    out, plot_format = outputs["out"], outputs["plot_format"]
     refuse_overwriting(out, [injections])
     selection = selection_from(replace(options, injections=injections))
-    deliver(selection, as_json=as_json, out=out, plots=plots, plot_format=plot_format)
-    if out is not None and plots is None and out.suffix != f".{plot_format}":
+    deliver(selection, **outputs)
+    if out is not None and outputs["plots"] is None and out.suffix != f".{plot_format}":
         from lunfit_hpc.plots.style import save_figures
 
         [path] = save_figures({out.stem: selection.figures()["selection"]}, out.parent, plot_format)

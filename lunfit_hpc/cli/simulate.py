@@ -1,13 +1,13 @@
 """`lunfit simulate`: tables by default, or a filterbank or a catalogue."""
 
-import importlib
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import click
 
-from lunfit_hpc.cli.common import json_flag, print_json, seed_flag
-from lunfit_hpc.cli.completion import with_completion
+from lunfit_hpc.cli import simulate_filterbank
+from lunfit_hpc.cli.common import json_flag, out_folder_flag, print_json, seed_flag
 from lunfit_hpc.cli.options import assignment, only_flags
 from lunfit_hpc.cli.outputs import FOLDER
 from lunfit_hpc.core.errors import InputError
@@ -15,15 +15,10 @@ from lunfit_hpc.workflow.options import FitOptions
 
 
 class _Kinds(click.Group):
-    """Without the name of a kind, `tables` is meant."""
+    """A group in which flags without the name of a subcommand go to `tables`."""
 
     def list_commands(self, ctx: click.Context) -> list[str]:
         return ["tables", "filterbank", "catalogue"]
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in self.list_commands(ctx)[1:]:
-            return with_completion(tables) if cmd_name == "tables" else None
-        return with_completion(importlib.import_module(f"{__name__}_{cmd_name}").command)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         if args and args[0].startswith("-") and args[0] not in ctx.help_option_names:
@@ -31,7 +26,7 @@ class _Kinds(click.Group):
         return super().parse_args(ctx, args)
 
 
-@click.group("simulate", cls=_Kinds)
+@click.group("simulate", cls=_Kinds, commands=[simulate_filterbank.command])
 def command() -> None:
     """Simulate a source's tables, a filterbank or a catalogue.
 
@@ -43,7 +38,7 @@ def command() -> None:
     """
 
 
-@click.command("tables")
+@command.command("tables")
 @click.option(
     "--model", default="lognormal", show_default=True, help="A built-in model, or FILE.py:NAME."
 )
@@ -98,11 +93,8 @@ def tables(
         raise InputError("Give one of --n-total and --n-detected.")
     limits.require_rows(n_injections, out / "injections.csv")
     if options.selection is None and options.threshold is None:
-        given = {
-            name: value
-            for name in ("noise", "cut")
-            if (value := getattr(options, name)) is not None
-        }
+        given: dict[str, Any] = {"noise": options.noise, "cut": options.cut}
+        given = {name: value for name, value in given.items() if value is not None}
         selection = replace(simulate.typical_selection(), **given)
     else:
         selection = selection_from(options)
@@ -111,9 +103,8 @@ def tables(
         model, parameters, selection, n_total=n_total, n_detected=n_detected, seed=seed
     )
     limits.require_rows(len(made.brightness), out / "pulses.csv")
-    write_simulation(
-        made.brightness, simulate.typical_injections(selection, n_injections, seed=seed), out
-    )
+    injections = simulate.typical_injections(selection, n_injections, seed=seed)
+    write_simulation(made.brightness, injections, out)
     if as_json:
         print_json(
             {"model": model, **parameters, "N": made.n_total, "n_detected": len(made.brightness)}
@@ -121,3 +112,35 @@ def tables(
     else:
         click.echo(f"{len(made.brightness):,} of {made.n_total:,} pulses were detected.")
     click.echo(f"wrote {out / 'pulses.csv'} and {out / 'injections.csv'}", err=True)
+
+
+@command.command("catalogue", short_help="A trial catalogue for lunfit survey.")
+@click.option(
+    "--sources", type=click.IntRange(min=1), default=20, show_default=True, help="How many."
+)
+@click.option(
+    "--silent", type=click.IntRange(min=0), default=0, help="How many of them emit no pulses."
+)
+@out_folder_flag
+@seed_flag
+@json_flag
+def catalogue(sources: int, silent: int, out: Path, seed: int, as_json: bool) -> None:
+    """Simulate nulling pulsars, and write their pulses, a selection and a catalogue.
+
+    The catalogue's true_ columns hold the truth, which `lunfit survey` copies to its summary.
+
+    \b
+    Example:
+      lunfit simulate catalogue --sources 10 --out trial
+    """
+    if silent > sources:
+        raise click.UsageError(f"--silent is {silent}, but there are only {sources} sources.")
+    from lunfit_hpc.survey.simulated import write_trial_catalogue
+
+    path = write_trial_catalogue(out, sources, silent, seed)
+    if as_json:
+        print_json({"catalogue": str(path), "n_sources": sources})
+    else:
+        click.echo(
+            f"Wrote {sources:,} sources. Next:\n  lunfit survey {path} --out {out / 'survey'}"
+        )

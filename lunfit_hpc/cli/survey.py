@@ -1,13 +1,13 @@
 """`lunfit survey`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
 from lunfit_hpc.cli.batch import batch_flags, finish
 from lunfit_hpc.cli.common import print_warnings, seed_flag
 from lunfit_hpc.cli.options import fit_flags
-from lunfit_hpc.workflow.options import FitOptions
 
 
 @click.command("survey", short_help="Fit every source of a catalogue.")
@@ -22,17 +22,7 @@ from lunfit_hpc.workflow.options import FitOptions
 @click.option("--plots", is_flag=True, help="Draw each source's figures too, which takes longest.")
 @seed_flag
 @fit_flags()
-def command(
-    catalogue: Path,
-    out: Path,
-    workers: int,
-    plot_format: str | None,
-    as_json: bool,
-    periods: Path | None,
-    plots: bool,
-    seed: int,
-    options: FitOptions,
-) -> None:
+def command(catalogue: Path, plots: bool, as_json: bool, **arguments: Any) -> None:
     """Fit every source of CATALOGUE, a table with the columns source and pulses.
 
     Any option of `lunfit fit` may be a further column, such as obs_time or selection; the flags
@@ -44,19 +34,10 @@ def command(
       lunfit simulate catalogue --sources 10 --out trial
       lunfit survey trial/catalogue.csv --out trial-results
     """
-    if plots and plot_format is None:
+    if plots and arguments["plot_format"] is None:
         raise click.UsageError("--plots and --no-plots contradict each other. Give one.")
     from lunfit_hpc.survey.run import run_survey
 
-    survey = run_survey(
-        catalogue,
-        out,
-        options,
-        periods=periods,
-        workers=workers,
-        seed=seed,
-        source_plots=plots,
-        plot_format=plot_format,
-    )
+    survey = run_survey(catalogue, source_plots=plots, **arguments)
     print_warnings(survey.warnings)
     finish(survey, as_json)

@@ -1,6 +1,7 @@
 """`lunfit sweep`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -15,15 +16,7 @@ from lunfit_hpc.core.defaults import SEED
     "--seed", type=click.IntRange(min=0), help=f"Random seed. Default: the job file's, or {SEED}."
 )
 @batch_flags
-def command(
-    job: Path,
-    repeats: int | None,
-    seed: int | None,
-    out: Path,
-    workers: int,
-    plot_format: str | None,
-    as_json: bool,
-) -> None:
+def command(job: Path, as_json: bool, **arguments: Any) -> None:
     """Simulate the grids of sources in the TOML file JOB, fit them, and score the fits.
 
     Writes summary.csv (a row for each source), coverage.csv and figures. Running the same command
@@ -37,7 +30,4 @@ def command(
     """
     from lunfit_hpc.sweep.run import run_sweep
 
-    sweep = run_sweep(
-        job, out, workers=workers, seed=seed, repeats=repeats, plot_format=plot_format
-    )
-    finish(sweep, as_json)
+    finish(run_sweep(job, **arguments), as_json)

@@ -26,8 +26,10 @@ def with_errors(interval: Mapping[str, float], *, whole: bool = False) -> str:
     """`median +up −down`; `median ± error` where the two read alike; or a range if very wide."""
     median = interval["median"]
     up, down = interval["upper"] - median, median - interval["lower"]
-    # One side may be 0, where the posterior stands against a bound.
+    # The smaller error sets the digits, but it may be 0 where the posterior meets a bound, so it
+    # counts as at least a tenth of the larger.
     error = max(min(up, down), max(up, down) / 10)
+    # A value that is fixed, or known to more digits than are printed, is given without errors.
     if error <= 1e-7 * abs(median) and (error == 0 or not whole):
         return f"{median:,.0f}" if whole else f"{median:.6g}"
     size = max(abs(median), error)
@@ -52,6 +54,7 @@ def limit(value: float, *, upper: bool, whole: bool = False) -> str:
     """A limit to three significant digits, rounded so that it still holds."""
     step = 10.0 ** (math.floor(math.log10(abs(value) or 1.0)) - 2)
     step = max(step, 1.0) if whole else step
+    # The 1e-9 keeps a value that is already round from moving a step through round-off.
     outward = math.ceil(value / step - 1e-9) if upper else math.floor(value / step + 1e-9)
     return rounded(outward * step, 10 * step, whole=whole)
 

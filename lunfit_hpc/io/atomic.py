@@ -15,22 +15,19 @@ def replacing(path: str | Path, *, sync: bool = True) -> Iterator[Path]:
     `sync=False` skips the flush to disk: still safe against a kill, but not a power cut.
     """
     target = Path(path)
-    # Process ids repeat across nodes, so the name is random. Writers go by the suffix.
+    # The name is random, since process ids repeat across nodes. It keeps the suffix, from which
+    # Matplotlib and others choose the format.
     temporary = target.with_name(f".partial-{os.urandom(8).hex()}{target.suffix}")
     try:
-        try:
+        with _explaining_errors(target):
             target.parent.mkdir(parents=True, exist_ok=True)
             temporary.touch()
-        except OSError as error:
-            raise _cannot_write(target, error) from error
         yield temporary
-        try:
+        with _explaining_errors(target):
             if sync:
                 with temporary.open("rb") as stream:
                     os.fsync(stream.fileno())
             temporary.replace(target)
-        except OSError as error:
-            raise _cannot_write(target, error) from error
     finally:
         if temporary.exists():
             temporary.unlink()
@@ -42,5 +39,10 @@ def write_text(path: str | Path, text: str) -> None:
         temporary.write_text(text, encoding="utf-8", newline="")
 
 
-def _cannot_write(target: Path, error: OSError) -> InputError:
-    return InputError(f"{target}: cannot be written ({error.strerror}). Choose another output.")
+@contextmanager
+def _explaining_errors(target: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        message = f"{target}: cannot be written ({error.strerror}). Choose another output."
+        raise InputError(message) from error

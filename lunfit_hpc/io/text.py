@@ -10,13 +10,14 @@ from pathlib import Path
 from lunfit_hpc.core import limits
 from lunfit_hpc.core.errors import InputError
 
-# UTF-32 first, because its mark starts with UTF-16's.
-_MARKS = (
+# UTF-32 is tried first, because its byte-order mark starts with UTF-16's.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# Bytes that are not UTF-8, as `surrogateescape` keeps them, and what they mean in Windows-1252.
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)
 }
@@ -56,7 +57,8 @@ def decode(content: bytes, path: str | Path, encoding: str | None = None) -> tup
                 f"{path}: is not valid {encoding} text ({error}). Save it again as UTF-8."
             ) from error
         text, guessed = content.decode("utf-8", "surrogateescape").translate(_STRAY_BYTES), True
-    # Fixed-width exports pad a field with a NUL or two; binary files are full of such codes.
+    # Fixed-width exports pad a field with a NUL or two, but in a binary file over 5 % of the first
+    # few thousand characters are control codes.
     if len(_CONTROL.findall(text[:4000])) > max(2, len(text[:4000]) // 20):
         raise InputError(f"{path}: is a binary file, not text. Check the path, or save it as CSV.")
     if "\r" in text:
@@ -66,7 +68,8 @@ def decode(content: bytes, path: str | Path, encoding: str | None = None) -> tup
 
 
 def _marked_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
+    """The encoding that a byte-order mark gives, or UTF-16 if most alternate bytes are zero."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if content.startswith(mark):
             return encoding
     head = content[:200]

@@ -15,7 +15,7 @@ from lunfit_hpc.io.atomic import replacing
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
-# Okabe and Ito's palette, which survives colour blindness.
+# Okabe and Ito's palette, whose colours colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 PURPLE, SKY, GREY = "#CC79A7", "#56B4E9", "#666666"
 COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, SKY, GREY, "#000000", "#8C6D31")

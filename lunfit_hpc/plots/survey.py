@@ -9,13 +9,14 @@ from matplotlib.ticker import MaxNLocator
 from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.plots.style import BLUE, GREY, RED, plain, styled
 
-_MOST_NAMED = 60
-_DOUBTFUL = {"weakly_constrained", "poor_fit", "models_disagree", "prior_conflict"}
+_MOST_NAMED = 60  # sources whose names fit on one page; a larger survey is drawn without names
+# The warnings for which a source is drawn in another colour.
+_SERIOUS_WARNINGS = {"weakly_constrained", "poor_fit", "models_disagree", "prior_conflict"}
 
 
 @styled
 def survey_figures(summary: str | Path) -> dict[str, Figure]:
-    """Each source's nulling fraction, in order, over their histogram. None if no source has one."""
+    """Each source's nulling fraction, in order, over their histogram. Empty if there are none."""
     table = read_table(summary)
     median, lower, upper = (
         table.numbers(f"nulling_fraction{end}", allow_blank=True)
@@ -25,9 +26,9 @@ def survey_figures(summary: str | Path) -> dict[str, Figure]:
     if not len(rows):
         return {}
     median, lower, upper = median[rows], lower[rows], upper[rows]
-    quiet = table.numbers("n_detected", allow_blank=True)[rows] == 0
-    warned = np.array([not _DOUBTFUL.isdisjoint(w.split()) for w in table.text("warnings")])[rows]
-    doubtful = warned & ~quiet
+    undetected = table.numbers("n_detected", allow_blank=True)[rows] == 0
+    warned = [not _SERIOUS_WARNINGS.isdisjoint(codes.split()) for codes in table.text("warnings")]
+    flagged = np.array(warned)[rows] & ~undetected
 
     named = len(rows) <= _MOST_NAMED
     height = max(0.17 * len(rows), 1.6) if named else 5.0
@@ -36,18 +37,18 @@ def survey_figures(summary: str | Path) -> dict[str, Figure]:
     rank = np.arange(1, len(rows) + 1)
     size, width = (4.5, 1.2) if named else (1.5, max(150 / len(rows), 0.15) / 2.5)
     for chosen, colour, face, label in (
-        (~doubtful & ~quiet, BLUE, BLUE, "median and 68 % interval"),
-        (doubtful, RED, "white" if named else RED, "with a warning"),
+        (~flagged & ~undetected, BLUE, BLUE, "median and 68 % interval"),
+        (flagged, RED, "white" if named else RED, "with a warning"),
     ):
         if chosen.any():
             sources.hlines(rank[chosen], lower[chosen], upper[chosen], colour, lw=width)
             sources.plot(
                 median[chosen], rank[chosen], "o", color=colour, mfc=face, ms=size, label=label
             )
-    if quiet.any():
-        limits = table.numbers("nulling_fraction_at_least", allow_blank=True)[rows][quiet]
+    if undetected.any():
+        limits = table.numbers("nulling_fraction_at_least", allow_blank=True)[rows][undetected]
         sources.plot(
-            limits, rank[quiet], ">", color=GREY, ms=size + 1, label="no pulses: 95 % limit"
+            limits, rank[undetected], ">", color=GREY, ms=size + 1, label="no pulses: 95 % limit"
         )
     if named:
         names = table.text("source")
@@ -59,7 +60,7 @@ def survey_figures(summary: str | Path) -> dict[str, Figure]:
     figure.legend(loc="outside upper center", ncols=3, markerscale=4.5 / size, handletextpad=0.1)
 
     edges = np.linspace(min(median.min(), 0), 1, 11 if named else 26)
-    stack = [median[~doubtful & ~quiet], median[doubtful]]
+    stack = [median[~flagged & ~undetected], median[flagged]]
     histogram.hist(stack, edges, stacked=True, color=(BLUE, RED), edgecolor="white", lw=0.4)
     histogram.yaxis.set_major_locator(MaxNLocator(3, integer=True))
     histogram.set(xlabel="Nulling fraction", ylabel="Sources")

@@ -20,21 +20,21 @@ from lunfit_hpc.models import BUILTIN
 from lunfit_hpc.plots.style import BLUE, COLOURS, GREY, ORANGE, RED, plain, styled
 from lunfit_kernels.arrays import Flags, Floats
 
-_MOST_ROWS = 6
-_MOST_POINTS = 2000
+_MOST_ROWS = 6  # of panels in a figure, one for each number of pulses; more would not fit a page
+_MOST_POINTS = 2000  # in a panel; more would only overlap, and take long to draw
 _MARKERS = "osD^v<>ph"
 _INTERVAL = ("", "_lower", "_upper")
 
 
 @dataclass(frozen=True)
-class _Grid:
+class _FittedGrid:
     """The fitted sources of one grid."""
 
     name: str
     model: str
     parameters: list[str]
-    rivals: list[str]
-    design: np.ndarray  # such as "n_detected=150"
+    rivals: list[str]  # the columns of the other models' evidences
+    design: np.ndarray  # each source's number of pulses, such as "n_detected=150"
     columns: dict[str, Floats]
 
     @property
@@ -48,7 +48,7 @@ class _Grid:
 
     @property
     def designs(self) -> list[str]:
-        """A few of the numbers of pulses, in rising order."""
+        """The numbers of pulses to draw, spread over those of the grid, in rising order."""
         found = sorted(set(self.design.tolist()), key=_count)
         return [found[i] for i in np.unique(np.linspace(0, len(found) - 1, _MOST_ROWS).astype(int))]
 
@@ -70,15 +70,10 @@ class _Grid:
         return np.array([np.median(group, axis=0) for group in groups]).T
 
 
-def sweep_figures(summary: str | Path) -> dict[str, Figure]:
-    """Every figure that the sweep's grids call for."""
-    return {name: draw() for name, draw in planned_figures(summary).items()}
-
-
 def planned_figures(summary: str | Path) -> dict[str, Callable[[], Figure]]:
-    """Functions that draw the figures, and that can be sent to other processes."""
+    """For each figure, by name, a function that draws it and can be sent to another process."""
     plans: dict[str, Callable[[], Figure]] = {}
-    alike: dict[str, list[_Grid]] = defaultdict(list)
+    alike: dict[str, list[_FittedGrid]] = defaultdict(list)
     for grid in _read_grids(read_table(summary)):
         if grid.design[0].startswith("min_detected"):
             plans[f"calibration_{grid.name}"] = functools.partial(_calibration, grid)
@@ -96,7 +91,7 @@ def planned_figures(summary: str | Path) -> dict[str, Callable[[], Figure]]:
     return plans
 
 
-def _read_grids(table: Table) -> list[_Grid]:
+def _read_grids(table: Table) -> list[_FittedGrid]:
     """The grids in which the true model was fitted."""
     numbers = functools.cache(functools.partial(table.numbers, allow_blank=True))
     grid_of, model_of, design_of = (
@@ -121,7 +116,7 @@ def _read_grids(table: Table) -> list[_Grid]:
         rivals = [column for column in evidences if column != f"{model}_log_evidence"]
         parameters = [quantity for quantity in quantities if quantity != "N"]
         columns = {column: numbers(column)[rows] for column in wanted}
-        grids.append(_Grid(name, model, parameters, rivals, design_of[rows], columns))
+        grids.append(_FittedGrid(name, model, parameters, rivals, design_of[rows], columns))
     return grids
 
 
@@ -144,7 +139,7 @@ def _bars(axes: Axes, x: Floats, estimates: Sequence[Floats], **style: Any) -> N
 
 
 def _log_axis(axes: Axes, which: str) -> None:
-    """Logarithmic, with more ticks when the range is short."""
+    """Make the `x` or `y` axis logarithmic, with more ticks if it spans only a decade or two."""
     axes.set(**{f"{which}scale": "log"})
     low, high = getattr(axes, f"get_{which}lim")()
     axis = getattr(axes, f"{which}axis")
@@ -155,8 +150,10 @@ def _log_axis(axes: Axes, which: str) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def _against_truth(axes: Axes, grid: _Grid, design: str, quantity: str, compare: bool) -> None:
-    """A quantity that the grid holds fixed is drawn against the parameter that it sweeps."""
+def _against_truth(
+    axes: Axes, grid: _FittedGrid, design: str, quantity: str, compare: bool
+) -> None:
+    """Draw a quantity against its true value, or if that is fixed, against the swept parameter."""
     truth = grid.columns[f"true_{quantity}"]
     across = quantity if np.ptp(truth[grid.design == design]) else grid.swept
     columns = [grid.columns[f"true_{across}"], truth, *grid.estimates(quantity)]
@@ -180,7 +177,7 @@ def _legend(figure: Figure, axes: Axes, columns: int) -> None:
     figure.legend(*entries, loc="outside upper center", ncols=columns, handletextpad=0.4)
 
 
-def _truth_panels(grid: _Grid, designs: Sequence[str], compare: bool) -> Figure:
+def _truth_panels(grid: _FittedGrid, designs: Sequence[str], compare: bool) -> Figure:
     figure, panels = _panels(len(designs), len(grid.quantities))
     for design, row in zip(designs, panels, strict=True):
         for quantity, axes in zip(grid.quantities, row, strict=True):
@@ -191,18 +188,18 @@ def _truth_panels(grid: _Grid, designs: Sequence[str], compare: bool) -> Figure:
 
 
 @styled
-def _recovery(grid: _Grid) -> Figure:
+def _recovery(grid: _FittedGrid) -> Figure:
     return _truth_panels(grid, grid.designs, compare=False)
 
 
 @styled
-def _comparison(grid: _Grid) -> Figure:
-    """At the number of pulses nearest to the 1,000 of the paper's comparison."""
+def _comparison(grid: _FittedGrid) -> Figure:
+    """LuNfit beside the conventional method, at the number of pulses nearest the paper's 1,000."""
     return _truth_panels(grid, [min(grid.designs, key=lambda d: abs(_count(d) - 1000))], True)
 
 
 @styled
-def _bayes_ratio(grid: _Grid) -> Figure:
+def _bayes_ratio(grid: _FittedGrid) -> Figure:
     best_rival = np.max([grid.columns[column] for column in grid.rivals], axis=0)
     ratio = grid.columns[f"{grid.model}_log_evidence"] - best_rival
     figure = Figure(figsize=(5.6, 4.0))
@@ -222,7 +219,7 @@ def _bayes_ratio(grid: _Grid) -> Figure:
 
 
 @styled
-def _side_by_side(grids: Sequence[_Grid], designs: Sequence[str]) -> Figure:
+def _side_by_side(grids: Sequence[_FittedGrid], designs: Sequence[str]) -> Figure:
     """N over the truth for grids of one true model, which differ in how they are fitted."""
     columns = min(len(designs), 2)
     figure, panels = _panels(-(-len(designs) // columns), columns, sharex=True, sharey=True)
@@ -248,7 +245,7 @@ def _side_by_side(grids: Sequence[_Grid], designs: Sequence[str]) -> Figure:
 
 
 @styled
-def _calibration(grid: _Grid) -> Figure:
+def _calibration(grid: _FittedGrid) -> Figure:
     """A P–P plot, with its departure from the diagonal beneath."""
     figure = Figure(figsize=(4.8, 6.0))
     whole, departure = figure.subplots(2, sharex=True, height_ratios=(2.2, 1))

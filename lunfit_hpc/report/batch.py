@@ -9,18 +9,20 @@ import numpy as np
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.stored.results import load
-from lunfit_hpc.io.tables.files import Table, read_table, read_text
+from lunfit_hpc.io.tables.files import Table, read_table
+from lunfit_hpc.io.text import read_text
 from lunfit_hpc.plots.survey import survey_figures
-from lunfit_hpc.plots.sweep import sweep_figures
+from lunfit_hpc.plots.sweep import planned_figures
 from lunfit_hpc.report import markup
 from lunfit_hpc.report.markup import Html, tag
 from lunfit_hpc.report.quoting import AVERAGED, quoted
 from lunfit_hpc.report.result import settings
+from lunfit_hpc.report.summary_table import MISCALIBRATED_P_VALUE
 from lunfit_hpc.results.result import Result
 
-_SETTINGS_READ = 200  # results opened to list a survey's settings
+# A survey's settings and advice come from its first results, since opening thousands is slow.
+_SETTINGS_READ = 200
 _FAILURES_SHOWN = 10
-_MISCALIBRATED = 1e-3
 
 
 def batch_page(summary: Path) -> str:
@@ -145,7 +147,7 @@ def _sweep(table: Table, summary: Path) -> Iterator[Html]:
     uncalibrated = [
         (f"not calibrated ({grid})", f"The ranks of {quantity} are not uniform: p = {p_value:.2g}.")
         for (grid, quantity), p_value in zip(labels, p_values, strict=True)
-        if p_value < _MISCALIBRATED
+        if p_value < MISCALIBRATED_P_VALUE
     ]
     yield markup.warnings([*_failures(table, "grid"), *uncalibrated, *_warning_counts(table, {})])
 
@@ -157,10 +159,8 @@ def _sweep(table: Table, summary: Path) -> Iterator[Html]:
     headings = ["grid", "quantity", "sources", "within 68 %", "within 95 %", "p of uniform ranks"]
     rows = ([*label, *cells] for label, *cells in zip(labels, *columns, strict=True))
     yield markup.section("Coverage", markup.table(headings, rows, sortable=True))
-    figures = (
-        markup.figure(figure, name.replace("_", " "))
-        for name, figure in sweep_figures(summary).items()
-    )
+    plans = planned_figures(summary)
+    figures = (markup.figure(draw(), name.replace("_", " ")) for name, draw in plans.items())
     yield markup.section("Figures", *figures, layout="figures")
     job = summary.with_name("job-as-run.toml")
     source = [tag("pre", read_text(job), class_="scroll")] if job.is_file() else []

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 _NUMBER = r"[\d,.]*\d(?:e[-+]\d+)?"
-_PIXELS_PER_INCH = 80  # at which the figures' labels match the text
+_PIXELS_PER_INCH = 80  # at this size a figure's labels are as large as the page's text
 
 
 class Html(str):

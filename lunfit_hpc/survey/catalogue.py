@@ -18,34 +18,36 @@ from lunfit_hpc.survey.periods import PeriodTable
 from lunfit_hpc.workflow.fit import check_options
 from lunfit_hpc.workflow.options import OPTIONS, FitOptions
 
-# Columns that describe a source. Any other may be a misspelt option, which must not pass unseen.
+# Columns that describe a source, and are copied to the summary. A column that is neither one of
+# these nor an option is refused, because it may be a misspelt option.
 _CARRIED = re.compile(
     r"(notes?|comments?|remarks?|description|true|name|id|alias|type|class|refs?|references?"
     r"|telescope|survey|date|mjd|raj?|decj?|gl|gb|dm|rm|pdot|p1|dist|distance)(\b|_)"
     r"|.*[ _](err|error|ref)\b",
     re.IGNORECASE,
 )
-_LONGEST_FILE_NAME = 80
+_LONGEST_FILE_NAME = 80  # characters; with a tag and a suffix, still far below the usual 255
+_SOURCES_LISTED = 20  # in a warning
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class CatalogueEntry:
     """A source, and how it is to be fitted."""
 
     source: str
     pulses: Path
     options: FitOptions
     file_name: str  # safe in any folder, and unlike that of any other source
-    period_from: str | None
+    period_from: str | None  # "catalogue", "--period", or the table of periods and its SHA-256
     carried: dict[str, str]  # notes, which go into the summary as they are
 
 
 def read_catalogue(
     path: Path, defaults: FitOptions, periods: Path | None = None
-) -> tuple[list[Entry], list[Notice]]:
-    """The sources, and warnings of those for which `periods` has no use.
+) -> tuple[list[CatalogueEntry], list[Notice]]:
+    """The catalogue's sources, and a warning if the table `periods` lacks some of them.
 
-    A row's period comes first, then that in `periods`, then the default.
+    A source's period is that of its own row, or else that in `periods`, or else the default.
     """
     lookup = PeriodTable(periods) if periods else None
     try:
@@ -59,7 +61,7 @@ def read_catalogue(
 
 def _entries(
     table: Table, defaults: FitOptions, lookup: PeriodTable | None
-) -> tuple[list[Entry], list[Notice]]:
+) -> tuple[list[CatalogueEntry], list[Notice]]:
     source_column, pulses_column, option_columns, carried_columns = _columns(table)
     sources, files = _sources(table, source_column), table.text(pulses_column)
     cells = {
@@ -89,7 +91,7 @@ def _entries(
         period_from = period_from or ("--period" if options.period else None)
         carried = {column: texts[row] for column, texts in notes.items()}
         pulses = folder / files[row]
-        entries.append(Entry(source, pulses, options, file_name, period_from, carried))
+        entries.append(CatalogueEntry(source, pulses, options, file_name, period_from, carried))
     return entries, list(_period_warnings(unusable, defaults))
 
 
@@ -130,13 +132,20 @@ def _sources(table: Table, column: str) -> list[str]:
 
 
 def _check(options: FitOptions) -> None:
-    """A missing file of models fails its own source only, as any other missing file does."""
+    """Refuse options that cannot work.
+
+    Models in a missing file are left unchecked, so that only their own source fails, later.
+    """
     found = all(file.is_file() for file in FitOptions(model=options.model).input_files())
     check_options(options if found else replace(options, model=(), prior=()))
 
 
 def _file_names(sources: Sequence[str]) -> list[str]:
-    """A name that had to be changed, or that differs from another in case alone, gains a tag."""
+    """A safe file name for each source.
+
+    A name that had to be changed, or that differs from another in case alone, is made unique by a
+    tag from its digest. The tag does not depend on the order of the rows.
+    """
     plain = [unicodedata.normalize("NFKD", source).replace("−", "-") for source in sources]
     plain = [re.sub(r"[^A-Za-z0-9+._-]+", "_", name).strip("._-") for name in plain]
     uses = Counter(name.lower() for name in sources)
@@ -150,7 +159,7 @@ def _file_names(sources: Sequence[str]) -> list[str]:
 
 def _period_warnings(unusable: Sequence[str], defaults: FitOptions) -> Iterator[Notice]:
     if unusable:
-        listed = "; ".join(unusable[:20]) + "; …" * (len(unusable) > 20)
+        listed = "; ".join(unusable[:_SOURCES_LISTED]) + "; …" * (len(unusable) > _SOURCES_LISTED)
         outcome = "take --period" if defaults.period else "have no nulling fraction"
         message = (
             f"{len(unusable)} source(s) got no period from the table, and so {outcome}: {listed}. "

@@ -17,7 +17,7 @@ _PERIOD_COLUMNS = ("period", "period_val", "p0", "period_s", "p")
 
 
 class PeriodTable:
-    """`version` is the file's name and the start of its SHA-256, which results record."""
+    """A table of periods. The summary cites it by `version`: its name and part of its SHA-256."""
 
     def __init__(self, path: Path) -> None:
         self._table = table = read_table(path)
@@ -53,6 +53,6 @@ class PeriodTable:
 
 
 def _comparable(name: str) -> str:
-    """`PSR J1559−5545` and `j1559-5545` are one source."""
+    """A name reduced so that, for instance, `PSR J1559−5545` and `j1559-5545` are equal."""
     plain = re.sub("[−–—‐‑]", "-", unicodedata.normalize("NFKC", name)).casefold()
     return re.sub(r"^(psr|rrat)[\s_]*|\s", "", plain.strip())

@@ -14,13 +14,13 @@ from lunfit_hpc.io.stored.results import save_result
 from lunfit_hpc.parallel.farm import Farm, Outcomes, Task
 from lunfit_hpc.report.summary_table import (
     AVERAGED_COLUMNS,
-    Row,
-    Run,
+    SummaryRow,
     remove_figures,
     result_row,
     write_summary,
 )
-from lunfit_hpc.survey.catalogue import Entry, read_catalogue
+from lunfit_hpc.survey.catalogue import CatalogueEntry, read_catalogue
+from lunfit_hpc.workflow.batch import BatchResult
 from lunfit_hpc.workflow.fingerprints import fingerprints
 from lunfit_hpc.workflow.fit import fit_file
 from lunfit_hpc.workflow.options import FitOptions
@@ -32,11 +32,19 @@ _FIRST_COLUMNS = (
 
 
 @dataclass(frozen=True)
-class Survey(Run):
-    """A finished survey. `warning_counts` gives the number of sources with each warning."""
+class Survey(BatchResult):
+    """A finished survey. It has `table`, `figures`, `n_tasks`, `n_resumed` and `failures` too.
+
+    Attributes
+    ----------
+    warning_counts
+        The number of sources that carry each warning, by its code, the commonest first.
+    warnings
+        Warnings about the survey as a whole, such as periods that were not found.
+    """
 
     warning_counts: Mapping[str, int]
-    warnings: Sequence[Notice]  # of the survey as a whole
+    warnings: Sequence[Notice]
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -66,9 +74,41 @@ def run_survey(
 ) -> Survey:
     """Run or resume a survey, and write `summary.csv`, `results/` and a figure to `out`.
 
-    `options` are the defaults that a row's columns override, and `periods` is a table in which to
-    look up periods by name. No figures are drawn if `plot_format` is None. Under MPI only rank 0
-    returns.
+    A source that cannot be fitted becomes a failed row, and the others are still fitted.
+
+    Parameters
+    ----------
+    catalogue
+        A table with the columns `source` and `pulses`, and any options of `lunfit fit` as further
+        columns. Paths in it are relative to it.
+    out
+        The output folder. Sources that an earlier run finished there are not fitted again, unless
+        their files or options have changed.
+    options
+        Defaults for the rows, by the names of the options, such as `{"obs_time": "2h"}`.
+    periods
+        A table of names and periods, for the rows that give no period.
+    workers
+        The number of local processes. Under `mpiexec` or `srun` the ranks are used instead.
+    seed
+        Each source's seed is derived from this and the source's name.
+    source_plots
+        Whether to draw each source's figures too, in `figures/SOURCE/`.
+    plot_format
+        `png`, `pdf` or `svg`; or None to draw nothing.
+
+    Returns
+    -------
+    Survey
+        The paths of the table and figures, the failures and the warnings. Under MPI only rank 0
+        returns.
+
+    Raises
+    ------
+    InputError
+        If the catalogue or the options are bad, `out` cannot be written, or another run uses it.
+    SystemExit
+        On SIGTERM or Ctrl-C, once the finished sources are saved.
     """
     folder = Path(out)
     with Farm(workers) as farm:
@@ -97,14 +137,16 @@ def run_survey(
             functools.partial(_rows, outcomes),
             first=_FIRST_COLUMNS,
             last=("warnings", "verdict", "result", *entries[0].carried),
-            notice=lambda row: counts.update(row.get("warnings", "").split()),
+            on_row=lambda row: counts.update(row.get("warnings", "").split()),
             figures=("nulling_fractions",),
         )
         figures = _draw(folder, plot_format) if plot_format else []
     return Survey.of(outcomes, figures, warning_counts=dict(counts.most_common()), warnings=notices)
 
 
-def fit_source(folder: Path, plot_format: str | None, entry: Entry, seed: int) -> Row:
+def fit_source(
+    folder: Path, plot_format: str | None, entry: CatalogueEntry, seed: int
+) -> SummaryRow:
     """Fit and store one source. Returns its row, and a fingerprint of each file written."""
     written = [folder / "results" / f"{entry.file_name}.h5"]
     figure_folder = folder / "figures" / entry.file_name
@@ -113,7 +155,7 @@ def fit_source(folder: Path, plot_format: str | None, entry: Entry, seed: int) -
     try:
         result = fit_file(entry.pulses, entry.options, source=entry.source, seed=seed)
     except Exception:
-        # It came from other inputs, and would be taken for the result of these.
+        # A result stored by an earlier run came from other inputs, and must not pass for this one.
         written[0].unlink(missing_ok=True)
         raise
     # Its fingerprint exposes a file that a power cut has damaged, so there is no need to flush.
@@ -129,17 +171,15 @@ def fit_source(folder: Path, plot_format: str | None, entry: Entry, seed: int) -
     return {"row": row | {"result": next(iter(files))}, "files": files}
 
 
-def _tasks(entries: Sequence[Entry]) -> Iterator[Task]:
-    of_shared_file = functools.cache(file_digest)
+def _tasks(entries: Sequence[CatalogueEntry]) -> Iterator[Task]:
+    of_shared_file = functools.cache(file_digest)  # sources often share one selection
     for entry in entries:
-        inputs = {
-            "pulses": file_digest(entry.pulses),
-            **fingerprints(entry.options, of_shared_file),
-        }
-        yield Task(entry.source, entry, inputs)
+        options = fingerprints(entry.options, of_shared_file)
+        yield Task(entry.source, entry, {"pulses": file_digest(entry.pulses), **options})
 
 
-def _intact(folder: Path, plot_format: str | None, task: Task, value: Row) -> bool:
+def _intact(folder: Path, plot_format: str | None, task: Task, value: SummaryRow) -> bool:
+    """Whether all the files that this run wants of a finished source are there, unchanged."""
     files = value["files"]
     has_figures = plot_format is None or any(name.endswith(f".{plot_format}") for name in files)
     return (
@@ -149,20 +189,17 @@ def _intact(folder: Path, plot_format: str | None, task: Task, value: Row) -> bo
     )
 
 
-def _rows(outcomes: Outcomes) -> Iterator[Row]:
+def _rows(outcomes: Outcomes) -> Iterator[SummaryRow]:
     for outcome in outcomes:
         entry = outcome.task.payload
+        failed = {"status": "failed", "error": outcome.error}
         yield {
             "source": entry.source,
             "obs_time": entry.options.obs_time,
             "period": entry.options.period,
             "period_from": entry.period_from,
             **entry.carried,
-            **(
-                outcome.value["row"]
-                if outcome.value
-                else {"status": "failed", "error": outcome.error}
-            ),
+            **(outcome.value["row"] if outcome.value else failed),
         }
 
 

@@ -2,13 +2,13 @@
 
 import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from lunfit_hpc.core.limits import MAX_GRID_FITS, require_within
-from lunfit_hpc.io.tables.files import write_csv
+from lunfit_hpc.io.tables.files import write_csv, write_rows
 from lunfit_hpc.parallel.farm import task_seed
-from lunfit_hpc.report.summary_table import Row
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.simulation.sources import simulate_pulses, typical_selection
 
@@ -29,11 +29,18 @@ def write_trial_catalogue(folder: Path, count: int, silent: int, seed: int) -> P
         for number in range(1, count + 1)
     ]
     names = [name for name in _COLUMNS if any(name in row for row in rows)]
-    write_csv(folder / "catalogue.csv", {name: [row.get(name) for row in rows] for name in names})
+    write_rows(folder / "catalogue.csv", names, rows)
     return folder / "catalogue.csv"
 
 
-def _write_source(folder: Path, source: str, selection: Selection, silent: bool, seed: int) -> Row:
+def _write_source(
+    folder: Path, source: str, selection: Selection, silent: bool, seed: int
+) -> dict[str, Any]:
+    """Write the pulses of one source and return its row of the catalogue.
+
+    The ranges give pulsars with periods of about a second and nulling fractions from 0 to 0.97,
+    most of them bright enough for the typical selection to detect hundreds of pulses.
+    """
     rng = np.random.default_rng(task_seed(seed, f"catalogue/{source}"))
     model, parameters = "exponential", {"k": round(rng.uniform(0.3, 1.0), 3)}
     if rng.random() < 0.6:
@@ -58,6 +65,6 @@ def _write_source(folder: Path, source: str, selection: Selection, silent: bool,
         "true_nulling_fraction": round(1 - emitted / rotations, 6),
     }
     if silent:
-        # No pulses say nothing of the luminosity function, so the row has to.
+        # Without pulses the luminosity function cannot be fitted, so the row must fix it.
         row |= {"model": model, "prior": " ".join(f"{k}={v}" for k, v in parameters.items())}
     return row

@@ -1,7 +1,8 @@
-"""Truths drawn from the prior, their ranks in the posterior, and how often intervals cover them.
+"""Simulation-based calibration: truths drawn from the prior, and their ranks in the posterior.
 
 If the inference is right, the rank of a truth drawn from the prior is uniform (Talts et al. 2018,
-arXiv:1804.06788). That holds as well among sources kept for their data alone, such as by n.
+arXiv:1804.06788). That still holds if sources are kept or dropped by their data alone, such as
+by their number of detections.
 """
 
 from collections.abc import Mapping
@@ -16,7 +17,7 @@ from lunfit_hpc.selection import Selection
 from lunfit_hpc.simulation.sources import Simulation, simulate_pulses
 from lunfit_kernels.arrays import Floats
 
-_MOST_DRAWS = 2000
+_MOST_DRAWS = 2000  # before giving up: it allows priors under which 1 source in 200 is kept
 
 
 def draw_source(
@@ -63,7 +64,11 @@ def rank(samples: Floats, truth: float, rng: np.random.Generator) -> float:
 
 
 def uniformity_p_value(ranks: Floats) -> float:
-    """Kolmogorov and Smirnov's test against the uniform distribution, in Stephens's form."""
+    """The Kolmogorov–Smirnov test against the uniform distribution.
+
+    The constants are Stephens's correction for small samples. This spares a sweep the slow import
+    of `scipy.stats`.
+    """
     count = len(ranks)
     offsets = np.sort(ranks) - (np.arange(count) + 0.5) / count
     distance = np.abs(offsets).max() + 0.5 / count

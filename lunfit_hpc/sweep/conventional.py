@@ -17,24 +17,30 @@ from lunfit_hpc.models.priors import Fixed, Prior
 from lunfit_hpc.selection import Selection
 from lunfit_kernels.arrays import Floats
 
+# Each bin's probability is a Gauss–Legendre sum. A density is smooth across a bin, so 8 nodes do.
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-_TAIL = np.array([0.1, 0.3, 1.0, 3.0, 10.0])  # panels in ln s that stand for the open last bin
+# The last bin has no upper end. It is summed over further panels that end this far up in ln s.
+_TAIL = np.array([0.1, 0.3, 1.0, 3.0, 10.0])
+# The quantiles of each prior that give the search its lower bound, its start and its upper bound.
 _SEARCH_LEVELS = np.array([1e-6, 0.5, 1 - 1e-6])
+# There are √n bins, the usual rule. Under 10 pulses would give too few to fit two parameters.
+_FEWEST_PULSES, _MOST_BINS = 10, 50
 
 
 def scale_up(
     model: Model, priors: Mapping[str, Prior], brightness: Floats, selection: Selection
 ) -> dict[str, float]:
-    """The parameters, `N`, and `N_counted` = Σw, which adds nothing below the cut.
+    """The fitted parameters, `N`, and `N_counted` = Σw, which leaves out pulses below the cut.
 
-    The priors only bound the search, and hold fixed parameters. Empty if the pulses are too few.
+    The priors serve only to bound the search and to fix parameters. The answer is empty if there
+    are too few pulses for a histogram.
     """
     s = selection.calibrated(brightness)
     s = s[s > 0]
-    if len(np.unique(s)) < 10:
+    if len(np.unique(s)) < _FEWEST_PULSES:
         return {}
     lowest = selection.after_cut.start if selection.after_cut.start > 0 else s.min()
-    edges = np.geomspace(lowest, s.max(), min(math.isqrt(len(s)), 50) + 1)
+    edges = np.geomspace(lowest, s.max(), min(math.isqrt(len(s)), _MOST_BINS) + 1)
     chance = selection(np.sqrt(edges[1:] * edges[:-1]))
     heights = np.histogram(s, edges)[0] / np.where(chance > 0, chance, np.inf)
 
@@ -55,7 +61,7 @@ def scale_up(
 
     def cost(x: Floats) -> float:
         probabilities = bin_probabilities(x)
-        if probabilities.sum() < 1e-200:
+        if probabilities.sum() < 1e-200:  # the model puts nothing in the histogram
             return 1e100
         return float(-heights @ np.log(probabilities / probabilities.sum()))
 

@@ -6,38 +6,45 @@ from typing import Any
 
 import numpy as np
 
-from lunfit_hpc.models import Model, get_models
-from lunfit_hpc.report.summary_table import Row
+from lunfit_hpc.models import get_models
+from lunfit_hpc.report.summary_table import MISCALIBRATED_P_VALUE, SummaryRow
 from lunfit_hpc.sweep.calibration import uniformity_p_value
-from lunfit_hpc.sweep.grids import Grid
+from lunfit_hpc.sweep.job_file import SourceGrid
 
+# For each interval, the probability that it holds and the endings of its two columns.
 _LEVELS = {"68": (0.6827, "_lower", "_upper"), "95": (0.95, "_lower95", "_upper95")}
-_SUSPECT_P_VALUE = 1e-3
 
 
 class GridScore:
-    """Counts over the rows of one grid."""
+    """How the fits of one grid compare with the truth. `COLUMNS` are those of `coverage.csv`."""
 
     COLUMNS = (
         "grid", "quantity", "n_sources", "coverage68", "coverage68_error", "coverage95",
         "coverage95_error", "rank_p_value",
     )  # fmt: skip
 
-    def __init__(self, grid: Grid, model: Model) -> None:
-        self._name, self._model, self._from_prior = grid.name, model.name, grid.parameters is None
+    def __init__(self, grid: SourceGrid) -> None:
+        self._name, self._model = grid.name, grid.model_name
+        self._from_prior = grid.parameters is None
         # Each quantity's column of estimates, and its column of truths.
         self._columns = {
-            name: (f"{model.name}_{name}", f"true_{name}") for name in (*model.parameters, "N")
+            name: (f"{self._model}_{name}", f"true_{name}") for name in (*grid.parameter_names, "N")
         }
         fitted = {each.name for each in get_models(grid.options.model)}
-        self._rivals = fitted > {model.name}
-        if fitted != {model.name}:
+        self._has_rivals = fitted > {self._model}
+        if fitted != {self._model}:
             self._columns["N averaged over models"] = "N", "true_N"
         self._counts: Counter[Any] = Counter()
         self._ranks: dict[str, list[float]] = {name: [] for name in self._columns}
 
-    def add(self, row: Row) -> None:
-        """Count a source."""
+    def add(self, row: SummaryRow) -> None:
+        """Count one source.
+
+        Parameters
+        ----------
+        row
+            The source's row of `summary.csv`, by column.
+        """
         counts = self._counts
         counts[row["status"]] += 1
         if row["status"] != "ok":
@@ -56,12 +63,19 @@ class GridScore:
                 if self._from_prior and f"rank_{name}" in row:
                     self._ranks[name].append(row[f"rank_{name}"])
 
-    def coverage(self) -> list[Row]:
-        """A line of `coverage.csv` for each quantity. Errors are binomial, at the stated rate."""
+    def coverage(self) -> list[SummaryRow]:
+        """How often the 68 % and 95 % intervals hold the truth.
+
+        Returns
+        -------
+        list of dict
+            A line of `coverage.csv` for each quantity. The errors are the binomial scatter that
+            perfect intervals would show. `rank_p_value` is None unless the grid is a calibration.
+        """
         lines = []
         for name, ranks in self._ranks.items():
             if tested := self._counts[name, "tested"]:
-                line: Row = {"grid": self._name, "quantity": name, "n_sources": tested}
+                line: SummaryRow = {"grid": self._name, "quantity": name, "n_sources": tested}
                 for level, (rate, *_) in _LEVELS.items():
                     line[f"coverage{level}"] = self._counts[name, level] / tested
                     line[f"coverage{level}_error"] = math.sqrt(rate * (1 - rate) / tested)
@@ -70,7 +84,14 @@ class GridScore:
         return lines
 
     def to_dict(self) -> dict[str, Any]:
-        """The grid's entry in `--json`."""
+        """The score as plain data.
+
+        Returns
+        -------
+        dict
+            The grid's entry in `lunfit sweep --json`: the counts of sources, the fractions that
+            prefer the true model and that warn of a poor fit, and the coverage.
+        """
         counts = self._counts
         return {
             "name": self._name,
@@ -78,7 +99,7 @@ class GridScore:
             "n_fitted": counts["ok"],
             "n_undetected": counts["undetected"],
             "n_failed": counts["failed"],
-            "true_model_preferred": self._share("preferred", "ok") if self._rivals else None,
+            "true_model_preferred": self._share("preferred", "ok") if self._has_rivals else None,
             "poor_fit_rate": self._share("poor_fit", "checked"),
             "coverage": self.coverage(),
         }
@@ -87,7 +108,13 @@ class GridScore:
         return self._counts[part] / self._counts[whole] if self._counts[whole] else None
 
     def summary(self) -> str:
-        """A heading, and a line for each quantity."""
+        """The score for a person to read.
+
+        Returns
+        -------
+        str
+            A heading, and a line of coverage for each quantity.
+        """
         score = self.to_dict()
         facts = [f"{score['n_fitted']:,} {self._model} sources fitted"]
         if score["n_undetected"]:
@@ -105,10 +132,12 @@ class GridScore:
             for column in ("coverage68", "coverage95"):
                 text += f"{100 * line[column]:.1f} ± {100 * line[column + '_error']:.1f}".rjust(14)
             if (p_value := line["rank_p_value"]) is not None:
-                text += f"   p = {p_value:.2g}" + ": not calibrated" * (p_value < _SUSPECT_P_VALUE)
+                text += f"   p = {p_value:.2g}" + ": not calibrated" * (
+                    p_value < MISCALIBRATED_P_VALUE
+                )
             lines.append(text)
         return "\n".join(lines)
 
 
-def _width(row: Row, column: str) -> float:
+def _width(row: SummaryRow, column: str) -> float:
     return row[f"{column}_upper95"] - row[f"{column}_lower95"]

@@ -1,114 +1,336 @@
-"""Reading a TOML job file so that every complaint names its line."""
+"""A sweep's job file, checked and turned into grids of simulated sources."""
 
-import difflib
+import itertools
+import math
 import re
-import tomllib
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+from scipy import special
+
+from lunfit_hpc.core import limits, parsing
+from lunfit_hpc.core.digests import digest
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.io.text import read_text
+from lunfit_hpc.models import DEFAULT_MODELS, Model, get_model, get_models
+from lunfit_hpc.selection import Selection
+from lunfit_hpc.sweep.toml_sections import Section, read_sections
+from lunfit_hpc.workflow.fingerprints import fingerprints
+from lunfit_hpc.workflow.fit import check_options, selection_from
+from lunfit_hpc.workflow.options import SELECTION_SOURCES, TABLE_OPTIONS, FitOptions
 
-_Lines = list[tuple[int, str]]
-
-
-class _Placed(InputError):
-    """An error that names its line already."""
+_GRID_KEYS = (
+    "name", "model", "parameters", "n_detected", "n_total", "min_detected", "repeats",
+    "bound_factor", "conventional", "selection", "inject", "fit",
+)  # fmt: skip
+_SELECTION_OPTIONS = (
+    "threshold", "selection", "injections", "noise", "cut", "calibrate", "measured_column",
+    "method", *TABLE_OPTIONS,
+)  # fmt: skip
+_LOGISTIC_KEYS = ("midpoint", "scale")
+_DEFAULT_BOUND_FACTOR = 2.0  # the bound on N over the true N: the truth is in the prior's middle
 
 
 @dataclass(frozen=True)
-class Section:
-    """A table of the file, and the lines on which its keys may stand, the likeliest first."""
+class SourceGrid:
+    """Simulated sources of one true model, and how each is fitted."""
 
-    path: Path
-    values: Mapping[str, Any]
-    lines: _Lines
+    name: str
+    model: str  # a built-in name or FILE.py:NAME
+    model_name: str  # what the model calls itself, which heads its columns
+    parameter_names: tuple[str, ...]
+    parameters: Mapping[str, tuple[float, ...]] | None  # true values; None to draw from the prior
+    count_name: str  # "n_detected", "n_total", or "min_detected" when N is drawn from its prior
+    counts: tuple[int, ...]
+    repeats: int
+    selection: Selection  # the true one
+    injection_levels: tuple[float, ...]  # if any, each source estimates its own selection
+    injections_per_level: int
+    options: FitOptions
+    bound_factor: float | None  # the bound M on N, as a multiple of the true N
+    conventional: bool  # whether to apply the conventional correction too
+    inputs: Mapping[str, str]  # fingerprints of all that a source's row depends on
 
-    def place(self, key: str | None = None) -> str:
-        """`file:line` of a key, or else of the section."""
-        return f"{self.path}:{self._lines_from(key)[0][0]}"
+    def __len__(self) -> int:
+        sets = math.prod(map(len, (self.parameters or {}).values()))
+        return sets * len(self.counts) * self.repeats
 
-    def _lines_from(self, key: str | None) -> _Lines:
-        spelled = "[-_]".join(map(re.escape, re.split("[-_]", key or "")))
-        pattern = re.compile(rf"""(?<![\w-]){spelled}["']?\s*[=.\]]""", re.IGNORECASE)
-        for index, (_, line) in enumerate(self.lines):
-            if key and pattern.search(line.partition("#")[0]):
-                return self.lines[index:] + self.lines[:index]
-        return self.lines
+    def sources(self) -> Iterator[tuple[int, tuple[float, ...], int]]:
+        """The count, parameter values and repeat number of every source."""
+        thetas = itertools.product(*(self.parameters or {}).values())
+        return itertools.product(self.counts, thetas, range(1, self.repeats + 1))
 
-    def fault(self, key: str | None, complaint: str) -> InputError:
-        """The error for a key."""
-        return _Placed(f"{self.place(key)}: {complaint}")
-
-    @contextmanager
-    def blaming(self, key: str | None) -> Iterator[None]:
-        """Give bad input found within the block the place of `key`."""
-        try:
-            yield
-        except _Placed:
-            raise
-        except InputError as error:
-            raise self.fault(key, str(error)) from error
-
-    def allow(self, known: Collection[str]) -> None:
-        """Refuse any other key."""
-        for key in self.values:
-            if key not in known:
-                close = difflib.get_close_matches(key.lower(), known, 1)
-                remedy = f"Did you mean {close[0]}?" if close else f"Use {', '.join(known)}."
-                raise self.fault(key, f"unknown key {key!r}. {remedy}")
-
-    def get(self, key: str, parse: Callable[[Any], Any], default: Any = None) -> Any:
-        """A key's value, read by a function of `parsing`."""
-        if key not in self.values:
-            return default
-        with self.blaming(key):
-            try:
-                return parse(self.values[key])
-            except InputError:
-                raise
-            except (TypeError, ValueError, OverflowError) as error:
-                raise InputError(f"{key} cannot be {self.values[key]!r}: {error}.") from None
-
-    def table(self, key: str) -> "Section":
-        """The table under a key; empty if there is none."""
-        values = self.values.get(key, {})
-        if not isinstance(values, dict):
-            raise self.fault(key, f"{key} must be a table, such as {key} = {{ name = value }}.")
-        return Section(self.path, values, self._lines_from(key))
+    def source_name(self, count: int, theta: Sequence[float], repeat: int) -> str:
+        """A name made of a source's truth and repeat number, which is the same in any grid."""
+        values = ",".join(map(repr, theta)) if self.parameters else "prior"
+        return f"{self.model_name}({values})/{self.count_name}={count}/{repeat}"
 
 
-def read_sections(path: Path, repeated: str) -> tuple[Section, list[Section]]:
-    """The keys outside the `[[repeated]]` tables, and each of those tables."""
-    text = read_text(path)
-    try:
-        document = tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        line = re.search(r"at line (\d+)", str(error))
-        place = f"{path}:{line[1] if line else len(text.splitlines())}"
-        raise InputError(
-            f"{place}: this is not valid TOML: {error}. Text needs straight quotes, and numbers a "
-            "decimal point."
-        ) from error
-    outside: _Lines = []
-    inside: list[_Lines] = []
-    current = outside
-    for number, line_text in enumerate(text.split("\n"), 1):
-        if header := re.match(r"\s*(\[\[?)\s*([A-Za-z][\w-]*)\s*([.\]])", line_text):
-            if header[2] != repeated:
-                current = outside
-            elif header[3] == "]":
-                inside.append(current := [])
-        current.append((number, line_text))
-    outside = outside or [(1, "")]
-    tables = document.pop(repeated, [])
-    top = Section(path, document, outside)
-    tables = [tables] if isinstance(tables, dict) else tables
-    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
-        raise top.fault(repeated, f"write each {repeated} as a [[{repeated}]] table.")
-    if len(inside) != len(tables):  # they are written inline
-        inside = [outside] * len(tables)
-    return top, [Section(path, *pair) for pair in zip(tables, inside, strict=True)]
+def read_job(path: Path, repeats: int | None = None) -> tuple[list[SourceGrid], int | None]:
+    """The job's grids, and its seed if it gives one. `repeats` overrides the file's."""
+    top, sections = read_sections(path, "grid")
+    top.allow_only([key for key in (*_GRID_KEYS, "seed", "grid") if key != "name"])
+    if not sections:
+        raise top.error_at(None, "there is nothing to simulate. Add a [[grid]] table.")
+    grids: dict[str, SourceGrid] = {}
+    for section in sections:
+        section.allow_only(_GRID_KEYS)
+        with section.errors_at(None):
+            grid = _GridReader(top, section).read()
+        if grid.name.lower() in grids:
+            raise section.error_at("name", f"two grids are called {grid.name!r}. Give each a name.")
+        grids[grid.name.lower()] = replace(grid, repeats=repeats or grid.repeats)
+    # `len()` would raise for a number beyond 2⁶³, which must get the same message as any other.
+    _require_few(sum(grid.__len__() for grid in grids.values()), f"{path}: simulated sources")
+    return list(grids.values()), top.get("seed", _whole)
+
+
+def _logistic(midpoint: float, scale: float, noise: float | None, cut: float | None) -> Selection:
+    """D(s) = 1 / (1 + exp(−(s − midpoint) / scale)), by default cut where it is 1e-3."""
+    # Out to 15 scales from the midpoint, and close enough where it bends to be right to 2e-4.
+    steps = np.sinh(np.linspace(-3.4, 3.4, 137))
+    cut = max(midpoint - scale * math.log(999), 0.0) if cut is None else cut
+    return Selection.from_curve(
+        midpoint + scale * steps, special.expit(steps), noise=noise, cut=cut
+    )
+
+
+class _GridReader:
+    """Reads one `[[grid]]` table. A key that it lacks is taken from the top of the file."""
+
+    def __init__(self, top: Section, own: Section) -> None:
+        self._top, self._own, self._folder = top, own, own.path.parent
+
+    def _section_with(self, *keys: str) -> Section:
+        """The top of the file if only that sets any of `keys`, and otherwise the grid's table."""
+        inherits = not any(key in self._own.values for key in keys)
+        return self._top if inherits and any(key in self._top.values for key in keys) else self._own
+
+    def _get(self, key: str, parse: Any, default: Any = None) -> Any:
+        return self._section_with(key).get(key, parse, default)
+
+    def read(self) -> SourceGrid:
+        model = self._get("model", self._one_model)
+        if model is None:
+            raise InputError('this grid has no true model. Add one, as in model = "lognormal".')
+        true_model = get_model(model)
+        parameters = self._parameters(true_model)
+        count_name, counts = self._counts(from_prior=parameters is None)
+        selection, selection_inputs = self._selection()
+        levels, per_level = self._injections()
+        options = self._fit_options(model, from_prior=parameters is None)
+        bound_factor = self._bound_factor(options, from_prior=parameters is None)
+        conventional = self._get("conventional", parsing.boolean, False)
+        with self._section_with("fit").errors_at("fit"):
+            # Stand-ins for the selection, and for a bound that will follow from each true N.
+            bound = options.max_pulses or (None if bound_factor is None else 1)
+            check_options(replace(options, threshold=0.0, max_pulses=bound))
+        inputs = {
+            "the true model": digest(fingerprints(FitOptions(model=(model,)))),
+            "[selection]": digest(selection_inputs),
+            "[fit]": digest(fingerprints(options)),
+            "[[grid]]": digest([levels, per_level, bound_factor, conventional]),
+        }
+        return SourceGrid(
+            name=self._get("name", _name, true_model.name),
+            model=model,
+            model_name=true_model.name,
+            parameter_names=tuple(true_model.parameters),
+            parameters=parameters,
+            count_name=count_name,
+            counts=counts,
+            repeats=self._get("repeats", parsing.count, 1),
+            selection=selection,
+            injection_levels=levels,
+            injections_per_level=per_level,
+            options=options,
+            bound_factor=bound_factor,
+            conventional=conventional,
+            inputs=inputs,
+        )
+
+    def _one_model(self, value: Any) -> str:
+        models = FitOptions().updated({"model": value}, self._folder).model
+        if len(models) != 1 or models[0] == "all":
+            raise ValueError("name one true model, and write another [[grid]] for another")
+        get_model(models[0])
+        return models[0]
+
+    def _parameters(self, model: Model) -> dict[str, tuple[float, ...]] | None:
+        section = self._section_with("parameters")
+        if str(section.values.get("parameters")).strip().lower() == "prior":
+            return None
+        table = section.table("parameters")
+        table.allow_only(model.parameters)
+        if missing := [name for name in model.parameters if name not in table.values]:
+            raise section.error_at(
+                "parameters",
+                f"the true {missing[0]} is not given. Write parameters = {{ {missing[0]} = … }}, "
+                'or parameters = "prior" for a calibration.',
+            )
+        values = {name: _axis(table, name, parsing.number) for name in model.parameters}
+        _require_few(math.prod(map(len, values.values())), "parameter sets")
+        with section.errors_at("parameters"):
+            for corner in itertools.product(*({min(axis), max(axis)} for axis in values.values())):
+                model.cumulative(corner)
+                model.check_normalised(corner)
+        return values
+
+    def _counts(self, from_prior: bool) -> tuple[str, tuple[int, ...]]:
+        allowed = ("min_detected",) if from_prior else ("n_detected", "n_total")
+        for key in {"min_detected", "n_detected", "n_total"} - set(allowed):
+            if key in self._own.values:
+                kind = "draws N from its prior" if from_prior else "has fixed parameters"
+                raise self._own.error_at(key, f"this grid {kind}, so {key} has no use. Remove it.")
+        if from_prior:
+            return "min_detected", (self._get("min_detected", _whole, 1),)
+        section = self._section_with(*allowed)
+        given = [key for key in allowed if key in section.values]
+        if len(given) != 1:
+            raise section.error_at(
+                "n_total", "give either n_detected or n_total, the pulses emitted."
+            )
+        counts = _axis(section, given[0], parsing.count if given == ["n_detected"] else _whole)
+        with section.errors_at(given[0]):
+            limits.require_within(max(counts), limits.MAX_SIMULATED_PULSES, "pulses", "Use fewer.")
+        return given[0], counts
+
+    def _selection(self) -> tuple[Selection, Any]:
+        """The true selection, and what it was made from. The grid's keys override the top's."""
+        logistic: dict[str, Any] = {}
+        options = FitOptions()
+        for table in (self._top.table("selection"), self._own.table("selection")):
+            table.allow_only((*_LOGISTIC_KEYS, *_SELECTION_OPTIONS))
+            kinds = [key for key in SELECTION_SOURCES if key in table.values]
+            kinds += [key for key in _LOGISTIC_KEYS if key in table.values][:1]
+            if len(kinds) > 1:
+                raise table.error_at(
+                    kinds[1], f"{' and '.join(kinds)} are two selections. Keep one."
+                )
+            if kinds and kinds[0] in SELECTION_SOURCES:
+                logistic = {}
+            for key, parse in zip(_LOGISTIC_KEYS, (parsing.number, parsing.positive), strict=True):
+                logistic[key] = table.get(key, parse, logistic.get(key))
+            options = self._updated(options, table, skip=_LOGISTIC_KEYS)
+        with self._section_with("selection").errors_at("selection"):
+            has_source = any(getattr(options, key) is not None for key in SELECTION_SOURCES)
+            if None not in logistic.values():
+                selection = _logistic(**logistic, noise=options.noise, cut=options.cut)
+            elif has_source and not any(logistic.values()):
+                selection = selection_from(options)
+            else:
+                raise InputError(
+                    "[selection] needs a logistic curve's midpoint and scale, a threshold, or a "
+                    "file as selection or injections."
+                )
+        return selection, [logistic, fingerprints(options)]
+
+    def _injections(self) -> tuple[tuple[float, ...], int]:
+        table = self._section_with("inject").table("inject")
+        table.allow_only(("levels", "per_level"))
+        if not table.values:
+            return (), 0
+        if len(table.values) < 2:
+            raise table.error_at(None, "inject needs both levels and per_level.")
+        levels = _axis(table, "levels", parsing.not_negative)
+        per_level = table.get("per_level", parsing.count)
+        if len(levels) < 2:
+            raise table.error_at("levels", "give levels from below the turn-on to well above it.")
+        with table.errors_at("per_level"):
+            limits.require_within(
+                len(levels) * per_level, limits.MAX_ROWS, "injections", "Use fewer."
+            )
+        return levels, per_level
+
+    def _fit_options(self, true_model: str, from_prior: bool) -> FitOptions:
+        options = FitOptions()
+        for table in (self._top.table("fit"), self._own.table("fit")):
+            for key in table.values:
+                name = key.lower().replace("-", "_")
+                if name in ("column", "groups", "width"):
+                    raise table.error_at(
+                        key, f"{key} does not apply to simulated sources. Remove it."
+                    )
+                if name in _SELECTION_OPTIONS and name not in ("method", "calibrate"):
+                    raise table.error_at(key, f"{key} belongs under [selection]. Move it there.")
+            options = self._updated(options, table)
+            with table.errors_at("model"):
+                get_models(options.model or DEFAULT_MODELS)
+        others = () if from_prior else DEFAULT_MODELS
+        return replace(options, model=options.model or tuple(dict.fromkeys((*others, true_model))))
+
+    def _updated(
+        self, options: FitOptions, table: Section, skip: tuple[str, ...] = ()
+    ) -> FitOptions:
+        for key, value in table.values.items():
+            if key not in skip:
+                with table.errors_at(key):
+                    options = options.updated({key: value}, self._folder)
+        return options
+
+    def _bound_factor(self, options: FitOptions, from_prior: bool) -> float | None:
+        bounded = options.max_pulses is not None or options.obs_time is not None
+        if from_prior:
+            if options.max_pulses is None or "bound_factor" in self._own.values:
+                raise InputError(
+                    "a calibration draws N from 0…M. Give fit.max_pulses, and no bound_factor."
+                )
+            with self._section_with("fit").errors_at("fit"):
+                limit = limits.MAX_SIMULATED_PULSES
+                limits.require_within(options.max_pulses, limit, "max_pulses", "Lower it.")
+            return None
+        if options.max_pulses is not None and "bound_factor" in self._own.values:
+            raise self._own.error_at("bound_factor", "fit.max_pulses bounds N as well. Keep one.")
+        factor = self._get(
+            "bound_factor", _at_least_one, None if bounded else _DEFAULT_BOUND_FACTOR
+        )
+        return None if options.max_pulses is not None else factor
+
+
+def _axis(section: Section, key: str, parse: Any) -> tuple[Any, ...]:
+    """One value, a list, or `{ from, to, count }` in even steps; with `log`, in even ratios."""
+    if isinstance(section.values[key], dict):
+        table = section.table(key)
+        table.allow_only(("from", "to", "count", "log"))
+        if not {"from", "to", "count"} <= set(table.values):
+            raise section.error_at(key, f"a range of {key} needs from, to and count.")
+        log = table.get("log", parsing.boolean, False)
+        ends = [table.get(end, parsing.positive if log else parse) for end in ("from", "to")]
+        count = table.get("count", parsing.count)
+        with section.errors_at(key):
+            _require_few(count, f"values of {key}")
+        steps = (np.geomspace if log else np.linspace)(ends[0], ends[1], count)
+        listed = (
+            np.round(steps) if isinstance(parse(1), int) else [float(f"{x:.12g}") for x in steps]
+        )
+        section = replace(section, values={key: list(listed)})
+    values = section.get(key, lambda v: tuple(map(parse, v if isinstance(v, list) else [v])))
+    if not values or len(set(values)) < len(values):
+        raise section.error_at(
+            key, f"give {key} at least one value, and each once. For more, use repeats."
+        )
+    return values
+
+
+def _require_few(count: int, what: str) -> None:
+    limits.require_within(count, limits.MAX_GRID_FITS, what, "Split the job into several.")
+
+
+def _whole(value: Any) -> int:
+    if type(value) is int and value >= 0:
+        return value
+    return parsing.count(value) if parsing.not_negative(value) else 0
+
+
+def _at_least_one(value: Any) -> float:
+    if parsing.number(value) < 1:
+        raise ValueError("the bound must be at least the true N, so give 1 or more")
+    return parsing.number(value)
+
+
+def _name(value: Any) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][\w.+-]{0,59}", str(value), re.ASCII):
+        raise ValueError("it goes into file names, so use up to 60 letters, digits and . + - _")
+    return str(value)

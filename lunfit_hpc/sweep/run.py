@@ -14,15 +14,17 @@ from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.records import Pulses
 from lunfit_hpc.fitting.setup import has_own_priors
 from lunfit_hpc.io.atomic import write_text
-from lunfit_hpc.io.tables.files import read_text, write_csv
+from lunfit_hpc.io.tables.files import write_rows
+from lunfit_hpc.io.text import read_text
 from lunfit_hpc.models import Model, get_model, get_models
 from lunfit_hpc.parallel.farm import Farm, Outcomes, Task, task_seed
-from lunfit_hpc.report.summary_table import AVERAGED_COLUMNS, Row, Run, result_row, write_summary
+from lunfit_hpc.report.summary_table import AVERAGED_COLUMNS, SummaryRow, result_row, write_summary
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.simulation.sources import Simulation, simulate_injections, simulate_pulses
 from lunfit_hpc.sweep import calibration
 from lunfit_hpc.sweep.coverage import GridScore
-from lunfit_hpc.sweep.grids import Grid, read_job
+from lunfit_hpc.sweep.job_file import SourceGrid, read_job
+from lunfit_hpc.workflow.batch import BatchResult
 from lunfit_hpc.workflow.fit import fit_pulses, priors_for
 from lunfit_hpc.workflow.options import FitOptions
 
@@ -31,8 +33,14 @@ _RESULT_COLUMNS = ("status", "error", "n_detected", "max_pulses", "best_model", 
 
 
 @dataclass(frozen=True)
-class Sweep(Run):
-    """A finished sweep, with each grid's score against the truth."""
+class Sweep(BatchResult):
+    """A finished sweep. It has `table`, `figures`, `n_tasks`, `n_resumed` and `failures` too.
+
+    Attributes
+    ----------
+    scores
+        For each grid of the job file, in order, how its fits compare with the truth.
+    """
 
     scores: Sequence[GridScore]
 
@@ -54,18 +62,46 @@ def run_sweep(
 ) -> Sweep:
     """Run or resume a job file, and write `summary.csv`, `coverage.csv` and figures to `out`.
 
-    `seed` and `repeats` override the file's. No figures are drawn if `plot_format` is None. Under
-    MPI only rank 0 returns.
+    A source that cannot be fitted becomes a failed row, and the others are still fitted.
+
+    Parameters
+    ----------
+    job
+        A TOML file with a `[[grid]]` table for each set of sources to simulate.
+    out
+        The output folder. Sources that an earlier run finished there are not fitted again, unless
+        their settings have changed.
+    workers
+        The number of local processes. Under `mpiexec` or `srun` the ranks are used instead.
+    seed
+        Overrides the job file's seed.
+    repeats
+        Overrides the number of sources for each combination of a grid's values, in every grid.
+    plot_format
+        `png`, `pdf` or `svg`; or None to draw nothing.
+
+    Returns
+    -------
+    Sweep
+        The paths of the table and figures, the failures and each grid's score. Under MPI only
+        rank 0 returns.
+
+    Raises
+    ------
+    InputError
+        If the job file is bad (the message names the line), `out` cannot be written, or another
+        run uses it.
+    SystemExit
+        On SIGTERM or Ctrl-C, once the finished sources are saved.
     """
     folder = Path(out)
     with Farm(workers) as farm:
         grids, job_seed = read_job(Path(job), repeats)
         text = read_text(job)
         seed = next(value for value in (seed, job_seed, SEED) if value is not None)
-        models = [get_model(grid.model) for grid in grids]
         tasks = [
-            Task(f"{grid.name}/{_identity(grid, model, *source)}", (index, *source), grid.inputs)
-            for index, (grid, model) in enumerate(zip(grids, models, strict=True))
+            Task(f"{grid.name}/{grid.source_name(*source)}", (index, *source), grid.inputs)
+            for index, grid in enumerate(grids)
             for source in grid.sources()
         ]
         work = functools.partial(simulate_and_fit, grids, seed)
@@ -77,33 +113,35 @@ def run_sweep(
             flags = f"--seed {seed}" + f" --repeats {repeats}" * bool(repeats)
             write_text(copy, f"# Run by lunfit-hpc {__version__} with {flags}\n{text}")
 
-        scores = {grid.name: GridScore(grid, m) for grid, m in zip(grids, models, strict=True)}
-        truths = dict.fromkeys(f"true_{name}" for model in models for name in model.parameters)
+        scores = {grid.name: GridScore(grid) for grid in grids}
+        truths = dict.fromkeys(f"true_{name}" for grid in grids for name in grid.parameter_names)
         write_summary(
             folder / "summary.csv",
-            functools.partial(_rows, grids, models, outcomes),
+            functools.partial(_rows, grids, outcomes),
             first=("grid", "true_model", "design", "repeat", *truths, "true_N", *_RESULT_COLUMNS),
             last=("warnings",),
-            notice=lambda row: scores[row["grid"]].add(row),
+            on_row=lambda row: scores[row["grid"]].add(row),
             figures=("recovery_*", "bayes_ratio_*", "comparison_*", "grids_*", "calibration_*"),
         )
         lines = [line for score in scores.values() for line in score.coverage()]
-        names = GridScore.COLUMNS
-        write_csv(folder / "coverage.csv", {name: [line[name] for line in lines] for name in names})
+        write_rows(folder / "coverage.csv", GridScore.COLUMNS, lines)
         figures = _draw(farm, folder, plot_format) if plot_format else []
     return Sweep.of(outcomes, figures, scores=list(scores.values()))
 
 
-def simulate_and_fit(grids: Sequence[Grid], job_seed: int, source: _Source, seed: int) -> Row:
-    """One source's row.
+def simulate_and_fit(
+    grids: Sequence[SourceGrid], job_seed: int, source: _Source, seed: int
+) -> SummaryRow:
+    """Simulate and fit one source, and return its row of the summary.
 
     Its pulses depend on its truth and repeat number but not on its grid, so grids that differ only
     in how they fit are compared on the same data.
     """
-    grid, model = grids[source[0]], get_model(grids[source[0]].model)
-    rng = np.random.default_rng(task_seed(job_seed, _identity(grid, model, *source[1:])))
-    truth, simulation = _simulate(grid, model, source[1], source[2], rng)
-    row: Row = {f"true_{name}": value for name, value in truth.items()}
+    index, count, theta, repeat = source
+    grid, model = grids[index], get_model(grids[index].model)
+    rng = np.random.default_rng(task_seed(job_seed, grid.source_name(count, theta, repeat)))
+    truth, simulation = _simulate(grid, model, count, theta, rng)
+    row: SummaryRow = {f"true_{name}": value for name, value in truth.items()}
     selection, options = _estimated_selection(grid, rng), grid.options
     if grid.bound_factor is not None:
         options = replace(options, max_pulses=max(math.ceil(grid.bound_factor * truth["N"]), 1))
@@ -125,18 +163,13 @@ def simulate_and_fit(grids: Sequence[Grid], job_seed: int, source: _Source, seed
 
 
 def _has_limit(options: FitOptions) -> bool:
-    """Whether a source with no detections can be fitted."""
+    """Whether a source with no detections gets an upper limit, which needs the user's priors."""
     own = (has_own_priors(model, dict(options.prior)) for model in get_models(options.model))
     return options.n_prior == "uniform" and any(own)
 
 
-def _identity(grid: Grid, model: Model, count: int, theta: Sequence[float], repeat: int) -> str:
-    values = ",".join(map(repr, theta)) if grid.parameters else "prior"
-    return f"{model.name}({values})/{grid.count_name}={count}/{repeat}"
-
-
 def _simulate(
-    grid: Grid, model: Model, count: int, theta: Any, rng: np.random.Generator
+    grid: SourceGrid, model: Model, count: int, theta: Any, rng: np.random.Generator
 ) -> tuple[dict[str, float], Simulation]:
     if grid.parameters is None:
         assert grid.options.max_pulses is not None
@@ -155,7 +188,7 @@ def _simulate(
     return dict(zip(model.parameters, theta, strict=True), N=simulation.n_total), simulation
 
 
-def _estimated_selection(grid: Grid, rng: np.random.Generator) -> Selection:
+def _estimated_selection(grid: SourceGrid, rng: np.random.Generator) -> Selection:
     if not grid.injection_levels:
         return grid.selection
     levels, per_level = grid.injection_levels, grid.injections_per_level
@@ -167,16 +200,18 @@ def _estimated_selection(grid: Grid, rng: np.random.Generator) -> Selection:
     )
 
 
-def _rows(grids: Sequence[Grid], models: Sequence[Model], outcomes: Outcomes) -> Iterator[Row]:
+def _rows(grids: Sequence[SourceGrid], outcomes: Outcomes) -> Iterator[SummaryRow]:
     for outcome in outcomes:
         index, count, theta, repeat = outcome.task.payload
-        grid, model = grids[index], models[index]
+        grid = grids[index]
+        # θ is empty in a calibration, whose truths come with the outcome.
+        truth = zip(grid.parameter_names, theta, strict=False)
         yield {
             "grid": grid.name,
-            "true_model": model.name,
+            "true_model": grid.model_name,
             "design": f"{grid.count_name}={count}",
             "repeat": repeat,
-            **{f"true_{name}": value for name, value in zip(model.parameters, theta, strict=False)},
+            **{f"true_{name}": value for name, value in truth},
             **(outcome.value or {"status": "failed", "error": outcome.error}),
         }
 

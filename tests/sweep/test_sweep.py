@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from lunfit_hpc.sweep.grids import read_job
+from lunfit_hpc import __version__
+from lunfit_hpc.sweep.job_file import read_job
 
 ROOT = Path(__file__).parents[2]
 JOB = """\
@@ -77,6 +78,8 @@ def test_rows_hold_the_truth_and_recover_it(sweep, tmp_path, read_csv):
     assert document["grids"][0]["coverage"][0]["coverage68"] == np.mean(covered)
     assert float(read_csv(tmp_path / "out/coverage.csv")[0]["coverage68"]) == np.mean(covered)
     assert len(list((tmp_path / "out").iterdir())) == 4  # no file for each simulation
+    heading = f"# Run by lunfit-hpc {__version__} with --seed 2024\n"
+    assert (tmp_path / "out/job-as-run.toml").read_text() == heading + JOB
 
 
 def test_a_grown_job_keeps_its_rows_and_a_changed_one_does_not(sweep, tmp_path, read_csv):

@@ -53,6 +53,6 @@ def reads_two_ways(cell: str) -> bool:
 
 
 def decimal_mark(cell: str) -> str | None:
-    """The decimal mark that a tidy cell proves, if it proves one."""
+    """The decimal mark of a tidy cell that is a number under only one of the two; else None."""
     marks = [mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(cell)]
     return marks[0] if len(marks) == 1 else None

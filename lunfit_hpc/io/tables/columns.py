@@ -26,8 +26,8 @@ _INDEX_NAMES = ("", "index", "unnamed0")
 class Table:
     """Named columns of equal length. A column without a name is named by its number, from 1.
 
-    `lines` holds each row's line in the file; binary files have none. `decimal` is the mark that
-    the user gave, `usual_decimal` the one that the file as a whole suggests.
+    `lines` holds each row's line in the file; binary files have none. `decimal` is the decimal mark
+    that the user gave, and `usual_decimal` the one that the file as a whole suggests.
     """
 
     def __init__(
@@ -85,7 +85,7 @@ class Table:
         return unit_in(name)
 
     def labels(self, name: str) -> list[str]:
-        """A column as text that is only compared and never shown, so its encoding is no matter."""
+        """A column as text for comparing only. Unlike `text`, it accepts a misread encoding."""
         column = self._columns[name]
         if not isinstance(column, list):
             return ["" if value != value else str(value) for value in column.tolist()]
@@ -150,7 +150,7 @@ class Table:
     def _written_numbers(self, name: str, column: list[str]) -> Floats:
         tidied = [cells.tidy(cell) for cell in column]
         proven = next(filter(None, map(cells.decimal_mark, tidied)), None)
-        # One flag serves all of a command's tables, so it yields to what a column proves.
+        # --decimal applies to all of a command's tables, so an unambiguous cell overrules it.
         mark = proven or self._decimal or self._usual_decimal
         values = np.full(len(column), np.nan)
         for row, cell in enumerate(tidied):

@@ -13,16 +13,26 @@ from lunfit_hpc.core import limits
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.cells import looks_numeric
 from lunfit_hpc.io.tables.columns import Table
-from lunfit_hpc.io.tables.header import Header, Row, find_header, refuse_totals, usual_decimal
+from lunfit_hpc.io.tables.header import (
+    HEADER_SEARCH_ROWS,
+    Header,
+    Row,
+    find_header,
+    refuse_totals,
+    usual_decimal,
+)
 from lunfit_hpc.io.tables.hints import SEPARATORS, TableHints
 from lunfit_hpc.io.tables.names import is_known
 
-_UNSPLIT = "\r"  # the separator of a single column: decoded text never holds it
-_SAMPLE = 16  # lines from each end that choose the separator
-_LONGEST_HEADER = 10_000  # characters
-_HEAD = 60  # lines among which the header is looked for
+# The "separator" of a table with one column. Decoded text never holds it, so it splits nothing.
+_UNSPLIT = "\r"
+# The separator is chosen from this many lines at each end, so that a preamble cannot outvote data.
+_SAMPLE = 16
+# A line of more characters than this is not tried as column names, which would be slow.
+_LONGEST_HEADER = 10_000
 # A spreadsheet's error value in the first column is a missing value, not a comment.
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//\s|```)")
+# Excel's first line, `sep=;`, which names the separator.
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.I)
 _OPEN_QUOTE = re.compile(r'(^|[,;|\s])"([^"]|"")*$')
 _ONE_NUMBER = re.compile(r"\s*[-+−]?\d+(,\d+)?([eE][-+]?\d+)?\s*")
@@ -67,7 +77,9 @@ def _parse_lines(
     if only_comment and not any(map(is_known, header.names or ())):
         raise InputError(f"{path}: holds only comments. Add the column names and the data.")
 
-    numbers = numbers[np.searchsorted(numbers[: _HEAD + 1], header.data_after, side="right") :]
+    numbers = numbers[
+        np.searchsorted(numbers[: HEADER_SEARCH_ROWS + 1], header.data_after, side="right") :
+    ]
     body = [lines[n - 1] for n in numbers]
     heading = lines[header.line - 1]
     if header.names and heading in body:  # files joined with cat
@@ -107,7 +119,10 @@ def _join_quoted(lines: list[str], path: str | Path) -> None:
 
 
 def _both_open(first: str, second: str) -> bool:
-    """Two stray quotes, such as ditto marks, would swallow the rows between them."""
+    """Whether both lines open a quote, so that the second does not close the first.
+
+    Two stray quotes, such as ditto marks, would otherwise swallow the rows between them.
+    """
     if not _OPEN_QUOTE.search(second):
         return False
     before = [len(re.findall("[,;|\t]", line.rpartition('"')[0])) for line in (first, second)]
@@ -127,7 +142,13 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _choose_separator(sample: Sequence[str], given: str | None) -> tuple[str, int]:
-    """The separator and width under which most lines agree and hold numbers or known names."""
+    """The separator, and the number of columns that it gives.
+
+    Each line of the sample votes for each separator, at the width that this gives it. A vote is
+    worth 100 for splitting the line at all, and up to 100 more for the share of its characters
+    that then stand in numbers. A line left whole gets up to 200 for being one number, and a line
+    without numbers up to 200 for known column names. So clean numbers or names decide.
+    """
     present = [mark for mark in SEPARATORS.values() if any(mark in line for line in sample)]
     if "\t" in present and " " not in present:
         present.append(" ")
@@ -156,7 +177,7 @@ def _is_one_column_with_commas(
     lines: list[str], numbers: list[int], path: str | Path, hints: TableHints
 ) -> bool:
     """Whether lines such as `3,5` hold one number each, and not two integers."""
-    head = [lines[n - 1] for n in numbers[:_HEAD]]
+    head = [lines[n - 1] for n in numbers[:HEADER_SEARCH_ROWS]]
     start = next((index for index, line in enumerate(head) if _ONE_NUMBER.fullmatch(line)), None)
     if start is None or hints.decimal == ".":
         return False
@@ -180,7 +201,7 @@ def _is_one_column_with_commas(
 
 def _first_rows(lines: list[str], numbers: list[int], separator: str, width: int) -> list[Row]:
     """The first rows and the comments among them, any of which may be the header."""
-    content = set(numbers[:_HEAD])
+    content = set(numbers[:HEADER_SEARCH_ROWS])
     rows = []
     for number, line in enumerate(lines[: max(content)], 1):
         commented = number not in content
@@ -216,14 +237,14 @@ def _spaced_names(line: str, width: int, loosely: bool) -> list[str] | None:
 
 
 def _has_blank_first_name(heading: str, names: list[str], body: list[str]) -> bool:
-    """An unnamed index between single spaces, which blanks in the first rows can hide."""
+    """Whether a table with single spaces starts with an unnamed index column, as pandas writes."""
     if heading != " " + " ".join(names) or not body:
         return False
     return all(line[0] != " " and line.count(" ") == len(names) for line in body)
 
 
 def _regular_cells(body: list[str], separator: str, width: int) -> list[str] | None:
-    """The fast way to every cell, row after row, for lines without quotes or surprises."""
+    """All cells, row after row, in one fast split. None if any line needs a closer look."""
     joined = separator.join(body)
     if not body or '"' in joined or "#" in joined:
         return None
@@ -242,6 +263,7 @@ def _irregular_cells(
     header: Header,
     path: str | Path,
 ) -> list[str]:
+    """All cells, row after row, split line by line. A row of the wrong width is refused."""
     cells: list[str] = []
     for number in numbers:
         row = _split(lines[number - 1], separator)
@@ -266,8 +288,9 @@ def _cells_with_gaps(heading: list[str], body: list[str], width: int) -> list[st
     if all(line.count(" ") == width - 1 and "\t" not in line for line in body):
         return " ".join(body).split(" ")
     length = max(map(len, heading + body))
-    if length * len(body) > limits.MAX_FILE_BYTES // 4:
+    if length * len(body) > limits.MAX_FILE_BYTES // 4:  # NumPy takes 4 bytes a character
         return None
+    # In a table of aligned columns, the gaps are the positions at which every line has a space.
     signs = np.array(heading + body, dtype=f"U{length}").view(np.uint32).reshape(-1, length)
     edges = np.flatnonzero(np.diff((signs > 32).any(axis=0), prepend=False, append=False))
     if len(edges) != 2 * width:

@@ -1,6 +1,6 @@
 """The one table reader, which goes by a file's content and not its name, and the CSV writer."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -14,9 +14,7 @@ from lunfit_hpc.io.tables.cells import looks_numeric
 from lunfit_hpc.io.tables.columns import FORMULA_SIGNS, Table
 from lunfit_hpc.io.tables.delimited import parse_text
 from lunfit_hpc.io.tables.hints import NO_HINTS, TableHints
-from lunfit_hpc.io.text import decode, read_bytes, read_text
-
-__all__ = ["Table", "read_table", "read_text", "write_csv", "write_rows"]
+from lunfit_hpc.io.text import decode, read_bytes
 
 _NOT_TABLES = {
     b"\x89HDF": "an HDF5 file, not a table. `lunfit show` opens stored results",
@@ -57,9 +55,10 @@ def write_csv(path: str | Path, columns: Mapping[str, Iterable[Any]]) -> None:
     _write_lines(path, zip(*cells, strict=True))
 
 
-def write_rows(path: str | Path, names: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
-    """As `write_csv`, from rows that need not all be in memory."""
-    _write_lines(path, (map(_cell, row) for row in chain([names], rows)))
+def write_rows(path: str | Path, names: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    """As `write_csv`, from rows that need not all be in memory. What a row lacks is blank."""
+    values = (map(row.get, names) for row in rows)
+    _write_lines(path, (map(_cell, line) for line in chain([names], values)))
 
 
 def _write_lines(path: str | Path, rows: Iterable[Iterable[str]]) -> None:

@@ -13,6 +13,8 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.cells import MISSING, decimal_mark, looks_numeric, tidy
 from lunfit_hpc.io.tables.names import is_known, is_unit
 
+# The column names are looked for among this many rows, which leaves room for a long preamble.
+HEADER_SEARCH_ROWS = 60
 _RULE = re.compile(r":?[-=_+ ]{3,}:?")
 _STARTS_AS_NUMBER = re.compile(r"[-+−<>~≈(]*[.,]?\d")
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.I)
@@ -35,7 +37,10 @@ class Header(NamedTuple):
 
 
 def find_header(rows: Sequence[Row], width: int, hint: str | None, path: str | Path) -> Header:
-    """The header among the first rows of a table, most of which have `width` cells."""
+    """The header among the first rows of a table, most of which have `width` cells.
+
+    `hint` is the user's `--header`. Up to three rows below the names may be units or ruled lines.
+    """
     plain = [row for row in rows if not row.commented]
     full = [row for row in plain if len(row.cells) == width]
     first_data = _first_data_line(plain, full)
@@ -68,7 +73,7 @@ def find_header(rows: Sequence[Row], width: int, hint: str | None, path: str | P
 
 
 def usual_decimal(rows: Sequence[Row], default: str = ".") -> str:
-    """The decimal mark that most cells prove."""
+    """The decimal mark of most of the cells that can be read only one way."""
     with_comma = [cell for row in rows for cell in row.cells if "," in cell]
     if not with_comma:
         return "."
@@ -78,7 +83,7 @@ def usual_decimal(rows: Sequence[Row], default: str = ".") -> str:
 
 
 def refuse_totals(last: Row, path: str | Path) -> None:
-    """A spreadsheet's row of sums would pass for one more, very bright, pulse."""
+    """Refuse a last row of sums, which would otherwise pass for one more, very bright, pulse."""
     label = next((cell.strip() for cell in last.cells if cell.strip()), "")
     if _TOTAL.fullmatch(label):
         raise InputError(f"{path}:{last.line}: is a row of totals ({label!r}). Remove it.")
@@ -99,6 +104,7 @@ def _first_data_line(plain: Sequence[Row], full: Sequence[Row]) -> float:
 
 
 def _likeliest_names(above: Sequence[Row], full: Sequence[Row], width: int) -> Row | None:
+    """Of the rows above the data, the one that looks most like column names, if any does."""
     used = max((_filled_width(row) for row in full[-5:]), default=width)
     has_numbers = any(looks_numeric(cell) for row in full[-1:] for cell in row.cells)
     best, best_rank = None, None
@@ -143,7 +149,7 @@ def _is_pandas_header(row: Row) -> bool:
 
 
 def _lacks_index_name(row: Row, full: Sequence[Row]) -> bool:
-    """R and pandas write one name fewer than there are columns, the first being row numbers."""
+    """Whether the first column holds row numbers and has no name, as R and pandas write it."""
     below = [other.cells for other in full if other.line > row.line]
     if not below or len(row.cells) != len(below[0]) - 1:
         return False

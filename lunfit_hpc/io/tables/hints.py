@@ -11,7 +11,10 @@ DECIMALS = {"point": ".", "comma": ","}
 
 @dataclass(frozen=True)
 class TableHints:
-    """Each is found from the file when None. A separator or decimal mark is kept as a character."""
+    """How to read a table. Whatever is None is worked out from the file.
+
+    A separator or decimal mark may be given by name, and is stored as its character.
+    """
 
     separator: str | None = None  # a key or value of SEPARATORS
     decimal: str | None = None  # a key or value of DECIMALS

@@ -16,14 +16,20 @@ from lunfit_hpc.core import limits
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.cells import looks_numeric
 from lunfit_hpc.io.tables.columns import Column, Table
-from lunfit_hpc.io.tables.header import Row, find_header, refuse_totals, usual_decimal
+from lunfit_hpc.io.tables.header import (
+    HEADER_SEARCH_ROWS,
+    Row,
+    find_header,
+    refuse_totals,
+    usual_decimal,
+)
 from lunfit_hpc.io.tables.hints import TableHints
 from lunfit_hpc.io.tables.names import is_known
 
 
 @contextmanager
 def _reading(path: str | Path, kind: str) -> Iterator[None]:
-    """These libraries raise exceptions of every type on a damaged file."""
+    """Make any exception an `InputError`: on a damaged file the libraries raise every type."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -57,7 +63,7 @@ def read_workbook(content: bytes, path: str | Path, hints: TableHints) -> Table:
     limits.require_columns(width, path)
     for row in rows:
         row.cells.extend([""] * (width - len(row.cells)))
-    head = [row for row in rows if row.line <= data[:60][-1].line]
+    head = [row for row in rows if row.line <= data[:HEADER_SEARCH_ROWS][-1].line]
     header = find_header(head, width, hints.header, path)
     body = [row for row in data if row.line > header.data_after]
     if body:
@@ -69,7 +75,7 @@ def read_workbook(content: bytes, path: str | Path, hints: TableHints) -> Table:
 
 def _holds_data(sheet: Any) -> bool:
     """Whether a sheet is more than notes: it has numbers in several rows, or column names."""
-    head = [row.cells for row in islice(_sheet_rows(sheet), 60)]
+    head = [row.cells for row in islice(_sheet_rows(sheet), HEADER_SEARCH_ROWS)]
     named = any(2 * sum(map(is_known, cells)) > len(cells) for cells in head)
     return named or sum(any(map(looks_numeric, cells)) for cells in head) > 1
 
@@ -77,7 +83,7 @@ def _holds_data(sheet: Any) -> bool:
 def _sheet_rows(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # some writers state too small a range, which would lose rows
     for line, values in enumerate(sheet.iter_rows(values_only=True), 1):
-        # An exponent keeps a number such as 1.234 from being read as anything else.
+        # As text, 1.234 could also mean 1,234. Written as 1.234e0 it is read one way only.
         cells = [
             f"{value!r}e0" if isinstance(value, float) and f"{value:.3f}" == repr(value) else value
             for value in values
@@ -162,14 +168,11 @@ def read_described(text: str, path: str | Path, file_format: str) -> Table:
 
 
 def _from_astropy(path: str | Path, table: Any) -> Table:
-    units = {name: getattr(table[name], "unit", None) for name in table.colnames}
-    return _from_columns(
-        path,
-        {
-            f"{name} ({unit})" if str(unit or "") else name: table[name]
-            for name, unit in units.items()
-        },
-    )
+    columns = {}
+    for name in table.colnames:
+        unit = str(getattr(table[name], "unit", None) or "")
+        columns[f"{name} ({unit})" if unit else name] = table[name]
+    return _from_columns(path, columns)
 
 
 def _from_columns(path: str | Path, columns: Mapping[str, Any]) -> Table:

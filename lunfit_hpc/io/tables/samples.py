@@ -29,14 +29,8 @@ def write_samples(result: "Result", path: str | Path) -> None:
 def write_simulation(brightness: Floats, injections: Injections, folder: Path) -> None:
     """`pulses.csv` and `injections.csv`, with columns named for the injections' unit."""
     assert injections.measured is not None
-    unit = injections.unit
-    name = (
-        "snr"
-        if unit == SNR
-        else unit
-        if unit in ("fluence", "flux", "energy")
-        else f"brightness ({unit})"
-    )
+    names = {SNR: "snr", "fluence": "fluence", "flux": "flux", "energy": "energy"}
+    name = names.get(injections.unit, f"brightness ({injections.unit})")
     write_csv(folder / "pulses.csv", {name: brightness})
     columns = {f"injected_{name}": injections.injected, f"measured_{name}": injections.measured}
     write_csv(folder / "injections.csv", columns | {"detected": injections.detected.astype(int)})

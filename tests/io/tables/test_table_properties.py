@@ -14,10 +14,11 @@ from hypothesis import strategies as st
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.cells import to_number
-from lunfit_hpc.io.tables.files import read_table, read_text, write_csv
+from lunfit_hpc.io.tables.files import read_table, write_csv
 from lunfit_hpc.io.tables.hints import NO_HINTS, TableHints
 from lunfit_hpc.io.tables.inputs import read_curve, read_injections, read_pulses
 from lunfit_hpc.io.tables.rotations import read_rotations
+from lunfit_hpc.io.text import read_text
 
 FLOATS = st.floats(allow_nan=False, allow_infinity=False)
 BRIGHTNESS = st.lists(st.floats(0.01, 999).map(lambda x: round(x, 2)), min_size=1, max_size=80)

@@ -12,9 +12,10 @@ from astropy.table import MaskedColumn, Table
 
 from lunfit_hpc.core import limits
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.io.tables.files import read_table, read_text, write_csv, write_rows
+from lunfit_hpc.io.tables.files import read_table, write_csv, write_rows
 from lunfit_hpc.io.tables.hints import TableHints
 from lunfit_hpc.io.tables.inputs import read_injections, read_pulses
+from lunfit_hpc.io.text import read_text
 
 SNR = [3.5, 12.25, 7.0]
 CLEAN = "time,snr,note\n1.5,3.5,a\n2.5,12.25,b\n4,7,c\n"
@@ -281,7 +282,8 @@ def test_written_text_is_never_a_formula_or_a_comment(tmp_path):
     assert table.text("source") == names
     expected = [0.1 + 0.2, np.nan, np.nan, 1, 0.5, -1e-300, 7]
     np.testing.assert_array_equal(table.numbers("value", allow_blank=True), expected)
-    write_rows(other := tmp_path / "rows.csv", table.names, zip(names, values, strict=True))
+    rows = [{"source": name, "value": value} for name, value in zip(names, values, strict=True)]
+    write_rows(other := tmp_path / "rows.csv", table.names, rows)
     assert other.read_bytes() == path.read_bytes()
 
 
