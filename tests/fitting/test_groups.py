@@ -52,7 +52,9 @@ def test_a_threefold_change_of_sensitivity_biases_only_the_plain_fit(telescope):
         p_values.append(result.to_dict()["models"]["lognormal"]["fit_p_value"])
         alone = lf.fit(pulses, telescope, obs_time=1e4, period=1, models="lognormal")
         plain.append((alone.models["lognormal"].samples["N"] < 3000).mean())
-    assert np.mean(np.abs(np.array(joint) - 0.5) < 0.475) > 0.85 and min(p_values) > 0.003
+    # At the stated rates of 5 % and 1 %, either count is exceeded under once in 1,000 tries.
+    assert np.sum(np.abs(np.array(joint) - 0.5) > 0.475) <= 6
+    assert np.sum(np.array(p_values) < 0.01) <= 3
     assert np.median(plain) > 0.99
 
 

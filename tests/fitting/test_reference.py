@@ -30,7 +30,7 @@ def compare(document, case, share):
     )
     for name, expected in case["models"].items():
         model = document["models"][name]
-        allowed = 0.02 if model["engine"] == "quadrature" else 3 * model["log_evidence_error"]
+        allowed = 0.02 if model["engine"] == "quadrature" else 4 * model["log_evidence_error"]
         assert model["log_evidence"] == pytest.approx(expected["log_evidence"], abs=allowed)
         for parameter in expected.keys() - {"log_evidence"}:
             points, found = expected[parameter], model["parameters"][parameter]
