@@ -50,7 +50,9 @@ def test_both_methods_recover_the_selection_and_n(method, chance, levels, count)
     s = np.linspace(0, 40, 4001)
     truth = lf.Selection.from_curve(s, chance(s), noise=0.4, cut=2)
     found = lf.Selection.from_injections(*inject(chance, levels, count), method=method)
-    assert (found.method, found.cut, codes(found)) == (method, 2, [])
+    assert (found.method, found.cut) == (method, 2)
+    # Where few bright pulses are recovered, their scatter can pass for a curve that still rises.
+    assert set(codes(found)) <= ({"turn_on_not_covered"} if chance(30) < 0.5 else set())
     assert found.noise == pytest.approx(0.4, rel=0.2)
     t = np.linspace(0, levels.max(), 200)
     assert np.abs(found.true_recovery(t) - truth.true_recovery(t)).max() < 0.06
@@ -115,7 +117,8 @@ def test_the_forward_model_fits_counts_without_noise(count):
     true, detected, _ = inject(logistic, np.linspace(0.5, 8, 20), count)
     found = lf.Selection.from_injections(true, detected)
     levels = np.unique(true)
-    assert found.curve(levels) == pytest.approx(detected.reshape(20, -1).mean(axis=1), abs=0.06)
+    recovered, binomial_error = detected.reshape(20, -1).mean(axis=1), 0.5 / count**0.5
+    assert found.curve(levels) == pytest.approx(recovered, abs=3.5 * binomial_error)
     assert found.noise == 0 and not found.warnings
 
 

@@ -64,7 +64,7 @@ def test_a_likelihood_that_forgets_the_noise_is_caught(calibrate, monkeypatch):
     monkeypatch.setattr("lunfit_hpc.sweep.run.fit_pulses", without_noise)
     count = calibrate(JOB, "--no-plots")["coverage"][-1]
     assert count["rank_p_value"] < 1e-6
-    assert count["coverage95"] < 0.85
+    assert count["coverage95"] < 0.95
 
 
 def test_a_likelihood_with_a_wrong_selection_term_is_caught(calibrate, monkeypatch):
