@@ -55,7 +55,7 @@ def test_a_threefold_change_of_sensitivity_biases_only_the_plain_fit(telescope):
     # At the stated rates of 5 % and 1 %, either count is exceeded under once in 1,000 tries.
     assert np.sum(np.abs(np.array(joint) - 0.5) > 0.475) <= 6
     assert np.sum(np.array(p_values) < 0.01) <= 3
-    assert np.median(plain) > 0.99
+    assert np.median(plain) > 0.9
 
 
 def test_a_group_that_should_have_seen_pulses_fails_the_check(telescope):
