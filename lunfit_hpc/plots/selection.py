@@ -18,7 +18,7 @@ def selection_figure(selection: Selection, unit: str | None = None) -> Figure:
     figure = Figure(figsize=(11.0 if has_measured else 7.6, 3.5))
     against_true, against_measured, *scatter = figure.subplots(1, 3 if has_measured else 2)
     curve = selection.curve
-    turned_on = curve.first_reaching(0.98 * float(curve(curve.edges).max())) or curve.start
+    turned_on = curve.turn_on(0.98) or curve.start
     top = 1.6 * max(turned_on, selection.cut, 0.0) + 3 * selection.noise or 1.0
     if injections is not None:
         highest = float(injections.injected.max())

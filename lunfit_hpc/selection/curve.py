@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from lunfit_kernels import piecewise
 from lunfit_kernels.arrays import Floats
 
-# Twelve points per noise width hold D_T to about 1e-12.
+# D_T is tabulated as one polynomial for each σ_d of brightness. Twelve points hold it to 1e-12.
 _CHEBYSHEV_NODES = (1 - np.cos(np.pi * (np.arange(12) + 0.5) / 12)) / 2
 _VANDERMONDE = np.vander(_CHEBYSHEV_NODES, increasing=True)
-_NOISE_REACH = 10
+_NOISE_REACH = 10  # in σ_d; a Gaussian holds 1e-23 beyond it
+_SEARCH_POINTS_PER_PIECE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +42,19 @@ class Curve:
         """The brightness below which the curve is 0."""
         return float(self.edges[self.coefficients.any(axis=1).argmax()])
 
+    @property
+    def final_value(self) -> float:
+        """The constant that the curve ends on."""
+        return float(self.coefficients[-1, 0])
+
+    def turn_on(self, share: float) -> float:
+        """The lowest brightness at which the curve reaches `share` of its greatest height."""
+        return self.first_reaching(share * float(self(self.edges).max())) or 0.0
+
+    def stretched(self, factor: float) -> "Curve":
+        """The same curve against brightness that is multiplied by `factor`."""
+        return Curve(self.edges * factor, self.coefficients)
+
     def cut_at(self, cut: float) -> "Curve":
         """The curve, made 0 below `cut`."""
         cut = max(cut, self.start)
@@ -64,11 +78,23 @@ class Curve:
         return coefficients
 
     def convolved(self, noise: float, brightness: ArrayLike) -> Floats:
-        """∫ D(s) Normal(s − t; noise) ds at each brightness t."""
+        """∫ D(s) Normal(s − t; noise) ds at each true brightness t."""
         t = np.asarray(brightness, dtype=float)
         if noise == 0:
             return self(t)
         return piecewise.smooth(self.edges, self.coefficients, noise, t.flatten()).reshape(t.shape)
+
+    def convolved_in_bins(self, noise: float, edges: Floats, t: Floats) -> Floats:
+        """The same integral over each bin of s, as (bins, t).
+
+        `edges` has a column of the bins' edges for each t, or one column for all.
+        """
+        if noise == 0:
+            return np.where((edges[:-1] <= t) & (t < edges[1:]), self(t), 0.0)
+        for_each_t = np.array(np.broadcast_to(edges, (len(edges), len(t))).T, order="C")
+        return piecewise.smooth_in_bins(
+            self.edges, self.coefficients, noise, for_each_t, t.copy()
+        ).T
 
     def smoothed(self, noise: float) -> "Curve":
         """The convolution with Gaussian noise as a curve of its own, for t ≥ 0."""
@@ -83,12 +109,14 @@ class Curve:
         )
         coefficients = np.zeros((len(edges), len(_CHEBYSHEV_NODES)))
         coefficients[:-1] = np.linalg.solve(_VANDERMONDE, values.T).T
-        coefficients[-1, 0] = self.coefficients[-1, 0]
+        coefficients[-1, 0] = self.final_value
         return Curve(edges, coefficients)
 
     def first_reaching(self, level: float) -> float | None:
         """The lowest brightness at which the curve is at least `level`, if there is one."""
-        steps = np.linspace(0, len(self.edges) - 1, 256 * (len(self.edges) - 1) + 1)
+        steps = np.linspace(
+            0, len(self.edges) - 1, _SEARCH_POINTS_PER_PIECE * (len(self.edges) - 1) + 1
+        )
         s = np.interp(steps, np.arange(len(self.edges)), self.edges)
         values = self(s)
         if values.max() < level:

@@ -4,59 +4,44 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
-from lunfit_hpc.selection.function import Selection
+from lunfit_hpc.selection.equations import SelectionFunction
 from lunfit_hpc.selection.recovery import RecoveryFit
-
-_NOISE_SOURCES = {
-    "measured": "measured from the injections",
-    "given": "as given",
-    "assumed": "assumed; set it with --noise",
-}
+from lunfit_hpc.selection.summary import SelectionSummary
 
 
-def settings(selection: Selection) -> dict[str, Any]:
+def settings(selection: SelectionFunction) -> dict[str, Any]:
     """What a result records of its selection."""
-    injections = selection.injections
-    return {
-        "method": selection.method,
-        "noise": selection.noise,
-        "noise_source": selection.noise_source,
-        "cut": selection.cut,
-        "calibration": asdict(selection.calibration) if selection.calibration else None,
-        "n_injected": None if injections is None else len(injections.injected),
-    }
+    return asdict(SelectionSummary.of(selection))
 
 
-def describe(selection: Selection) -> dict[str, Any]:
-    """The settings, the 50 % points (before the cut) and the warnings."""
+def one_line(facts: Mapping[str, Any]) -> str:
+    """The line that a `SelectionSummary` prints, from its dict."""
+    return str(SelectionSummary(**facts))
+
+
+def as_dict(selection: SelectionFunction) -> dict[str, Any]:
+    """The summary, the brightness of 50 % recovery (before the cut) and the warnings."""
     injections = selection.injections
     if injections is None:
         against_true = selection.curve.smoothed(selection.noise)
     else:
         against_true = RecoveryFit(injections.injected, injections.detected).curve()
-    return settings(selection) | {
+    return asdict(SelectionSummary.of(selection)) | {
         "unit": selection.unit,
         "n_recovered": None if injections is None else int(injections.detected.sum()),
         "half_measured": selection.curve.first_reaching(0.5),
         "half_true": against_true.first_reaching(0.5),
-        "ceiling": float(selection.curve.coefficients[-1, 0]),
+        "ceiling": selection.curve.final_value,
         "order": selection.order,
         "reduced_chi2": selection.reduced_chi2,
         "warnings": [notice.to_dict() for notice in selection.warnings],
     }
 
 
-def one_line(facts: Mapping[str, Any]) -> str:
-    """From `settings`: the method, the cut and the noise, with where the noise came from."""
-    method = facts["method"] + (", calibrated" if facts["calibration"] else "")
-    noise = f"σ_d = {facts['noise']:.3g} ({_NOISE_SOURCES[facts['noise_source']]})"
-    return f"{method}, cut at {facts['cut']:.4g}, {noise}"
-
-
-def summarise(selection: Selection) -> str:
+def as_text(selection: SelectionFunction) -> str:
     """What `lunfit selection` prints."""
-    facts = describe(selection)
-    lines = {"selection": one_line(facts)}
+    facts = as_dict(selection)
+    lines = {"selection": str(SelectionSummary.of(selection))}
     if facts["n_injected"]:
         lines["injections"] = f"{facts['n_recovered']:,} of {facts['n_injected']:,} recovered"
     if selection.order:

@@ -1,4 +1,9 @@
-"""From injections to a selection function, and to replicas that show its uncertainty."""
+"""From injections to a selection function, and to the replicas that show its uncertainty.
+
+These are the two methods of Dong et al. (2024), section 2.5. The direct method fits the recovered
+fraction against measured brightness. The forward method fits equation 12, through equation 13, to
+the recovered fraction against true brightness.
+"""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -8,41 +13,42 @@ import numpy as np
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import SNR, Injections
 from lunfit_hpc.selection import measurement
-from lunfit_hpc.selection import warnings as doubts
 from lunfit_hpc.selection.curve import Curve
-from lunfit_hpc.selection.function import Calibration, Selection
+from lunfit_hpc.selection.equations import Calibration, SelectionFunction, check_noise
 from lunfit_hpc.selection.recovery import RecoveryFit
 from lunfit_hpc.selection.resampling import half_samples
+from lunfit_hpc.selection.warnings import coverage_warnings, misfit_warnings
 from lunfit_kernels.arrays import Flags, Floats
 
 if TYPE_CHECKING:
     from lunfit_hpc.selection.forward import ForwardFit
 
-
-SNR_CUT = 2.0
+SNR_CUT = 2.0  # the paper's cut
+_HIGHEST_SNR_TURN_ON = 1000  # a selection that turns on above this is not in S/N
+_START_OF_SELECTION = 1e-3  # in other units, the default cut is where D(s) reaches this
+_LEAST_SHARE_MEASURED = 0.8  # of the found and of the missed injections, for the direct method
 
 
 class Estimator:
-    """The fits behind a selection, kept so that they can be repeated on half the injections."""
+    """The fits behind a selection, kept so that they can be repeated on half the injections.
+
+    The noise and the calibration are estimated once for each row of `half_samples`. Row 0 is the
+    estimate from all the injections, and each later row belongs to a replica.
+    """
 
     def __init__(
-        self,
-        injections: Injections,
-        method: str,
-        calibrate: bool,
-        noise: float | None,
-        cut: float | None,
+        self, injections: Injections, method: str, calibrate: bool, noise: float | None
     ) -> None:
-        _check(injections)
-        self._injections, self._cut = injections, cut
+        _check_injections(injections)
+        self._injections, self._given_noise = injections, noise
         t, detected = injections.injected, injections.detected
         self._raw = np.full(len(t), np.nan) if injections.measured is None else injections.measured
         self._method = _choose_method(method, self._raw, injections)
-        self.trend = RecoveryFit(t, detected)
+        self._against_true = RecoveryFit(t, detected)
 
         # Among detected pulses alone, only those at levels that miss none are a fair sample.
         known = np.isfinite(self._raw)
-        complete = known & _past_the_turn_on(t, self.trend)
+        complete = known & _past_the_turn_on(t, self._against_true)
         self._fair = known if self._method == "direct" else complete
         direct = (
             RecoveryFit(self._raw[known], detected[known]) if self._method == "direct" else None
@@ -53,54 +59,92 @@ class Estimator:
 
         self._fit: RecoveryFit | ForwardFit
         if direct is None:
+            # SciPy's optimiser is slow to import, and only this method needs it.
             from lunfit_hpc.selection import forward
 
-            half = self.trend.curve().first_reaching(0.5 * self.trend(t).max()) or 0.0
-            self._unbiased = known.any() and (calibrate or self._bias(half) is None)
-            self._fit = forward.ForwardFit(
-                t, detected, self._measured(0), self._noises[0], self.trend
-            )
+            trend = self._against_true
+            half = trend.curve().first_reaching(0.5 * trend(t).max()) or 0.0
+            self._unbiased = known.any() and (calibrate or self._bias_warning(half) is None)
+            self._fit = forward.ForwardFit(t, detected, self._measured(0), self._noises[0], trend)
         else:
             self._fit = direct
+
+    def was_made_from(self, injections: Injections, noise: float | None) -> bool:
+        """Whether these are the injections and the given noise that were fitted."""
+        return injections is self._injections and noise == self._given_noise
+
+    def estimate(self, cut: float | None) -> SelectionFunction:
+        """The estimate from all the injections, at `cut` or else at the default cut."""
+        curve, injections = self._on_injected_scale(self._fit.curve(), 0), self._injections
+        selection = SelectionFunction(
+            curve,
+            noise=float(self._noises[0]),
+            cut=_default_cut(curve, injections) if cut is None else float(cut),
+            method=self._method,
+            noise_source=self._noise_source,
+            unit=injections.unit,
+            calibration=self._calibrations[0] if self._calibrations else None,
+            injections=injections,
+            order=getattr(self._fit, "order", None),
+            reduced_chi2=getattr(self._fit, "reduced_chi2", None),
+        )
+        warnings = (
+            *filter(None, [self._bias_warning(selection.cut)]),
+            *coverage_warnings(injections.injected, self._against_true, selection),
+            *misfit_warnings(selection),
+        )
+        return replace(selection, warnings=warnings)
+
+    def replicas(self, selection: SelectionFunction) -> list[SelectionFunction]:
+        """The estimate from each half of the injections, cutting at the same measured value."""
+        weights, noises = self._weights[1:], self._noises[1:].tolist()
+        if isinstance(self._fit, RecoveryFit):
+            curves = self._fit.reweighted_curves(weights[:, self._fair])
+        else:
+            curves = [
+                self._fit.reweighted_curve(weights[i], self._measured(i + 1), noise)
+                for i, noise in enumerate(noises)
+            ]
+        replicas = []
+        for row, (curve, noise) in enumerate(zip(curves, noises, strict=True), start=1):
+            cut, calibration = max(selection.cut, selection.curve.start), None
+            if self._calibrations:
+                calibration = self._calibrations[row]
+                cut = calibration.apply(self._calibrations[0].undo(cut))
+            curve = self._on_injected_scale(curve, row)
+            replicas.append(
+                SelectionFunction(
+                    curve, noise, cut, self._method, self._noise_source, calibration=calibration
+                )
+            )
+        return replicas
 
     def _influences(self, direct: RecoveryFit | None, calibrate: bool) -> Floats:
         """Each injection's pull on the turn-on's place and slope, the noise and the calibration."""
         t, fair = self._injections.injected, np.flatnonzero(self._fair)
-        expected = self.trend(t) if direct is None else direct(self._raw)
-        surprise = np.nan_to_num(self._injections.detected - expected)
+        expected = self._against_true(t) if direct is None else direct(self._raw)
+        residual = np.nan_to_num(self._injections.detected - expected)
         influences = np.zeros((len(t), 4))
-        influences[:, 0], influences[:, 1] = surprise, np.nan_to_num(surprise * expected)
-        if len(fair) >= 5:
+        influences[:, 0], influences[:, 1] = residual, np.nan_to_num(residual * expected)
+        if len(fair) >= measurement.FEWEST_FOR_A_LINE:
             top = fair[measurement.brightest(t[fair], self._raw[fair])]
             squares = measurement.residuals(t[top], self._raw[top]) ** 2
             influences[top, 2] = squares - squares.mean()
             influences[fair, 3] = calibrate * measurement.residuals(t[fair], self._raw[fair])
         return influences
 
-    def _calibrate(self, complete: np.ndarray) -> list[Calibration]:
-        rows = np.flatnonzero(complete)
-        t, s = self._injections.injected[rows], self._raw[rows]
-        if len(rows) < 5 or np.ptp(t) == 0:
-            raise InputError(
-                "--calibrate needs measured brightness at two or more fully recovered levels. "
-                "Name the column with --measured-column, or inject brighter pulses."
-            )
-        kept = measurement.without_outliers(t, s)
-        offsets, slopes = measurement.fit_lines(t[kept], s[kept], self._weights[:, rows[kept]])
-        if not (slopes > 0).all():
-            raise InputError(
-                "Measured brightness does not clearly rise with injected brightness, so it cannot "
-                "be calibrated. Check --measured-column, or inject a wider range."
-            )
-        return [Calibration(a, b) for a, b in zip(offsets.tolist(), slopes.tolist(), strict=True)]
+    def _calibrate(self, complete: Flags) -> list[Calibration]:
+        return measurement.calibrations(
+            self._injections.injected[complete], self._raw[complete], self._weights[:, complete]
+        )
 
     def _find_noise(self, given: float | None) -> tuple[str, Floats]:
-        if given is not None or not np.isfinite(self._raw).any():
-            if given is not None and not 0 <= given < np.inf:
-                raise InputError(f"The noise is {given}. Give σ_d as a number, 0 or above.")
-            return "assumed" if given is None else "given", np.full(
-                len(self._weights), given or 0.0
-            )
+        """Where σ_d comes from, and its value for each row of weights."""
+        if given is not None:
+            check_noise(given)
+            return "given", np.full(len(self._weights), float(given))
+        if not np.isfinite(self._raw).any():
+            return "assumed", np.zeros(len(self._weights))
         t, weights = self._injections.injected[self._fair], self._weights[:, self._fair]
         noises = measurement.measure_noise(t, self._raw[self._fair], weights)
         if self._calibrations:
@@ -113,7 +157,7 @@ class Estimator:
             return self._calibrations[row].apply(self._raw)
         return self._raw if self._unbiased else None
 
-    def _bias(self, cut: float) -> Notice | None:
+    def _bias_warning(self, cut: float) -> Notice | None:
         measured, calibrations = self._raw[self._fair], self._calibrations
         return measurement.bias_warning(
             self._injections.injected[self._fair],
@@ -128,56 +172,17 @@ class Estimator:
             return curve
         return Curve(self._calibrations[row].apply(curve.edges), curve.coefficients)
 
-    def selection(self) -> Selection:
-        """The estimate from all the injections."""
-        curve, unit = self._on_injected_scale(self._fit.curve(), 0), self._injections.unit
-        cut, t = self._cut, self._injections.injected
-        if cut is None:
-            # A table that is all below the usual cut, or turns on far above it, is not in S/N.
-            is_snr = unit == SNR and (curve.first_reaching(0.5) or 0) <= 1000 and t.max() > SNR_CUT
-            cut = SNR_CUT if is_snr else max(curve.first_reaching(1e-3) or curve.start, 0.0)
-        selection = Selection(
-            curve,
-            noise=float(self._noises[0]),
-            cut=float(cut),
-            method=self._method,
-            noise_source=self._noise_source,
-            unit=unit,
-            calibration=self._calibrations[0] if self._calibrations else None,
-            injections=self._injections,
-            order=getattr(self._fit, "order", None),
-            reduced_chi2=getattr(self._fit, "reduced_chi2", None),
-        )
-        warnings = (
-            *filter(None, [self._bias(selection.cut)]),
-            *doubts.coverage_warnings(t, self.trend, selection),
-            *doubts.misfit_warnings(selection),
-        )
-        return replace(selection, warnings=warnings)
 
-    def replicas(self, selection: Selection) -> list[Selection]:
-        """The estimate from each half of the injections, cutting at the same measured value."""
-        weights, noises = self._weights[1:], self._noises[1:].tolist()
-        if isinstance(self._fit, RecoveryFit):
-            curves = self._fit.reweighted_curves(weights[:, self._fair])
-        else:
-            curves = [
-                self._fit.reweighted_curve(weights[i], self._measured(i + 1), noise)
-                for i, noise in enumerate(noises)
-            ]
-        replicas = []
-        for row, (curve, noise) in enumerate(zip(curves, noises, strict=True), start=1):
-            cut, calibration = max(selection.cut, selection.curve.start), None
-            if self._calibrations:
-                best, calibration = self._calibrations[0], self._calibrations[row]
-                cut = calibration.apply(best.offset + best.slope * cut)
-            curve = self._on_injected_scale(curve, row)
-            replicas.append(
-                Selection(
-                    curve, noise, cut, self._method, self._noise_source, calibration=calibration
-                )
-            )
-        return replicas
+def _default_cut(curve: Curve, injections: Injections) -> float:
+    """The paper's cut for S/N, and otherwise where the selection starts."""
+    # A table that is all below the usual cut, or turns on far above it, is not in S/N.
+    if (
+        injections.unit == SNR
+        and (curve.first_reaching(0.5) or 0) <= _HIGHEST_SNR_TURN_ON
+        and injections.injected.max() > SNR_CUT
+    ):
+        return SNR_CUT
+    return max(curve.first_reaching(_START_OF_SELECTION) or curve.start, 0.0)
 
 
 def _past_the_turn_on(injected: Floats, trend: RecoveryFit) -> Flags:
@@ -189,7 +194,7 @@ def _past_the_turn_on(injected: Floats, trend: RecoveryFit) -> Flags:
     return (relative >= 0.98) | ((relative >= 0.8) & (injected >= most + 1.8 * max(most - half, 0)))
 
 
-def _check(injections: Injections) -> None:
+def _check_injections(injections: Injections) -> None:
     total, found = len(injections.injected), int(injections.detected.sum())
     if found in (0, total):
         which, remedy = ("None", "brighter") if found == 0 else ("All", "fainter")
@@ -210,9 +215,10 @@ def _choose_method(method: str, measured: Floats, injections: Injections) -> str
     missed = ~injections.detected
     # Fits of the faintest injections often fail, and they say little: the misses that count are
     # those bright enough that others like them were found.
-    rivals = missed & (injections.injected >= np.quantile(injections.injected[~missed], 0.02))
+    near_misses = missed & (injections.injected >= np.quantile(injections.injected[~missed], 0.02))
     known = np.isfinite(measured)
-    possible = min(known[rivals if rivals.any() else missed].mean(), known[~missed].mean()) >= 0.8
+    shares = known[near_misses if near_misses.any() else missed].mean(), known[~missed].mean()
+    possible = min(shares) >= _LEAST_SHARE_MEASURED
     if method == "direct" and not possible:
         raise InputError(
             "The direct method needs the measured brightness of missed injections as well as "

@@ -1,14 +1,12 @@
 """The paper's forward model: D(s) without the measured brightness of missed injections.
 
-D is 0, then a polynomial, then a ceiling, continuous at both joins (Dong et al. 2024, section 2.5).
-Its convolution with the noise is fitted to the recovered fractions by binomial maximum likelihood.
-The polynomial is held in Bernstein form, so bounds on its coefficients keep it within [0, 1].
+D is 0, then a polynomial, then a ceiling (Dong et al. 2024, eq. 12). Its convolution with the noise
+(eq. 13) is fitted to the recovered fractions by binomial maximum likelihood.
 
 Undoing a convolution is ill-posed: a step fits nearly as well as a slope, yet N depends on which it
 is. So the measured brightness of the recovered injections is fitted too, where it is known.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -17,25 +15,23 @@ from scipy.optimize import least_squares
 from scipy.special import ndtr, xlogy
 
 from lunfit_hpc.selection.curve import Curve
+from lunfit_hpc.selection.equations import piecewise_polynomial
 from lunfit_hpc.selection.recovery import RecoveryFit, quantile_bins
 from lunfit_kernels.arrays import Flags, Floats
 
-MAX_ORDER = 10
-_MAX_LEVELS = 100
-_TRIALS_PER_LEVEL = 10
+MAX_ORDER = 10  # as in the paper
+# Injections off a grid are gathered into levels: enough to follow the turn-on, and each with enough
+# trials for a χ².
+_FEWEST_LEVELS, _MOST_LEVELS, _TRIALS_PER_LEVEL = 8, 100, 10
+# Measured brightness is counted in this many bins across the turn-on, and D is summed over a few
+# points in each.
 _MEASURED_BINS, _POINTS_PER_BIN = 24, 4
+_LEAST_FALL = 0.05  # a smaller drop in the recovery of bright pulses is taken for noise
+# The optimiser's limit on evaluations. A replica starts from the best fit, and so needs fewer.
+_EVALUATIONS, _REPLICA_EVALUATIONS = 40, 12
 # Now and then interference triggers on a faint injection, or hides a bright one. This much is
 # allowed for, so that one such trial cannot drag a join.
 _STRAY = 1e-4
-
-
-@functools.cache
-def _bernstein_to_powers(order: int) -> Floats:
-    powers = range(order + 1)
-    rows = [
-        [math.comb(order, j) * math.comb(j, k) * (-1.0) ** (j - k) for k in powers] for j in powers
-    ]
-    return np.array(rows)
 
 
 class _Counts(NamedTuple):
@@ -54,9 +50,9 @@ class _Counts(NamedTuple):
 class ForwardFit:
     """Orders 1 to 10 are fitted, and the one whose reduced χ² is nearest 1 is kept.
 
-    A parameter vector holds the lower join, ln of the polynomial's span, and its Bernstein
-    coefficients after the first (which is 0); the last of them is the ceiling. `measured` is on
-    the injected scale, or None if it is unknown or biased.
+    A parameter vector holds the polynomial's start and ln of its span, both in units of the
+    turn-on's width, and then the heights that `piecewise_polynomial` takes. `measured` is on the
+    injected scale, or None if it is unknown or biased.
     """
 
     def __init__(
@@ -67,19 +63,16 @@ class ForwardFit:
         noise: float,
         trend: RecoveryFit,
     ) -> None:
-        most = int(np.clip(len(injected) // _TRIALS_PER_LEVEL, 8, _MAX_LEVELS))
-        self._injected, self._detected, self._level = (
-            injected,
-            detected,
-            quantile_bins(injected, most),
-        )
+        most = int(np.clip(len(injected) // _TRIALS_PER_LEVEL, _FEWEST_LEVELS, _MOST_LEVELS))
+        self._injected, self._detected = injected, detected
+        self._level = quantile_bins(injected, most)
         self._t = np.bincount(self._level, injected) / np.bincount(self._level)
         expected = trend(self._t)
         ceiling = float(expected.max())
         # No polynomial follows a pipeline that loses very bright pulses. The noise hardly matters
         # there, so that fall is taken from the recovery itself.
         peak = int(expected.argmax())
-        falls = peak >= 2 and expected[-1] < ceiling - 0.05
+        falls = peak >= 2 and expected[-1] < ceiling - _LEAST_FALL
         self._used = slice(peak + 1 if falls else None)
         self._fall = self._t[peak:], expected[peak:] / ceiling
         turn_on = trend.curve()
@@ -98,7 +91,7 @@ class ForwardFit:
             places = low + self._scale * (2.2 * np.arange(1, order + 1) / order - 0.6)
             starts = parameters, np.array([-0.6, math.log(2.2), *trend(places)])
             parameters = min(
-                (self._fit(start, counts, 40) for start in starts), key=lambda f: f[1]
+                (self._fit(start, counts, _EVALUATIONS) for start in starts), key=lambda f: f[1]
             )[0]
             fits.append((self._reduced_chi2(parameters, counts), order, parameters))
             parameters = _raised(parameters)
@@ -110,14 +103,13 @@ class ForwardFit:
 
     def reweighted_curve(self, weights: Floats, measured: Floats | None, noise: float) -> Curve:
         """The fit again, at the same order, with weights on the injections."""
-        parameters = self._fit(self._parameters, self._count(weights, measured, noise), 12)[0]
+        counts = self._count(weights, measured, noise)
+        parameters = self._fit(self._parameters, counts, _REPLICA_EVALUATIONS)[0]
         return self._with_fall(self._polynomial(parameters))
 
     def _count(self, weights: Floats, measured: Floats | None, noise: float) -> _Counts:
-        trials, found = (
-            np.bincount(self._level, weights),
-            np.bincount(self._level, weights * self._detected),
-        )
+        trials = np.bincount(self._level, weights)
+        found = np.bincount(self._level, weights * self._detected)
         if measured is None or noise == 0:
             nothing = np.empty((0, _POINTS_PER_BIN))
             return _Counts(noise, trials, found, nothing, nothing, np.empty(0))
@@ -139,19 +131,18 @@ class ForwardFit:
 
     def _polynomial(self, parameters: Floats) -> Curve:
         start = self._origin + self._scale * parameters[0]
-        coefficients = np.zeros((2, len(parameters) - 1))
-        coefficients[0] = _bernstein_to_powers(len(parameters) - 2)[:, 1:] @ parameters[2:]
-        coefficients[1, 0] = parameters[-1]
-        return Curve(np.array([start, start + self._scale * math.exp(parameters[1])]), coefficients)
+        end = start + self._scale * math.exp(parameters[1])
+        return piecewise_polynomial(start, end, parameters[2:])
 
     def _with_fall(self, curve: Curve) -> Curve:
+        """The curve, followed by the fall in the recovery of very bright pulses if there is one."""
         t, relative = self._fall
         beyond = t > curve.edges[1]
         if self._used.stop is None or not beyond.any():
             return curve
         tail = Curve.through(
             np.append(curve.edges[1], t[beyond]),
-            curve.coefficients[1, 0] * np.append(1.0, relative[beyond]),
+            curve.final_value * np.append(1.0, relative[beyond]),
         )
         padded = np.pad(tail.coefficients, ((0, 0), (0, curve.coefficients.shape[1] - 2)))
         return Curve(
@@ -181,6 +172,7 @@ class ForwardFit:
                 )
             return np.concatenate((_signed(found - expected, half), further))
 
+        # The start lies within 3 widths of the turn-on's, and the span within a factor e⁴ of it.
         lower = np.append([-3.0, -4.0], np.zeros(len(start) - 2))
         upper = np.append([3.0, 4.0], np.ones(len(start) - 2))
         start = np.clip(start, lower + 1e-6, upper - 1e-6)

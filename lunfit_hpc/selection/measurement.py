@@ -6,11 +6,16 @@ Each function takes rows of weights on the injections, and answers for every row
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.selection.equations import Calibration
 from lunfit_hpc.selection.recovery import quantile_bins
 from lunfit_kernels.arrays import Flags, Floats, Integers
 
-_FEWEST_FOR_NOISE = 50
-_TOLERATED_BIAS = 0.05
+FEWEST_FOR_A_LINE = 5  # two parameters, and three degrees of freedom for the scatter
+_FEWEST_FOR_NOISE = 50  # these give σ_d to 10 %
+_OUTLIER_SIGMAS = 6  # Gaussian noise never strays so far
+_SIGMA_PER_MEDIAN_DEVIATION = 1.4826
+# A bias is reported if it passes 5 % by this many standard errors. Ten places are looked at.
+_TOLERATED_BIAS, _BIAS_SIGMAS = 0.05, 2.5
 
 
 def fit_lines(injected: Floats, measured: Floats, weights: Floats) -> tuple[Floats, Floats]:
@@ -22,6 +27,23 @@ def fit_lines(injected: Floats, measured: Floats, weights: Floats) -> tuple[Floa
     centred = injected - mean_t[:, None]
     slopes = (weights * centred) @ measured / (weights * centred**2).sum(axis=1)
     return mean_s - slopes * mean_t, slopes
+
+
+def calibrations(injected: Floats, measured: Floats, weights: Floats) -> list[Calibration]:
+    """The line through injections that are bright enough for all to be recovered."""
+    if len(injected) < FEWEST_FOR_A_LINE or np.ptp(injected) == 0:
+        raise InputError(
+            "--calibrate needs measured brightness at two or more fully recovered levels. "
+            "Name the column with --measured-column, or inject brighter pulses."
+        )
+    kept = without_outliers(injected, measured)
+    offsets, slopes = fit_lines(injected[kept], measured[kept], weights[:, kept])
+    if not (slopes > 0).all():
+        raise InputError(
+            "Measured brightness does not clearly rise with injected brightness, so it cannot "
+            "be calibrated. Check --measured-column, or inject a wider range."
+        )
+    return [Calibration(a, b) for a, b in zip(offsets.tolist(), slopes.tolist(), strict=True)]
 
 
 def residuals(injected: Floats, measured: Floats, used: Flags | None = None) -> Floats:
@@ -37,7 +59,8 @@ def without_outliers(injected: Floats, measured: Floats) -> Flags:
     for _ in range(3 if len(injected) >= 20 else 0):
         offsets = residuals(injected, measured, kept)
         distance = np.abs(offsets - np.median(offsets))
-        kept = distance <= 6 * 1.4826 * np.median(distance) + 1e-9 * np.abs(measured).max()
+        sigma = _SIGMA_PER_MEDIAN_DEVIATION * np.median(distance)
+        kept = distance <= _OUTLIER_SIGMAS * sigma + 1e-9 * np.abs(measured).max()
     return kept
 
 
@@ -50,7 +73,7 @@ def brightest(injected: Floats, measured: Floats) -> Integers:
 
 def measure_noise(injected: Floats, measured: Floats, weights: Floats) -> Floats:
     """σ_d: the scatter of the measurements at the brightest injected levels."""
-    if len(injected) < 5:
+    if len(injected) < FEWEST_FOR_A_LINE:
         raise InputError(
             f"Only {len(injected)} well-recovered injections have a measured brightness, too few "
             "to measure the noise. Give --noise, or inject more bright pulses."
@@ -81,7 +104,7 @@ def bias_warning(
     places = np.append(t @ members / members.sum(axis=0), ends)
     binned = (weights * (s - t)) @ members / (weights @ members)
     biases = np.hstack((binned, offsets[:, None] + (slopes[:, None] - 1) * ends)) / places
-    excess = np.abs(biases[0]) - 2.5 * biases[1:].std(axis=0)
+    excess = np.abs(biases[0]) - _BIAS_SIGMAS * biases[1:].std(axis=0)
     worst = int(excess.argmax())
     if excess[worst] <= _TOLERATED_BIAS:
         return None

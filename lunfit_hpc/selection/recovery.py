@@ -10,12 +10,12 @@ from scipy.special import expit
 from lunfit_hpc.selection.curve import Curve
 from lunfit_kernels.arrays import Flags, Floats, Integers
 
-_MAX_BINS = 240
-_CANDIDATE_BENDS = 24
-_MAX_BENDS = 8
+_MAX_BINS = 240  # the injections are binned for speed, far more finely than any turn-on
+_CANDIDATE_BENDS = 24  # places that are tried for each new bend
+_MAX_BENDS = 8  # enough for a turn-on, a ceiling and a fall
 # A bend must raise ln L by this much: Akaike's 1 each for its place and its size, and a margin.
 _COST_OF_A_BEND = 2.5
-_CURVE_POINTS = 40
+_CURVE_POINTS = 40  # straight lines between this many points follow the fit to about 0.001
 
 
 def quantile_bins(values: Floats, most: int) -> Integers:
@@ -76,6 +76,7 @@ class RecoveryFit:
         return self._tabulate(coefficients)
 
     def _basis(self, x: Floats, bends: Floats) -> Floats:
+        """Columns whose weighted sum is the logit: a constant, a line and a ramp for each bend."""
         ramps = np.maximum(x[:, None] - bends, 0.0)
         return (
             np.column_stack((np.full(len(x), self._scale), x - self._centre, ramps)) / self._scale
@@ -93,7 +94,7 @@ class RecoveryFit:
     def _solve(
         basis: Floats, start: Floats, trials: Floats, found: Floats
     ) -> tuple[Floats, Floats]:
-        """Damped Newton steps for a batch of fits. Returns their coefficients and scores."""
+        """Damped Newton steps for a batch of fits. Returns their coefficients and ln L."""
         # A faint ridge keeps the slope finite when no miss is brighter than any detection.
         ridge = 1e-4
 
@@ -123,6 +124,7 @@ class RecoveryFit:
         return coefficients, scores
 
     def _tabulate(self, coefficients: Floats) -> list[Curve]:
+        """A curve of straight lines for each row of coefficients."""
         steps = np.linspace(0, len(self._x) + 1, 1500)
         dense = np.interp(
             steps, np.arange(len(self._x) + 2), [self._range[0], *self._x, self._range[1]]

@@ -1,4 +1,7 @@
-"""Halves of the injections. Their estimates scatter about the whole's as that does about truth."""
+"""Estimate the selection's uncertainty by refitting it on random halves of the injections.
+
+The estimates from halves scatter about the estimate from all, as that one does about the truth.
+"""
 
 import numpy as np
 
@@ -6,9 +9,9 @@ from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.records import Injections
 from lunfit_kernels.arrays import Floats, Integers
 
-REPLICAS = 32
-_CANDIDATES = 96
-_FEWEST_CLUSTERS = 8
+REPLICAS = 32  # 16 ways to split the injections, with both halves of each
+_CANDIDATES = 96  # random splits, from which the 16 are chosen
+_FEWEST_CLUSTERS = 8  # fewer stretches of noise cannot be split in enough ways, and are ignored
 
 
 def half_samples(injections: Injections, influences: Floats) -> Floats:
@@ -16,7 +19,8 @@ def half_samples(injections: Injections, influences: Floats) -> Floats:
 
     Injections that share noise stay together. Neighbours in brightness go to opposite halves, as
     the injected values are a design, not a random draw. A few random halves would misjudge the
-    scatter, so they are chosen to give each column of `influences` its exact variance.
+    scatter, so they are chosen to give each column of `influences` its exact variance. A column
+    holds each injection's pull on one quantity that is estimated.
     """
     t = injections.injected
     cluster = np.arange(len(t))
@@ -35,7 +39,11 @@ def half_samples(injections: Injections, influences: Floats) -> Floats:
 
 
 def _balanced(signs: np.ndarray, differences: Floats) -> Integers:
-    """The rows of `signs` whose sums of `differences` best have the covariance of all possible."""
+    """Choose the splits that together come nearest to the covariance over all possible splits.
+
+    A row of `signs` says, for each pair of injections, which of the two goes to the first half.
+    One split at a time is exchanged for another, for as long as that helps.
+    """
     directions, sizes, _ = np.linalg.svd(
         differences / (np.abs(differences).max(axis=0) + 1e-300), full_matrices=False
     )

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
-from lunfit_hpc.selection.function import Calibration, Selection
+from lunfit_hpc.selection.equations import Calibration, SelectionFunction
 
 _NOISE_SOURCES = {
     "measured": "measured from the injections",
@@ -41,7 +41,7 @@ class SelectionSummary:
     n_injected: int | None
 
     @classmethod
-    def of(cls, selection: Selection) -> Self:
+    def of(cls, selection: SelectionFunction) -> Self:
         """The summary of a selection function."""
         injections = selection.injections
         return cls(

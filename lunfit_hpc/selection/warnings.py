@@ -5,17 +5,25 @@ from collections.abc import Iterator
 import numpy as np
 
 from lunfit_hpc.core.errors import Notice
-from lunfit_hpc.selection.function import Selection
+from lunfit_hpc.selection.equations import SelectionFunction
 from lunfit_hpc.selection.recovery import RecoveryFit
 from lunfit_kernels.arrays import Floats
 
 _WORST_REDUCED_CHI2 = 10.0  # high, since there may be only one degree of freedom
-_MOST_ODD_WIDTHS = 0.2
-_FEWEST_ON_THE_RISE = 35
+_MOST_ODD_WIDTHS = (
+    0.2  # the share of pulses that may be under half or over twice the injected width
+)
+_FEWEST_ON_THE_RISE = 35  # with fewer, the replicas understate the error of the turn-on
+# The injections stop short if recovery still gains this much over the top tenth of their range,
+# or is already this high at the faintest of them.
+_STILL_RISING, _ALREADY_RISEN = 0.03, 0.25
+# They step over the turn-on if recovery leaps from under 10 % to over 85 % between two levels
+# that differ by more than this factor.
+_WIDEST_GAP = 1.3
 
 
 def coverage_warnings(
-    injected: Floats, trend: RecoveryFit, selection: Selection
+    injected: Floats, trend: RecoveryFit, selection: SelectionFunction
 ) -> Iterator[Notice]:
     """Whether the injections stop short of the turn-on, step over it, or are too few on it."""
     cut, relative = selection.cut, trend(injected) / trend(injected).max()
@@ -24,14 +32,15 @@ def coverage_warnings(
     recovery, near_brightest = trend(levels), trend(0.9 * levels[-1:])[0]
     rise = int((recovery >= 0.1 * recovery.max()).argmax())
     low, high = levels[max(rise - 1, 0)], levels[rise]
-    if recovery[-1] - near_brightest > 0.03 or (recovery[0] > 0.25 and levels[0] > cut):
+    starts_late = recovery[0] > _ALREADY_RISEN and levels[0] > cut
+    if starts_late or recovery[-1] - near_brightest > _STILL_RISING:
         message = (
             f"Recovery runs from {recovery[0]:.0%} to {recovery[-1]:.0%} over the injected range "
             f"{levels[0]:.3g}–{levels[-1]:.3g}, so the selection beyond it is a guess. Inject "
             "pulses from below the turn-on to well above it."
         )
         yield Notice("turn_on_not_covered", message)
-    elif recovery[rise] > 0.85 * recovery.max() and high > 1.3 * max(low, cut):
+    elif recovery[rise] > 0.85 * recovery.max() and high > _WIDEST_GAP * max(low, cut):
         message = (
             f"Recovery turns on somewhere between {low:.3g} and {high:.3g}, where nothing was "
             "injected, so its place is a guess. Inject pulses in between."
@@ -45,7 +54,7 @@ def coverage_warnings(
         yield Notice("few_injections", message)
 
 
-def misfit_warnings(selection: Selection) -> Iterator[Notice]:
+def misfit_warnings(selection: SelectionFunction) -> Iterator[Notice]:
     """`poor_selection_fit`, if the forward model misses the injections' recovery."""
     if (selection.reduced_chi2 or 0) > _WORST_REDUCED_CHI2:
         message = (
@@ -57,7 +66,7 @@ def misfit_warnings(selection: Selection) -> Iterator[Notice]:
 
 
 def width_warnings(
-    selection: Selection, brightness: Floats, width_ms: Floats | None
+    selection: SelectionFunction, brightness: Floats, width_ms: Floats | None
 ) -> Iterator[Notice]:
     """`variable_width`, if a fit that leaves width out has injections unlike the pulses.
 

@@ -12,13 +12,15 @@ import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import Injections
-from lunfit_hpc.selection.function import Calibration, Selection
+from lunfit_hpc.selection.equations import Calibration
+from lunfit_hpc.selection.function import Selection
 from lunfit_hpc.selection.recovery import quantile_bins
 from lunfit_kernels.arrays import Flags, Floats
 
-_MOST_LEVELS = 12
-_FEWEST_RECOVERED = 8
-_FEWEST_MEASURED_WIDTHS = 30
+# Widths off a grid are gathered into levels, each with enough injections for a selection.
+_MOST_LEVELS, _INJECTIONS_PER_LEVEL = 12, 400
+_FEWEST_RECOVERED = 8  # a width with fewer recovered injections is taken to be undetectable
+_FEWEST_MEASURED_WIDTHS = 30  # with fewer, a measured width is given the ideal error
 # A Gaussian fitted in white noise has σ_W / W = √(4/3) σ_d / s.
 _IDEAL_WIDTH_ERROR = 4 / 3
 
@@ -53,7 +55,7 @@ class WidthSelection:
 
     @property
     def replicas(self) -> list["WidthSelection"]:
-        """The selections that the injections could as well have given."""
+        """The selections that the injections could as well have given, one for each replica."""
         columns = [level.replicas for level in self.levels]
         return [replace(self, levels=levels) for levels in zip(*columns, strict=True)]
 
@@ -83,8 +85,7 @@ class WidthSelection:
         """
         lines, halves = [self._calibration(level) for level in self.levels], []
         for level, line in zip(self.levels, lines, strict=True):
-            half = level.curve.first_reaching(0.5 * float(level.curve(level.curve.edges).max()))
-            halves.append(max(line.offset + line.slope * (half or 0.0), level.noise, 1e-300))
+            halves.append(max(line.undo(level.curve.turn_on(0.5)), level.noise, 1e-300))
         turn_on = np.exp(np.interp(omega, self.omega, np.log(halves)))
         chance = np.zeros((len(brightness), len(omega)))
         for j in np.flatnonzero(self.recovered).tolist():
@@ -107,9 +108,8 @@ def by_width(pooled: Selection) -> WidthSelection:
             "Give lunfit inject several, or leave out --width."
         )
     on_grid = len(np.unique(widths)) <= _MOST_LEVELS
-    index = quantile_bins(
-        widths, _MOST_LEVELS if on_grid else int(np.clip(len(widths) // 400, 2, _MOST_LEVELS))
-    )
+    affordable = int(np.clip(len(widths) // _INJECTIONS_PER_LEVEL, 2, _MOST_LEVELS))
+    index = quantile_bins(widths, _MOST_LEVELS if on_grid else affordable)
     omega = np.bincount(index, np.log(widths)) / np.bincount(index)
     recovered = np.bincount(index, injections.detected) >= _FEWEST_RECOVERED
     if not recovered.any():
@@ -159,7 +159,11 @@ def _level(pooled: Selection, injections: Injections, omega: float) -> Selection
 def _measured_error(
     selection: WidthSelection, injections: Injections, index: np.ndarray
 ) -> WidthError | None:
-    """From the injections that would count as pulses, if their widths were measured."""
+    """Fit the error of a measured width to the injections that would count as pulses.
+
+    The mean and the variance are fitted in turn by weighted least squares. Returns None if too few
+    widths were measured.
+    """
     if (
         injections.measured_width_ms is None
         or injections.measured is None

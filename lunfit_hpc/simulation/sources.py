@@ -16,12 +16,21 @@ from lunfit_kernels.arrays import Floats
 
 Parameters = Mapping[str, float] | Sequence[float] | Floats
 Seed = int | np.random.SeedSequence | np.random.Generator
-_CHUNK = 1 << 20
+_CHUNK = 1 << 20  # pulses drawn at a time, which bounds the memory
+_LARGEST_LOG = 690.0  # exp of more than about 709 overflows
 
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """The measured brightness of the detected pulses, and how many were emitted."""
+    """A simulated observation of a source.
+
+    Attributes
+    ----------
+    brightness
+        The measured brightness of each detected pulse, before any calibration.
+    n_total
+        N, the number of pulses that were emitted.
+    """
 
     brightness: Floats
     n_total: int
@@ -46,6 +55,30 @@ def simulate_pulses(
     """Emit `n_total` pulses, or emit until `n_detected` are detected.
 
     Each is measured as s = t + Normal(0, σ_d) and detected with probability D(s).
+
+    Parameters
+    ----------
+    model
+        The luminosity function: a `Model`, or the name of one.
+    parameters
+        Its parameters, by name or in the model's order.
+    selection
+        What the telescope misses. Its cut applies.
+    n_total, n_detected
+        The number of pulses to emit, or the number to detect. Give one of them.
+    seed
+        A seed for the random numbers, or a NumPy generator.
+
+    Returns
+    -------
+    Simulation
+        The detected pulses' measured brightness, and the number emitted.
+
+    Raises
+    ------
+    InputError
+        If both numbers or neither is given, the model or its parameters are not valid, or the
+        simulation would take too many pulses.
     """
     if (n_total is None) == (n_detected is None) or (n_total or n_detected or 0) < 0:
         raise InputError("Give either the number of pulses to emit or the number to detect.")
@@ -61,6 +94,7 @@ def simulate_pulses(
         if n_total is not None:
             size = min(n_total - emitted, _CHUNK)
         elif (n_detected or 0) * emitted > MAX_SIMULATED_PULSES * (found + 5 * found**0.5 + 10):
+            # Even a rate of detection 5 σ above that seen so far would pass the limit.
             raise too_many
         else:
             size = min(max(2 * (n_detected or 0), emitted), _CHUNK)
@@ -77,7 +111,24 @@ def simulate_pulses(
 def simulate_injections(
     selection: Selection, levels: ArrayLike, per_level: int, *, seed: Seed = SEED
 ) -> Injections:
-    """Inject `per_level` pulses at each true brightness. The pipeline knows nothing of the cut."""
+    """Inject `per_level` pulses at each true brightness. The pipeline knows nothing of the cut.
+
+    Parameters
+    ----------
+    selection
+        The pipeline's true selection function.
+    levels
+        The true brightness of each level.
+    per_level
+        The number of injections at each.
+    seed
+        A seed for the random numbers, or a NumPy generator.
+
+    Returns
+    -------
+    Injections
+        A table that `Selection.from_injections` takes. Missed injections are measured too.
+    """
     rng = np.random.default_rng(seed)
     injected = np.repeat(np.asarray(levels, dtype=float), per_level)
     measured = injected + selection.noise * rng.standard_normal(len(injected))
@@ -94,9 +145,7 @@ def typical_selection() -> Selection:
 
 def typical_injections(selection: Selection, count: int, *, seed: int = SEED) -> Injections:
     """About `count` injections at 50 levels, from far below the turn-on to well above it."""
-    curve = selection.curve
-    ceiling = float(curve(curve.edges).max())
-    complete = max(curve.first_reaching(0.95 * ceiling) or 0.0, 0.0) + 3 * selection.noise
+    complete = max(selection.curve.turn_on(0.95), 0.0) + 3 * selection.noise
     levels = 1.5 * (complete or 1.0) * np.arange(1, 51) / 50
     return simulate_injections(
         selection, levels, count // 50, seed=np.random.SeedSequence([seed, 1])
@@ -105,10 +154,11 @@ def typical_injections(selection: Selection, count: int, *, seed: int = SEED) ->
 
 def _as_measured(brightness: Floats, selection: Selection) -> Floats:
     calibration = selection.calibration
-    return calibration.offset + calibration.slope * brightness if calibration else brightness
+    return calibration.undo(brightness) if calibration else brightness
 
 
 def _inverse_cdf(model: str | Model, parameters: Parameters) -> tuple[Floats, Floats]:
+    """A table of ln t against its cumulative probability."""
     model = get_model(model)
     theta = model.theta(parameters)
     model.check_normalised(theta)
@@ -117,4 +167,4 @@ def _inverse_cdf(model: str | Model, parameters: Parameters) -> tuple[Floats, Fl
 
 
 def _draw(table: tuple[Floats, Floats], count: int, rng: np.random.Generator) -> Floats:
-    return np.exp(np.minimum(np.interp(rng.random(count), *table), 690.0))
+    return np.exp(np.minimum(np.interp(rng.random(count), *table), _LARGEST_LOG))

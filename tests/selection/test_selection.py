@@ -1,7 +1,9 @@
+import itertools
 import json
 
 import numpy as np
 import pytest
+from scipy import integrate, stats
 from scipy.special import expit
 
 import lunfit_hpc as lf
@@ -59,6 +61,41 @@ def test_both_methods_recover_the_selection_and_n(method, chance, levels, count)
     pulses = lf.simulate_pulses("lognormal", (1.5, 0.7), truth, n_total=3000).brightness
     result = lf.fit(pulses, found, obs_time=1e4, period=1, models="lognormal", fixed_selection=True)
     assert result.to_dict()["averaged"]["N"]["median"] == pytest.approx(3000, rel=0.08)
+
+
+@pytest.mark.parametrize("method", ["threshold", "curve", "direct", "forward"])
+def test_the_response_is_the_integral_over_each_bin(method):
+    if method == "threshold":
+        selection = lf.Selection.from_threshold(2.2, noise=0.4)
+    elif method == "curve":
+        selection = lf.Selection.from_curve([1, 3, 3, 5], [0, 0.5, 0.8, 0.7], noise=0.4, cut=2)
+    else:
+        selection = lf.Selection.from_injections(*inject(logistic, count=30), method=method)
+    edges, t = np.array([-np.inf, 1, 2.3, 2.31, 3, 4.5, 8, np.inf]), np.array([0, 1.1, 2.4, 4, 6])
+    found = selection.response(edges, t)
+    for (row, column), value in np.ndenumerate(found):
+        low, high = np.clip(edges[row : row + 2], 0, 12)
+        joins = np.unique(np.clip([low, *selection.after_cut.edges, high], low, high))
+        expected = sum(
+            integrate.fixed_quad(
+                lambda s, t=t[column]: selection(s) * stats.norm.pdf(s, t, selection.noise),
+                a,
+                b,
+                n=60,
+            )[0]
+            for a, b in itertools.pairwise(joins)
+        )
+        assert value == pytest.approx(expected, rel=1e-7, abs=1e-26)
+    assert found.sum(axis=0) == pytest.approx(selection.true_recovery(t), rel=1e-9, abs=0)
+    assert selection.scaled(7).response(7 * edges, 7 * t) == pytest.approx(found)
+
+
+def test_the_response_without_noise():
+    selection = lf.Selection.from_curve([1, 3], [0, 1], cut=1.5)
+    found = selection.response([1, 2, np.inf], [1.2, 1.5, 2, 9])
+    assert found.tolist() == [[0, 0.25, 0, 0], [0, 0, 0.5, 1]]
+    with pytest.raises(lf.InputError, match="ascending"):
+        selection.response([2, 1], [1])
 
 
 def test_auto_is_forward_when_missed_injections_were_not_measured():
