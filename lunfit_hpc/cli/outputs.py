@@ -10,7 +10,8 @@ from lunfit_hpc.cli.common import print_json, print_warnings
 from lunfit_hpc.core.errors import InputError
 
 if TYPE_CHECKING:
-    from lunfit_hpc import Result, Selection
+    from lunfit_hpc.results.result import Result
+    from lunfit_hpc.selection import Selection
 
 FILE = click.Path(dir_okay=False, path_type=Path)
 FOLDER = click.Path(file_okay=False, path_type=Path)

@@ -22,6 +22,7 @@ from lunfit_kernels.arrays import Flags, Floats
 
 _MOST_ROWS = 6  # of panels in a figure, one for each number of pulses; more would not fit a page
 _MOST_POINTS = 2000  # in a panel; more would only overlap, and take long to draw
+_COMPARED_AT = 1000  # pulses, at which the paper compares LuNfit with the conventional method
 _MARKERS = "osD^v<>ph"
 _INTERVAL = ("", "_lower", "_upper")
 
@@ -78,11 +79,12 @@ def planned_figures(summary: str | Path) -> dict[str, Callable[[], Figure]]:
         if grid.design[0].startswith("min_detected"):
             plans[f"calibration_{grid.name}"] = functools.partial(_calibration, grid)
             continue
-        plans[f"recovery_{grid.name}"] = functools.partial(_recovery, grid)
+        plans[f"recovery_{grid.name}"] = functools.partial(_recovery, grid, grid.designs, False)
         if grid.rivals:
             plans[f"bayes_ratio_{grid.name}"] = functools.partial(_bayes_ratio, grid)
         if "conventional_N" in grid.columns:
-            plans[f"comparison_{grid.name}"] = functools.partial(_comparison, grid)
+            nearest = min(grid.designs, key=lambda design: abs(_count(design) - _COMPARED_AT))
+            plans[f"comparison_{grid.name}"] = functools.partial(_recovery, grid, [nearest], True)
         alike[grid.model].append(grid)
     for model, grids in alike.items():
         shared = [d for d in grids[0].designs if all(d in grid.design for grid in grids)]
@@ -177,7 +179,9 @@ def _legend(figure: Figure, axes: Axes, columns: int) -> None:
     figure.legend(*entries, loc="outside upper center", ncols=columns, handletextpad=0.4)
 
 
-def _truth_panels(grid: _FittedGrid, designs: Sequence[str], compare: bool) -> Figure:
+@styled
+def _recovery(grid: _FittedGrid, designs: Sequence[str], compare: bool) -> Figure:
+    """Recovered against true values; with `compare`, those of the conventional method too."""
     figure, panels = _panels(len(designs), len(grid.quantities))
     for design, row in zip(designs, panels, strict=True):
         for quantity, axes in zip(grid.quantities, row, strict=True):
@@ -185,17 +189,6 @@ def _truth_panels(grid: _FittedGrid, designs: Sequence[str], compare: bool) -> F
         row[0].text(0.05, 0.93, _pulses(design), transform=row[0].transAxes, va="top")
     _legend(figure, panels[0, -1], 4 if len(grid.quantities) > 2 else 2)
     return figure
-
-
-@styled
-def _recovery(grid: _FittedGrid) -> Figure:
-    return _truth_panels(grid, grid.designs, compare=False)
-
-
-@styled
-def _comparison(grid: _FittedGrid) -> Figure:
-    """LuNfit beside the conventional method, at the number of pulses nearest the paper's 1,000."""
-    return _truth_panels(grid, [min(grid.designs, key=lambda d: abs(_count(d) - 1000))], True)
 
 
 @styled

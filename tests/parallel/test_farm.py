@@ -226,9 +226,11 @@ def test_a_foreign_journal_is_refused_and_left_alone(tmp_path, old, new, message
     assert journal.read_text() == text
 
 
-def test_a_second_run_in_the_same_folder_is_refused(launch, tmp_path):
+def test_a_second_run_in_the_same_folder_is_refused(launch, tmp_path, monkeypatch):
     launch(PROGRAM, tmp_path, 1, 0, 3600).wait_for_lines(tmp_path / "journal.jsonl", 1)
-    assert "another run is writing" in launch(PROGRAM, tmp_path, 1, 0).finish(status=2).stderr
+    monkeypatch.setattr("lunfit_hpc.parallel.journal._LOCK_SECONDS", 0.2)
+    with pytest.raises(InputError, match="another run is writing"):
+        run(tmp_path, [Task("a", 1)])
 
 
 def test_map_raises_bad_input_as_bad_input():

@@ -42,7 +42,7 @@ def test_a_trial_catalogue_is_recovered(lunfit, tmp_path, read_csv):
         <= float(row["nulling_fraction_upper95"])
         for row in rows
     ]
-    assert sum(inside) >= 20
+    assert sum(inside) >= 18  # of 24; right intervals give fewer for 1 seed in 8,000
     assert (silent["status"], silent["n_detected"]) == ("ok", "0")
     assert float(silent["nulling_fraction_at_least"]) > 0.95
     assert (tmp_path / "out/nulling_fractions.png").stat().st_size > 10_000

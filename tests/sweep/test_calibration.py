@@ -11,6 +11,8 @@ from lunfit_hpc.likelihood.counting import Counting
 from lunfit_hpc.sweep import calibration
 from lunfit_hpc.workflow.fit import fit_pulses
 
+# The chance that one check fails a right answer. With some twenty checks, 1 seed in 500 fails.
+FALSE_ALARM = 1e-4
 JOB = """\
 selection = { midpoint = 2.1, scale = 0.22, noise = 0.4, cut = 2 }
 parameters = "prior"
@@ -45,14 +47,15 @@ def calibrate(lunfit, tmp_path):
     ids=["exponential", "lognormal", "log-uniform"],
 )
 def test_the_fit_is_calibrated(calibrate, tmp_path, job):
-    grid = calibrate(job)
+    with_figure = job == JOB
+    grid = calibrate(job) if with_figure else calibrate(job, "--no-plots")
     assert grid["n_fitted"] == 150
     assert grid["poor_fit_rate"] <= 0.05
     for line in grid["coverage"]:
-        assert line["rank_p_value"] > 0.002
-        assert line["coverage68"] == pytest.approx(0.6827, abs=3.3 * line["coverage68_error"])
-        assert line["coverage95"] >= 0.95 - 3.3 * line["coverage95_error"]
-    assert len(list(tmp_path.glob("calibration_*.png"))) == 1
+        assert line["rank_p_value"] > FALSE_ALARM
+        for column, rate in (("coverage68", 0.6827), ("coverage95", 0.95)):
+            assert stats.binomtest(round(150 * line[column]), 150, rate).pvalue > FALSE_ALARM
+    assert len(list(tmp_path.glob("calibration_*.png"))) == with_figure
 
 
 def test_a_likelihood_that_forgets_the_noise_is_caught(calibrate, monkeypatch):
@@ -62,9 +65,9 @@ def test_a_likelihood_that_forgets_the_noise_is_caught(calibrate, monkeypatch):
         return fit(pulses, replace(selection, noise=0.0), *rest, **options)
 
     monkeypatch.setattr("lunfit_hpc.sweep.run.fit_pulses", without_noise)
-    count = calibrate(JOB, "--no-plots")["coverage"][-1]
+    count = calibrate(JOB.replace("noise = 0.4", "noise = 0.8"), "--no-plots")["coverage"][-1]
     assert count["rank_p_value"] < 1e-6
-    assert count["coverage95"] < 0.95
+    assert count["coverage95"] < 0.5
 
 
 def test_a_likelihood_with_a_wrong_selection_term_is_caught(calibrate, monkeypatch):
@@ -77,12 +80,12 @@ def test_a_likelihood_with_a_wrong_selection_term_is_caught(calibrate, monkeypat
 def test_ranks_of_an_integer_are_uniform():
     rng = np.random.default_rng(1)
     ranks = [calibration.rank(rng.poisson(0.7, 50), rng.poisson(0.7), rng) for _ in range(3000)]
-    assert stats.kstest(ranks, "uniform").pvalue > 0.01
+    assert stats.kstest(ranks, "uniform").pvalue > FALSE_ALARM
 
 
-@pytest.mark.parametrize("power", [1.0, 1.1, 1.2])
+@pytest.mark.parametrize("power", [0.85, 1.05, 1.1, 1.2])
 def test_the_test_of_uniformity_agrees_with_scipy(power):
-    ranks = np.random.default_rng(2).random(500) ** power
+    ranks = ((np.arange(500) + 0.5) / 500) ** power
     expected = stats.kstest(ranks, "uniform").pvalue
     assert calibration.uniformity_p_value(ranks) == pytest.approx(expected, rel=0.05)
 

@@ -1,17 +1,15 @@
 """Posterior samples, and simulated pulses and injections, as tables."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lunfit_hpc.core.records import SNR, Injections
 from lunfit_hpc.io.tables.files import write_csv
+from lunfit_hpc.results.result import Result
 from lunfit_kernels.arrays import Floats
 
-if TYPE_CHECKING:
-    from lunfit_hpc import Result
 
-
-def write_samples(result: "Result", path: str | Path) -> None:
+def write_samples(result: Result, path: str | Path) -> None:
     """One row for each sample of each model. Over all rows, `weight` gives the model average."""
     names = dict.fromkeys(name for model in result.models.values() for name in model.samples)
     columns: dict[str, list[Any]] = {"model": [], "weight": []} | {name: [] for name in names}

@@ -111,7 +111,7 @@ def _seeds():
 
 
 def test_damaged_files_are_read_or_refused(path):
-    rng, seeds, read = random.Random(7), _seeds(), 0
+    rng, seeds, read = random.Random(int(np.random.default_rng(7).integers(2**32))), _seeds(), 0
     pieces = [bytes([sign]) for sign in b',;|\t \n\r"#%-.e09\0\xff\xc3()'] + [b"sep=", b"nan", b""]
     for _ in range(2000):
         content = bytearray(rng.choice(seeds))
