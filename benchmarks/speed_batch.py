@@ -17,12 +17,13 @@ from typing import Any
 
 import lunfit_hpc as lf
 from benchmarks.harness import Row, print_table
+from lunfit_hpc.io.tables.inputs import read_pulses
 from lunfit_hpc.parallel import dispatch, mpi
 from lunfit_hpc.parallel.farm import Farm, Task
 from lunfit_hpc.survey.catalogue import read_catalogue
 from lunfit_hpc.survey.simulated import write_trial_catalogue
-from lunfit_hpc.workflow.fit import read_pulses, selection_from
 from lunfit_hpc.workflow.options import FitOptions
+from lunfit_hpc.workflow.selections import selection_from
 
 PAPER_JOB = Path(__file__).parents[1] / "jobs/paper_sweep.toml"
 PAPER_SOURCES = 560

@@ -85,7 +85,7 @@ def _baseline_calls(n: int, count: int) -> Callable[[], object]:
 
 def _likelihood_rows() -> Iterator[Row]:
     small = _likelihood("lognormal", 500)
-    points = small._terms.parts[0].integrals.n_points
+    points = small.groups[0].convolution.n_points
     x = np.linspace(-30, 0, points * 50)
     out = np.empty_like(x)
     timed = [

@@ -10,10 +10,10 @@ from lunfit_hpc.core.errors import InputError
 
 if TYPE_CHECKING:
     from lunfit_hpc.fitting.fit import fit
-    from lunfit_hpc.fitting.setup import radiometer_flux_scale
+    from lunfit_hpc.fitting.settings import radiometer_flux_scale
     from lunfit_hpc.io.stored.results import load
     from lunfit_hpc.io.tables.inputs import read_injections, read_pulses
-    from lunfit_hpc.likelihood.dataset import Group
+    from lunfit_hpc.likelihood.groups import Group
     from lunfit_hpc.likelihood.likelihood import Likelihood
     from lunfit_hpc.models import Model
     from lunfit_hpc.nulling import measure_nulling
@@ -46,7 +46,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Group": "likelihood.dataset",
+    "Group": "likelihood.groups",
     "Likelihood": "likelihood.likelihood",
     "Model": "models",
     "Result": "results.result",
@@ -55,7 +55,7 @@ _HOMES = {
     "latex_table": "report",
     "load": "io.stored.results",
     "measure_nulling": "nulling",
-    "radiometer_flux_scale": "fitting.setup",
+    "radiometer_flux_scale": "fitting.settings",
     "read_injections": "io.tables.inputs",
     "read_pulses": "io.tables.inputs",
     "run_survey": "survey.run",

@@ -32,7 +32,7 @@ _NODES = np.concatenate((-_NODES, [0.0], _NODES[::-1], _NODES[:1]))
 _KRONROD = np.concatenate((_KRONROD, [0.2094821410847278], _KRONROD[::-1], [0.0]))
 _GAUSS = np.concatenate((_GAUSS, [0.4179591836734694], _GAUSS[::-1], [0.0]))
 
-_MAX_INTERVALS = 400
+_MAX_INTERVALS = 400  # for one integral; the scratch array has room for no more
 # Scratch rows: each interval's two ends, ln scale, value and ln error; then t, u, ln g and a spare.
 SCRATCH_SHAPE = (9, _MAX_INTERVALS)
 _LOW, _HIGH, _SCALE, _VALUE, _ERROR = range(5)
@@ -40,6 +40,8 @@ _LOW, _HIGH, _SCALE, _VALUE, _ERROR = range(5)
 # to infinity, its error is the length of the next stride.
 _WAITING = -1.0
 _FARTHEST = 1e9  # stands for infinity in u
+# Where the range is first split: around the measured value in units of σ_d, and around each peak
+# of g in units of its width. One rule then resolves each piece of a Gaussian.
 _NOISE_STEPS = np.array([-9.0, -3.6, 0.0, 3.6, 7.2])
 _PEAK_STEPS = np.array([-8.0, -3.5, 0.0, 3.5, 8.0])
 

@@ -1,7 +1,9 @@
-"""The two integrals of the likelihood, for a batch of θ:
+"""The two integrals of the likelihood, for a batch of θ (Dong et al. 2024):
 
-    f(s | θ) = ∫ Normal(s − t; σ_d) g(t | θ) dt    at a few values of s
-    p(θ)     = ∫ D_T(t) g(t | θ) dt
+    f(s | θ) = ∫ Normal(s − t; σ_d) g(t | θ) dt    at a few values of s    equation 3
+    p(θ)     = ∫ D_T(t) g(t | θ) dt                                        equation 4
+
+`fixed_sums`, at the end, is the whole calculation. It works in u = ln t, and h = ln[t g(t)].
 
 Only g depends on θ, so both are fixed weighted sums over one array of points. Each sum carries an
 estimate of its error. Those that miss the tolerance are left to `patching.py` and `adaptive.py`.
@@ -30,9 +32,19 @@ from lunfit_kernels.lanes import (
 )
 from lunfit_kernels.piecewise import locate
 
-ORDER = 8  # points in a Gauss rule
-GRID_STEP = 0.6  # the shared grid's largest step, in units of the noise
-UNDERFLOW = 1e-280
+ORDER = 8  # points in a Gauss rule, which is exact for polynomials of degree 15
+# The shared grid's largest step, in units of σ_d. The trapezoid rule's error on the noise's
+# Gaussian alone is then 2 exp(−2π² / 0.6²) = 3e-24, which leaves room for the shape of g.
+GRID_STEP = 0.6
+UNDERFLOW = 1e-280  # a smaller sum has lost digits, and is done again in log space
+# An 8-point rule's relative error goes as the 8th power of (rise² × the first + |bend| × the
+# second), where rise and bend are the differences of ln(integrand) across its nodes. The factors
+# match the rule's error on an exponential and on a Gaussian.
+_ERROR_PER_RISE, _ERROR_PER_BEND = 0.0012, 0.037
+# What lies beyond the outermost node of p's rule is taken as at most this many times t g(t) there,
+# which holds for any tail that falls faster than t^−1.01.
+_TAIL_FACTOR = 100
+_RESOLVED_PANEL = 11  # a peak is resolved by a panel of well under this many of its widths
 # p enters through N·p, so for any N below 1e15 this much is nothing.
 NO_FRACTION = 1e-21
 
@@ -69,7 +81,7 @@ class Sums(NamedTuple):
 @elementwise
 def gauss_error(rise: Lanes, bend: Lanes) -> Lanes:
     """An 8-point rule's relative error, from the first and second differences of ln(integrand)."""
-    base = 0.0012 * rise * rise + 0.037 * bend.call("fabs")
+    base = _ERROR_PER_RISE * rise * rise + _ERROR_PER_BEND * bend.call("fabs")
     base = base * base
     return base * base * base * base
 
@@ -92,6 +104,7 @@ def _gauss_sums(rules: Rules, h: Floats, g: Floats, group: int) -> tuple[Lanes, 
 
 @inline_kernel
 def _grid_resolves(rules: Rules, marks: Floats, sharpest: float) -> bool:
+    """Whether each peak of g is wide enough for the shared grid's step at that place."""
     size, resolved = rules.grid_weights.shape[1], True
     for mark in range(0, len(marks), 2):
         point = min(max(locate(rules.u[:size], marks[mark]), 0), size - 2)
@@ -105,6 +118,7 @@ def _faint_sums(rules: Rules, g: Floats, group: int, tolerance: float) -> Lanes:
     """f at eight faint values of s, or 0 where the grid's ends hold too much."""
     weights, size = rules.grid_weights, rules.grid_weights.shape[1]
     first = group * size * WIDTH
+    # Four sums take turns, so that each addition need not wait for the last.
     a = b = c = d = spread(0.0)
     for quarter in range(size // 4):
         k = np.uintp(4 * quarter)
@@ -141,7 +155,7 @@ def _landmark_errors(rules: Rules, marks: Floats, first: int) -> Lanes:
     for mark in range(0, len(marks), 2):
         centre, sharpness = marks[mark], 1 / (marks[mark + 1] + 1e-100)
         gap = larger(larger(low - centre, centre - high), 0.0) * sharpness
-        size = smaller((high - low) * (sharpness / 11), 1.0)
+        size = smaller((high - low) * (sharpness / _RESOLVED_PANEL), 1.0)
         size = size * size * size * size
         errors += size * size * size * size * if_less(gap, 9.0, exp(-0.5 * gap * gap), 0.0)
     return errors * load(rules.panels, 2 * count + first)
@@ -157,6 +171,7 @@ def _detected_fraction(
     shares: Floats,
     errors: Floats,
 ) -> float:
+    """p, the sum of its panels' `shares`. It is NaN if any of them misses the tolerance."""
     count, total = rules.panels.shape[1], spread(0.0)
     if count == 0:
         return 0.0
@@ -167,8 +182,8 @@ def _detected_fraction(
         total += share
     # The outermost panels also answer for everything beyond them.
     first_point, open_below = rules.grid_weights.shape[1], rules.recovery_edges[0] <= 0
-    below = 100 * rules.panels[2, 0] * g[first_point] if open_below else 0.0
-    above = 100 * rules.panels[2, count - 1] * g[first_point + ORDER * count - 1]
+    below = _TAIL_FACTOR * rules.panels[2, 0] * g[first_point] if open_below else 0.0
+    above = _TAIL_FACTOR * rules.panels[2, count - 1] * g[first_point + ORDER * count - 1]
     for mark in range(0, len(marks), 2):
         below = 1.0 if open_below and marks[mark] < rules.panels[0, 0] else below
         above = 1.0 if marks[mark] > rules.panels[1, count - 1] else above

@@ -1,4 +1,4 @@
-"""The one door through which kernels reach a luminosity function: a C function pointer.
+"""How kernels call a luminosity function: through a C function pointer.
 
     count = density(theta, t, u, size, out, landmarks)
 
@@ -15,13 +15,15 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-MAX_LANDMARKS = 8
+from lunfit_kernels.jit import array_parts
+
+MAX_LANDMARKS = 8  # room for the peaks and breaks of any one model
 
 _pointer = types.CPointer(types.float64)
 SIGNATURE = types.int64(_pointer, _pointer, _pointer, types.int64, _pointer, _pointer)
 
 _address, _count = ctypes.c_void_p, ctypes.c_int64
-PythonDensity = ctypes.CFUNCTYPE(_count, _address, _address, _address, _count, _address, _address)
+DensityPointer = ctypes.CFUNCTYPE(_count, _address, _address, _address, _count, _address, _address)
 
 
 @intrinsic
@@ -39,7 +41,7 @@ def call_density(
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = [
-            context.make_array(kind)(context, builder, value).data
+            array_parts(context, builder, kind, value).data
             if isinstance(kind, types.Array)
             else value
             for kind, value in zip(signature.args[1:], arguments[1:], strict=True)

@@ -1,4 +1,9 @@
-"""The decorators that compile the kernels, and the place where compiled code is kept."""
+"""The decorators that compile the kernels, and the place where compiled code is kept.
+
+This module alone relies on details that Numba does not document: the options `_nrt`,
+`no_cpython_wrapper` and `no_cfunc_wrapper`, the moment at which it reads `CACHE_DIR`, and the two
+helpers of generated code below. pyproject.toml bounds its version, and tests check each detail.
+"""
 
 import functools
 import os
@@ -11,6 +16,7 @@ from typing import Any, TypeVar, cast
 
 import llvmlite.binding as llvm
 import numba
+from numba.core import cgutils
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -51,6 +57,16 @@ def callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile now, to a C function that other kernels can call through its `address`."""
     compiler = functools.partial(numba.cfunc, signature)
     return _cached(compiler, function, fastmath=set(_FAST_MATH))
+
+
+def array_parts(context: Any, builder: Any, kind: Any, array: Any) -> Any:
+    """In generated code, the `data` and the `shape` of an array of the Numba type `kind`."""
+    return context.make_array(kind)(context, builder, array)
+
+
+def llvm_function(builder: Any, signature: Any, name: str) -> Any:
+    """In generated code, one of LLVM's own functions, such as `llvm.fabs.f64`."""
+    return cgutils.get_or_insert_function(builder.module, signature, name)
 
 
 def _cached(compiler: Callable[..., Any], function: _Function, **options: Any) -> _Function:

@@ -11,10 +11,11 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-WIDTH = 8
+from lunfit_kernels.jit import array_parts, llvm_function
+
+WIDTH = 8  # double-precision numbers in the widest registers, those of AVX-512
 Lanes = Any  # in annotations
 
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -61,9 +62,7 @@ class Code:
         kind = self.value.type
         suffix = f"v{WIDTH}f64" if isinstance(kind, ir.VectorType) else "f64"
         signature = ir.FunctionType(kind, [kind])
-        function = cgutils.get_or_insert_function(
-            self.builder.module, signature, f"llvm.{name}.{suffix}"
-        )
+        function = llvm_function(self.builder, signature, f"llvm.{name}.{suffix}")
         return Code(self.builder, self.builder.call(function, [self.value]))
 
     def reinterpreted(self, element: Any) -> "Code":
@@ -155,7 +154,7 @@ def smaller(a: Code, b: Code) -> Code:
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+    data = array_parts(context, builder, signature.args[0], arguments[0]).data
     return builder.bitcast(builder.gep(data, [arguments[1]]), _VECTOR.as_pointer())
 
 
@@ -175,7 +174,6 @@ def store(typing_context: Any, array: Any, start: Any, lanes: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
-        return context.get_dummy_value()
 
     return types.none(array, types.int64, _LANES), generate
 

@@ -26,11 +26,11 @@ from lunfit_kernels.lanes import (
 )
 from lunfit_kernels.piecewise import lane_values, locate
 
-_MAX_PANELS = 96
+_MAX_PANELS = 96  # for one θ; beyond that, adaptive integration is no dearer
 SCRATCH_SHAPE = (7, _MAX_PANELS * ORDER)
 
-_UNSEEN = 1e-5
-_DEPTH = 23.0  # in ln t, below σ_d
+_UNSEEN = 1e-5  # the noise's weight, as a share of the tolerance, beyond the panels' reach
+_DEPTH = 23.0  # how far the panels go below σ_d in ln t: down to 1e-10 σ_d
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
 

@@ -15,8 +15,8 @@ from lunfit_kernels.jit import inline_kernel, kernel
 from lunfit_kernels.piecewise import locate
 
 _CELLS = 4  # in an interval; h is straight across each
-RIDGE_SIGMAS = (-3.5, -1.7, 0.0, 1.7, 3.5)
-_STEEPEST = 1e100
+RIDGE_SIGMAS = (-3.5, -1.7, 0.0, 1.7, 3.5)  # the quantiles by which a ridge is followed
+_STEEPEST = 1e100  # a larger change of h between nodes is a cliff
 _END_MARGIN = 4.0  # an open end is followed until it holds e^−4 of the allowance
 
 

@@ -31,7 +31,6 @@ def command(out: Path, plot_format: str, seed: int, as_json: bool) -> None:
       lunfit demo --out my-demo
     """
     from lunfit_hpc import Selection, fit
-    from lunfit_hpc.core.formatting import with_errors
     from lunfit_hpc.io.tables.samples import write_simulation
     from lunfit_hpc.simulation.sources import simulate_pulses, typical_injections, typical_selection
 
@@ -43,13 +42,11 @@ def command(out: Path, plot_format: str, seed: int, as_json: bool) -> None:
     result = fit(pulses, selection, obs_time=_OBS_TIME, period=_PERIOD, source="demo", seed=seed)
     deliver(result, as_json=as_json)
 
-    document = result.to_dict()
-    truth = _TRUTH | {"N": _EMITTED, "nulling_fraction": 1 - _EMITTED / document["n_rotations"]}
-    fitted = document["models"]["lognormal"]["parameters"]
+    truth = _TRUTH | {"N": _EMITTED, "nulling_fraction": 1 - _EMITTED * _PERIOD / _OBS_TIME}
+    fitted = result.models["lognormal"].parameters
     click.echo(f"\n{'simulated log-normal':<24}{'truth':<10}fitted", err=as_json)
     for name, value in truth.items():
-        found = with_errors(fitted[name], whole=name == "N")
-        click.echo(f"  {name.replace('_', ' '):<22}{value:<10,g}{found}", err=as_json)
+        click.echo(f"  {name.replace('_', ' '):<22}{value:<10,g}{fitted[name]}", err=as_json)
 
     from lunfit_hpc.plots.style import save_figures
 

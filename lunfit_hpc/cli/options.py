@@ -8,7 +8,8 @@ import click
 
 from lunfit_hpc.core import parsing
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.workflow.options import OPTIONS, TABLE_OPTIONS, FitOptions, flag
+from lunfit_hpc.core.options import flag
+from lunfit_hpc.workflow.options import OPTIONS, TABLE_OPTIONS, FitOptions
 
 _Command = Callable[..., Any]
 

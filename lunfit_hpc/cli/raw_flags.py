@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from lunfit_hpc.cli.outputs import FILE, FOLDER
+from lunfit_hpc.core.options import flag
 from lunfit_hpc.raw.options import (
     MASK_ORDERS,
     InjectionOptions,
@@ -17,7 +18,6 @@ from lunfit_hpc.raw.options import (
     SimulationOptions,
     Tolerance,
 )
-from lunfit_hpc.workflow.options import flag
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 

@@ -28,7 +28,7 @@ def command(injections: Path, options: FitOptions, **outputs: Any) -> None:
     Example:
       lunfit selection lunfit-demo/injections.csv --out selection.h5
     """
-    from lunfit_hpc.workflow.fit import selection_from
+    from lunfit_hpc.workflow.selections import selection_from
 
     out, plot_format = outputs["out"], outputs["plot_format"]
     refuse_overwriting(out, [injections])

@@ -87,7 +87,7 @@ def tables(
     from lunfit_hpc.core import limits
     from lunfit_hpc.io.tables.samples import write_simulation
     from lunfit_hpc.simulation import sources as simulate
-    from lunfit_hpc.workflow.fit import selection_from
+    from lunfit_hpc.workflow.selections import selection_from
 
     if (n_total is None) == (n_detected is None):
         raise InputError("Give one of --n-total and --n-detected.")

@@ -1,5 +1,7 @@
 """The two ways of telling the user that something is wrong: an error and a warning."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 
@@ -7,9 +9,28 @@ class InputError(ValueError):
     """Bad input or usage. The message names the place, the cause and the remedy."""
 
 
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Put a file's name, or another place, before the errors of code that does not know it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error
+
+
 @dataclass(frozen=True)
 class Notice:
-    """A reason not to trust a number, and what to do about it."""
+    """A warning: a reason not to trust a number, and what to do about it.
+
+    Attributes
+    ----------
+    code
+        A fixed name, such as `poor_fit`, for programs to test.
+    message
+        The cause and the remedy, for people to read.
+    model
+        The model that it concerns, or None if it concerns the whole result.
+    """
 
     code: str
     message: str

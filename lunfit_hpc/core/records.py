@@ -41,14 +41,48 @@ def finite_array(values: ArrayLike | None, what: str) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Pulses:
-    """Detected pulses, one element each."""
+    """Detected pulses. Each array has one element for each pulse.
+
+    Attributes
+    ----------
+    brightness, unit
+        The measured brightness, and its unit.
+    width_ms
+        The measured width, as a Gaussian σ in ms.
+    group, mjd
+        The epoch or telescope that saw the pulse, and its arrival time.
+    n_observations
+        The number of separate observations that the pulses come from.
+    """
 
     brightness: Floats
     unit: str = SNR
-    width_ms: Floats | None = None  # Gaussian σ
-    group: NDArray[np.str_] | None = None  # the epoch or telescope that saw the pulse
+    width_ms: Floats | None = None
+    group: NDArray[np.str_] | None = None
     mjd: Floats | None = None
     n_observations: int = 1
+
+    @classmethod
+    def from_arrays(
+        cls,
+        brightness: ArrayLike,
+        width_ms: ArrayLike | None = None,
+        group: ArrayLike | None = None,
+        mjd: ArrayLike | None = None,
+        n_observations: int = 1,
+    ) -> "Pulses":
+        """Check a caller's arrays and convert them."""
+        pulses = cls(
+            finite_array(brightness, "brightness"),
+            width_ms=None if width_ms is None else finite_array(width_ms, "width"),
+            group=None if group is None else np.asarray(group).astype(str),
+            mjd=None if mjd is None else finite_array(mjd, "MJD"),
+            n_observations=n_observations,
+        )
+        for column in (pulses.width_ms, pulses.group, pulses.mjd):
+            if column is not None and column.shape != pulses.brightness.shape:
+                raise InputError("The arrays of pulses differ in length. Give one entry for each.")
+        return pulses
 
 
 @dataclass(frozen=True, eq=False)

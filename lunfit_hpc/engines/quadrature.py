@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
+from lunfit_hpc.engines.target import NotConverged, Solution, Target, ZeroLikelihood
 from lunfit_hpc.engines.walkers import anneal
-from lunfit_hpc.fitting.target import Solution, Target
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.slices import (
     RIDGE_SIGMAS,
@@ -26,18 +26,20 @@ from lunfit_kernels.slices import (
 )
 
 MAX_DIMENSIONS = 2
-SAMPLES = 1597
+_FIBONACCI = (21, 34, 55, 89, 144, 233, 377, 610, 987, 1597)  # the sizes of the best 2-D lattices
+SAMPLES = _FIBONACCI[-1]
+# A posterior usually needs a few thousand nodes. Beyond these limits a sampler is the better tool.
 _MAX_NODES, _MAX_ROUNDS = 60_000, 120
-_FIBONACCI = (21, 34, 55, 89, 144, 233, 377, 610, 987, 1597)
-_TOLERANCES = (2e-3, 2e-4, 2e-5)  # for each interval, as a share of the evidence
-_NEARBY_TOLERANCE = 1e-2
-_ROUNDING = 1e-10  # the relative precision of h, which tells only for a hopeless model
-_FIRST_LEVELS = ndtr([-2.6, -1.5, -0.8, -0.35, 0.0, 0.35, 0.8, 1.5, 2.6])
+# The error allowed in each interval, as a share of the evidence. They are tried in turn.
+_TOLERANCES = (2e-3, 2e-4, 2e-5)
+_NEARBY_TOLERANCE = 1e-2  # for a similar posterior, of which only samples are wanted
+# The answer is accepted when the lattice confirms the evidence to the first, and the mean
+# deviation of its points' weights is below the second, so that they may be taken as equal.
+_EVIDENCE_ERROR, _WEIGHT_SCATTER = 0.008, 0.04
+_ROUNDING = 1e-10  # the relative precision of h, which matters only for a hopeless model
+_NEGLIGIBLE = 16  # a node this far below the best in h holds none of the posterior
+_FIRST_LEVELS = ndtr([-2.6, -1.5, -0.8, -0.35, 0.0, 0.35, 0.8, 1.5, 2.6])  # quantiles of the prior
 _RIDGE_LEVELS = ndtr(RIDGE_SIGMAS)
-
-
-class NotConverged(Exception):
-    """The posterior is beyond what the slices resolve."""
 
 
 @dataclass
@@ -56,9 +58,9 @@ class _Slices:
         return slices
 
     def _log_posterior(self, x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
-        points = np.array((x, y)[: len(self.target.free)]).T
-        log_likelihood, fractions = self.target.evaluate(points)
-        return log_likelihood + self.target.log_prior(points), points, fractions
+        points = np.array((x, y)[: self.target.dimensions]).T
+        log_likelihood, derived = self.target.evaluate(points)
+        return log_likelihood + self.target.log_prior(points), points, derived
 
     def _add(self, x: Floats, y: Floats) -> None:
         h = np.concatenate((self.h, self._log_posterior(x, y)[0]))
@@ -111,7 +113,7 @@ class _Slices:
         return x.ravel(), y.repeat(x.shape[1])
 
     def sample(self, across: Floats, along: Floats) -> tuple[Floats, Floats, Floats, float]:
-        """The unit square's points carried over; their p and ln weight; and the slices' ln Z."""
+        """The unit square's points carried over; their derived values and ln weights; and ln Z."""
         first = np.zeros(len(across), dtype=np.int64)
         if len(self.places) == 1:
             log_total = self.log_masses
@@ -124,8 +126,8 @@ class _Slices:
             (x, below), (x_above, above) = (self._quantiles(j, along) for j in (lower, lower + 1))
             x += share * (x_above - x)
             stretch *= below + share * (above - below)
-        h, points, fractions = self._log_posterior(x, y)
-        return points, fractions, h + np.log(stretch), float(log_total[0])
+        h, points, derived = self._log_posterior(x, y)
+        return points, derived, h + np.log(stretch), float(log_total[0])
 
     def nearby(self, target: Target, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Samples of a similar posterior, from slices that start at these ones' nodes."""
@@ -149,8 +151,12 @@ class _Slices:
             return np.convolve(chosen, np.ones(3))[1:-1] > 0
 
         sizes, firsts = np.diff(self.starts), self.starts[:-1]
-        kept = np.repeat(or_neighbours(self.log_masses > self.log_masses.max() - 16), sizes)
-        kept &= or_neighbours(self.h > np.repeat(np.maximum.reduceat(self.h, firsts), sizes) - 16)
+        kept = np.repeat(
+            or_neighbours(self.log_masses > self.log_masses.max() - _NEGLIGIBLE), sizes
+        )
+        kept &= or_neighbours(
+            self.h > np.repeat(np.maximum.reduceat(self.h, firsts), sizes) - _NEGLIGIBLE
+        )
         enough = np.add.reduceat(kept, firsts, dtype=int) >= 3
         kept = kept & np.repeat(enough, sizes) | (enough.sum() < min(3, len(sizes)))
         return self.x[kept], self.y[kept]
@@ -164,21 +170,21 @@ def _lattice(size: int) -> tuple[Floats, Floats]:
     return (steps + 0.5) / count, ((steps * _FIBONACCI[i - 1] + count // 3) % count + 0.5) / count
 
 
-def _possible(points: Floats, fractions: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
+def _possible(points: Floats, derived: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
     """Near a cliff a few samples may fall over it; a neighbour stands in for each."""
     if log_weights.min() > log_weights.max() - 10:
-        return points, fractions
+        return points, derived
     kept = np.flatnonzero(log_weights > np.median(log_weights) - 10)
     if len(kept) == 0:
         raise NotConverged
     rows = kept[np.minimum(np.searchsorted(kept, np.arange(len(points))), len(kept) - 1)]
-    return points[rows], fractions[rows]
+    return points[rows], derived[rows]
 
 
 def _first_slices(target: Target) -> _Slices:
     """A grid over the prior, finer and wider until it meets the posterior."""
     for levels in (_FIRST_LEVELS, ndtr(np.linspace(-7, 7, 57))):
-        axes = target.from_cube(np.tile(levels[:, None], len(target.free))).T
+        axes = target.from_cube(np.tile(levels[:, None], target.dimensions)).T
         y = axes[1] if len(axes) > 1 else np.zeros(1)
         slices = _Slices.at(target, np.tile(axes[0], len(y)), np.repeat(y, len(levels)))
         if slices.log_masses.max() > -math.inf:
@@ -188,23 +194,23 @@ def _first_slices(target: Target) -> _Slices:
 
 def integrate(target: Target) -> Solution:
     """The evidence and samples of a posterior with at most two free parameters."""
-    if not target.free:
+    if target.dimensions == 0:
         return _without_parameters(target)
     with np.errstate(all="ignore"):
         slices = _first_slices(target)
         for tolerance in _TOLERANCES:
             slices.refine(tolerance)
-            points, fractions, log_weights, log_evidence = slices.sample(*_lattice(SAMPLES))
+            points, derived, log_weights, log_evidence = slices.sample(*_lattice(SAMPLES))
             if (rounding := _ROUNDING * abs(log_evidence)) > 0.1:
                 return Solution(
-                    "quadrature", log_evidence, 10 * rounding, points, fractions, slices.nearby
+                    "quadrature", log_evidence, 10 * rounding, points, derived, slices.nearby
                 )
             weights = np.exp(log_weights - log_evidence)
             mean = float(weights.mean())
             error = math.hypot(mean - 1, float(weights.std()) / math.sqrt(len(weights)))
-            if error < 0.008 and np.abs(weights - mean).mean() < 0.04:
-                samples = _possible(points, fractions, log_weights)
-                log_evidence += math.log(mean) - target.log_ordered_share
+            if error < _EVIDENCE_ERROR and np.abs(weights - mean).mean() < _WEIGHT_SCATTER:
+                samples = _possible(points, derived, log_weights)
+                log_evidence += math.log(mean)
                 return Solution("quadrature", log_evidence, error, *samples, slices.nearby)
     raise NotConverged
 
@@ -215,5 +221,5 @@ def _without_parameters(target: Target) -> Solution:
 
     log_evidence = float(target.evaluate(np.empty((1, 0)))[0][0])
     if log_evidence == -math.inf:
-        raise target.impossible()
+        raise ZeroLikelihood
     return Solution("quadrature", log_evidence, 0.0, *repeated(target, SAMPLES), repeated)

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from lunfit_hpc.engines.target import Target, ZeroLikelihood
 from lunfit_hpc.engines.weights import resample, tempering_step
-from lunfit_hpc.fitting.target import Target
 from lunfit_kernels.arrays import Floats
 
 _FEWEST_PARTICLES = 256
@@ -58,7 +58,7 @@ def anneal(
     while blend < 1:
         log_ratio = new.evaluate(x)[0] - old.evaluate(x)[0]
         if log_ratio.max() == -math.inf:
-            raise new.impossible()
+            raise ZeroLikelihood
         step = max(tempering_step(log_ratio, 1 - blend), min(1e-3, 1 - blend))
         blend = 1.0 if step == 1 - blend else blend + step
         x = x[resample(step * log_ratio, len(x), rng)]

@@ -3,24 +3,31 @@
 import math
 import zlib
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.core.records import SNR, optional_number
-from lunfit_hpc.engines.sampler import Sampler
-from lunfit_hpc.fitting import setup
-from lunfit_hpc.fitting.document import Context, assemble
-from lunfit_hpc.fitting.posterior import Method, find_posterior
-from lunfit_hpc.fitting.target import Target
-from lunfit_hpc.likelihood.counting import Counting
-from lunfit_hpc.likelihood.dataset import Dataset, Group
-from lunfit_hpc.likelihood.terms import Terms
+from lunfit_hpc.core.records import SNR, Pulses, optional_number
+from lunfit_hpc.engines.walks import WalkRunner
+from lunfit_hpc.fitting import setup, summarise
+from lunfit_hpc.fitting.posterior import find_posterior
+from lunfit_hpc.fitting.settings import FitSettings
+from lunfit_hpc.fitting.solving import first_engine
+from lunfit_hpc.fitting.target import ModelTarget
+from lunfit_hpc.fitting.warnings import engine_warnings, fit_warnings
+from lunfit_hpc.likelihood.dataset import Dataset
+from lunfit_hpc.likelihood.groups import Group
+from lunfit_hpc.likelihood.likelihood import BinomialTerm, Likelihood
+from lunfit_hpc.likelihood.widths import with_width
 from lunfit_hpc.models import DEFAULT_MODELS, Model, get_models
+from lunfit_hpc.results.records import RecordedSettings
 from lunfit_hpc.results.result import Result
+from lunfit_hpc.results.verdict import verdict
 from lunfit_hpc.selection import Selection
+from lunfit_hpc.selection.summary import SelectionSummary
 
 
 def fit(
@@ -42,12 +49,12 @@ def fit(
     n_observations: int = 1,
     engine: str = "auto",
     sample_n: bool = False,
-    live_points: int = 500,
+    live_points: int = FitSettings.live_points,
     fixed_selection: bool = False,
     checks: bool = True,
     source: str | None = None,
     seed: int = SEED,
-    sampler: Sampler | None = None,
+    sampler: WalkRunner | None = None,
 ) -> Result:
     """Infer a source's luminosity function, total pulse count N and nulling fraction.
 
@@ -85,59 +92,115 @@ def fit(
         The name in the result, and the random seed.
     sampler
         Spreads dynesty's work over processes; `lunfit fit` supplies it under MPI.
+
+    Returns
+    -------
+    A `Result`. Read its `verdict` and its `warnings` before quoting a number.
+
+    Raises
+    ------
+    InputError
+        For input that cannot be fitted. The message gives the cause and the remedy.
     """
-    obs_time = optional_number(obs_time, "observing time")
-    period, flux_scale = (
-        optional_number(period, "period"),
-        optional_number(flux_scale, "flux scale"),
+    # Most arguments are settings under the same name.
+    same = {name: value for name, value in locals().items() if hasattr(FitSettings, name)}
+    for name in ("obs_time", "period", "flux_scale"):
+        same[name] = optional_number(same[name], name.replace("obs", "observing").replace("_", " "))
+    settings = FitSettings(
+        **same,
+        model=tuple(get_models(models)),
+        prior=tuple((priors or {}).items()),
+        width=width_ms is not None,
+        no_checks=not checks,
     )
-    if flux_scale is not None and not 0 < flux_scale < math.inf:
-        raise InputError(f"The flux scale is {flux_scale}. Give Jy per unit S/N, above 0.")
+    pulses = Pulses.from_arrays(brightness, width_ms, group, mjd, n_observations)
+    return fit_pulses(pulses, selection, settings, source=source, seed=seed, sampler=sampler)
+
+
+def fit_pulses(
+    pulses: Pulses,
+    selection: Selection | Sequence[Group],
+    settings: FitSettings,
+    *,
+    source: str | None = None,
+    seed: int = SEED,
+    sampler: WalkRunner | None = None,
+) -> Result:
+    """`fit`, for pulses and settings that are already records."""
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"The seed is {seed!r}. Give a whole number, 0 or above.")
-    switches = bool(fixed_selection), bool(checks)
-    method = Method(engine, bool(sample_n), int(live_points), *switches, sampler or Sampler())
-
-    dataset = Dataset.of(
-        brightness, selection, group=group, mjd=mjd, width_ms=width_ms, period=period
+    settings.check_engine()
+    flux_scale = settings.jy_per_unit()
+    dataset = Dataset.of(pulses, selection, fit_widths=settings.width, period=settings.period)
+    exposure = setup.Exposure.of(
+        dataset.n_detected,
+        _observing_time(dataset, settings.obs_time),
+        settings.period,
+        settings.max_pulses,
+        max(pulses.n_observations, len(dataset.groups)),
     )
-    if dataset.grouped:
-        obs_time = _total_time(dataset.groups, obs_time)
-    n_observations = max(n_observations, len(dataset.groups))
-    exposure = setup.Exposure.of(dataset.n_detected, obs_time, period, max_pulses, n_observations)
-    counting = Counting(dataset.n_detected, exposure.max_pulses, n_prior)
-    unit = setup.resolve_unit(unit or _implied_unit(dataset), dataset.cut)
+    binomial = BinomialTerm(dataset.n_detected, exposure.max_pulses, settings.n_prior)
+    unit = setup.resolve_unit(settings.unit or _implied_unit(dataset), dataset.cut)
+    prior_scale = settings.prior_scale
     if prior_scale is None:
         prior_scale = setup.default_prior_scale(unit, dataset.cut, dataset.brightness)
 
-    targets = _targets(get_models(models), priors, prior_scale, dataset, counting)
+    targets = _targets(settings, prior_scale, dataset, binomial)
     for target in targets:
-        method.engine_for(target)  # refuses an engine that cannot serve, before any work
+        first_engine(target, settings)  # refuses an engine that cannot serve, before any work
     # Each model has its own stream, so its answer does not depend on which others are fitted.
-    streams = ([seed, zlib.crc32(target.terms.model.name.encode())] for target in targets)
+    streams = [np.random.default_rng([seed, zlib.crc32(t.name.encode())]) for t in targets]
     posteriors = [
-        find_posterior(target, method, np.random.default_rng(stream))
+        find_posterior(target, settings, sampler or WalkRunner(), stream)
         for target, stream in zip(targets, streams, strict=True)
     ]
-    name = None if source is None else str(source)
-    context = Context(name, unit, float(prior_scale), flux_scale, int(seed), exposure, method)
-    return assemble(dataset, posteriors, context)
+
+    models = summarise.model_results(posteriors, dataset, exposure, flux_scale)
+    probabilities = [model.probability for model in models.values()]
+    averaged, limits = summarise.averaged(posteriors, probabilities, exposure)
+    result = Result(
+        source=None if source is None else str(source),
+        verdict="",
+        unit=unit,
+        n_detected=dataset.n_detected,
+        n_below_cut=dataset.n_below_cut,
+        n_rotations=exposure.n_rotations,
+        max_pulses=exposure.max_pulses,
+        obs_time=exposure.obs_time,
+        period=exposure.period,
+        prior_scale=float(prior_scale),
+        flux_scale=flux_scale,
+        best_model=max(models, key=lambda name: models[name].log_evidence),
+        averaged=averaged,
+        limits=limits,
+        models=models,
+        selection=None if dataset.grouped else SelectionSummary.of(dataset.groups[0].selection),
+        group_summaries=summarise.group_summaries(dataset) if dataset.grouped else None,
+        settings=RecordedSettings.of(settings, seed),
+        warnings=[],
+        pulses=replace(pulses, unit=unit),
+        groups=dataset.groups,
+    )
+    result = result.with_warnings(
+        [
+            *fit_warnings(result, posteriors, dataset),
+            *exposure.warnings,
+            *dataset.warnings,
+            *engine_warnings(posteriors),
+        ]
+    )
+    return replace(result, verdict=verdict(result))
 
 
 def _targets(
-    models: list[Model],
-    specs: setup.PriorSpecs | None,
-    prior_scale: float,
-    dataset: Dataset,
-    counting: Counting,
-) -> list[Target]:
+    settings: FitSettings, prior_scale: float, dataset: Dataset, binomial: BinomialTerm
+) -> list[ModelTarget]:
     """A posterior for each model; without detections, for each whose priors are the user's."""
-    if dataset.pulses.width_ms is not None:
-        from lunfit_hpc.likelihood.widths import with_width
-
-        models = [with_width(model, dataset.parts) for model in models]
+    models, specs = setup.models_of(settings), dict(settings.prior)
+    if settings.width:
+        models = [with_width(model, dataset.likelihoods) for model in models]
     targets = [
-        Target(Terms.of(model, dataset.parts), counting, priors)
+        ModelTarget(Likelihood.of(model, dataset.likelihoods, binomial), priors)
         for model, priors in zip(
             models, setup.resolve_priors(models, specs, prior_scale), strict=True
         )
@@ -155,8 +218,11 @@ def _targets(
     raise InputError(f"{cause} For an upper limit on N, give the luminosity function: {flags}")
 
 
-def _total_time(groups: Sequence[Group], given: float | None) -> float:
-    total = sum(group.obs_time for group in groups)
+def _observing_time(dataset: Dataset, given: float | None) -> float | None:
+    """With groups, the sum of their times."""
+    if not dataset.grouped:
+        return given
+    total = sum(group.obs_time for group in dataset.groups)
     if given is not None and not math.isclose(given, total, rel_tol=1e-3):
         raise InputError(
             f"The observing time is {given:g} s, but the groups' times add up to {total:g} s. "
@@ -166,6 +232,9 @@ def _total_time(groups: Sequence[Group], given: float | None) -> float:
 
 
 def _implied_unit(dataset: Dataset) -> str | None:
+    """The unit that the pulses or the selections are named in, unless that is S/N."""
+    if dataset.pulses.unit != SNR:
+        return dataset.pulses.unit
     if any(group.scale != 1 for group in dataset.groups):
         return setup.UNKNOWN_UNIT
     return next((g.selection.unit for g in dataset.groups if g.selection.unit != SNR), None)

@@ -1,21 +1,24 @@
 """What a fit settles before it starts: the bound on N, the unit, and each model's priors."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from lunfit_hpc.core import parsing
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import SNR
-from lunfit_hpc.models import BUILTIN, Model
+from lunfit_hpc.fitting.settings import FitSettings
+from lunfit_hpc.models import BUILTIN, DEFAULT_MODELS, Model, get_models
 from lunfit_hpc.models.priors import Prior, parse_prior
+from lunfit_hpc.results.records import functions_of_n
 from lunfit_kernels.arrays import Floats
 
 PriorSpecs = Mapping[str, str | float | Prior]
 _SHORTEST_WAIT = 1e-3  # s between pulses, where the period is unknown
-_HIGHEST_SNR_CUT = 1000
+_HIGHEST_SNR_CUT = 1000  # no search cuts at a higher S/N, so the unit is another
 UNKNOWN_UNIT = "arbitrary unit"
 
 
@@ -28,6 +31,11 @@ class Exposure:
     n_rotations: int | None
     max_pulses: int
     warnings: tuple[Notice, ...] = ()
+
+    @property
+    def functions_of_n(self) -> dict[str, Callable[..., Any]]:
+        """The nulling fraction and the rate, where each applies."""
+        return functions_of_n(self.n_rotations, self.obs_time)
 
     @classmethod
     def of(
@@ -127,8 +135,6 @@ def has_own_priors(model: Model, specs: PriorSpecs | None) -> bool:
     return all({name, f"{model.name}.{name}"} & set(specs or ()) for name in builtin.parameters)
 
 
-def radiometer_flux_scale(
-    tsys: float, gain: float, bandwidth_mhz: float, tsamp: float, npol: int = 2
-) -> float:
-    """Jy per unit S/N: T_sys / (G √(n_p Δν Δt)), for T_sys in K, G in K/Jy and Δt in s."""
-    return tsys / (gain * math.sqrt(npol * bandwidth_mhz * 1e6 * tsamp))
+def models_of(settings: FitSettings) -> list[Model]:
+    """The models that the user named, or else the paper's two."""
+    return get_models(settings.model or DEFAULT_MODELS)

@@ -1,30 +1,39 @@
-"""The posterior that an engine explores, and the form in which it answers."""
+"""One model's priors and likelihood, in the form that the engines explore."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.likelihood.counting import Counting
-from lunfit_hpc.likelihood.terms import Terms
-from lunfit_hpc.models.priors import Fixed, Prior
+from lunfit_hpc.likelihood.likelihood import Likelihood
+from lunfit_hpc.models.priors import Fixed, LogUniform, Prior, Uniform
 from lunfit_kernels.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Target:
-    """Prior × likelihood with N summed out, at points x: rows of the priors' free coordinates."""
+class ModelTarget:
+    """The posterior of θ with N summed out. A point x holds the free parameters' coordinates.
 
-    terms: Terms
-    counting: Counting
+    The quantity that is derived beside ln L is the detected fraction p.
+    """
+
+    likelihood: Likelihood
     priors: Mapping[str, Prior]  # of every parameter, in the model's order
+
+    @property
+    def name(self) -> str:
+        return self.likelihood.model.name
 
     @cached_property
     def free(self) -> list[Prior]:
         """The priors of the parameters that are fitted."""
         return [prior for prior in self.priors.values() if not isinstance(prior, Fixed)]
+
+    @property
+    def dimensions(self) -> int:
+        return len(self.free)
 
     def thetas(self, x: Floats) -> Floats:
         """The model's parameters, fixed ones included."""
@@ -36,26 +45,30 @@ class Target:
         return thetas
 
     def log_prior(self, x: Floats) -> Floats:
-        """ln of the prior's density in x, before `log_ordered_share`."""
         total = np.zeros(len(x))
         for i, prior in enumerate(self.free):
             total += prior.log_density_free(x[:, i])
         return total
 
     def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
-        """ln L and p."""
-        log_sums, fractions = self.terms(self.thetas(x))
-        return log_sums + self.counting.log_marginal(fractions), fractions
+        return self.likelihood.summed_over_n(self.thetas(x))
 
     def from_cube(self, levels: Floats) -> Floats:
-        """The points at which the priors' CDFs have these values."""
         pairs = zip(self.free, levels.T, strict=True)
         return np.column_stack([prior.to_free(prior.ppf(column)) for prior, column in pairs])
 
+    def to_cube(self, x: Floats) -> Floats:
+        pairs = zip(self.free, x.T, strict=True)
+        levels = np.column_stack([prior.cdf(prior.from_free(column)) for prior, column in pairs])
+        return np.clip(levels, 1e-300, 1 - 1e-16)
+
     @property
     def log_ordered_share(self) -> float:
-        """ln of the prior's share in which a model's ordered parameters are in order."""
-        model = self.terms.model
+        """ln of the share of the prior in which a model's ordered parameters are in order.
+
+        The likelihood is 0 in the rest, so an engine's evidence must be divided by this share.
+        """
+        model = self.likelihood.model
         if model.ordered is None:
             return 0.0
         lower, upper = model.ordered
@@ -65,23 +78,27 @@ class Target:
                 values = np.log(values)
             return float(np.log(np.nan_to_num(self.priors[lower].cdf(values)).mean()))
 
-    def impossible(self) -> InputError:
-        """The error for a likelihood that is 0 wherever it was tried."""
-        return InputError(
-            f"Model {self.terms.model.name!r} gives these pulses no chance anywhere in its priors. "
-            "Check the priors and their unit; for a pulse beyond the model's edge, give --noise."
-        )
 
+class JointTarget(ModelTarget):
+    """The posterior with the integer N as a last coordinate, as in the paper's section 2.3."""
 
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """An engine's evidence and equal-weight samples."""
+    @cached_property
+    def free(self) -> list[Prior]:
+        term = self.likelihood.binomial
+        family = Uniform if term.prior == "uniform" else LogUniform
+        own = ModelTarget(self.likelihood, self.priors).free
+        return [*own, family(term.n_detected, term.max_pulses + 1)]
 
-    engine: str
-    log_evidence: float
-    log_evidence_error: float
-    x: Floats
-    detected_fraction: Floats
-    # (target, size, rng) -> x and p for a similar posterior, at a fraction of the cost.
-    nearby: Callable[[Target, int, np.random.Generator], tuple[Floats, Floats]]
-    n_total: Floats | None = None  # if N was sampled
+    def n_total(self, x: Floats) -> Floats:
+        """N, the whole part of the last parameter."""
+        whole = np.floor(self.free[-1].from_free(x[:, -1]))
+        return np.minimum(whole, self.likelihood.binomial.max_pulses)
+
+    def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
+        term, n_total = self.likelihood.binomial, self.n_total(x)
+        log_likelihood, p = self.likelihood.at_n(self.thetas(x), n_total)
+        if term.prior != "uniform":
+            # The whole part of a log-uniform number has weight ln(1 + 1/N), not quite 1/N.
+            span = math.log((term.max_pulses + 1) / term.n_detected)
+            log_likelihood += term.log_prior(n_total) - np.log(np.log1p(1 / n_total) / span)
+        return log_likelihood, p

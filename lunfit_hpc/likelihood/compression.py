@@ -13,7 +13,11 @@ import numpy as np
 from lunfit_kernels.arrays import Flags, Floats, Integers
 from lunfit_kernels.gauss import gauss_rules
 
-_WIDEST_PANEL = 4.5  # in v
+# In v. A wider panel would need a rule of so high an order that its recurrence loses digits.
+_WIDEST_PANEL = 4.5
+# A rule's order rises with its panel's width in v. These suit the paper's models, and each fit
+# checks the rule where its posterior lies.
+_LOWEST_ORDER, _ORDER_PER_WIDTH = 8, 2.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +38,7 @@ class Compression:
         v = np.arcsinh(values / noise) if noise > 0 else np.log(values)
         span = float(v[-1] - v[0]) if len(v) else 0.0
         panels = max(math.ceil(span / _WIDEST_PANEL), 1)
-        order = 8 + math.ceil(2.2 * span / panels)
+        order = _LOWEST_ORDER + math.ceil(_ORDER_PER_WIDTH * span / panels)
         whole = cls(values, multiplicity.astype(float), v, noise, np.unique([0, len(v)]), order)
         return whole.split(panels) if panels > 1 else whole
 

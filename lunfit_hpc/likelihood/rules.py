@@ -16,11 +16,13 @@ from lunfit_kernels.gauss import gauss_rules
 from lunfit_kernels.lanes import WIDTH
 from lunfit_kernels.piecewise import GAUSS_NODES, GAUSS_WEIGHTS
 
-# In units of the noise: s below the first shares a grid, and above the second the noise is lost
-# in rounding.
+# In units of σ_d. Below the first, the noise reaches down towards t = 0, where g may change fast,
+# so those values of s share a grid. Above the second the noise is lost in rounding, and f = g.
 _FAINT, _NOISELESS = 20.0, 1e6
-_GRID_LOG_STEP = 0.25
-_WIDEST_PANEL = 0.9  # in ln t, where the pulses are
+_GRID_LOG_STEP = 0.25  # in ln t, of that grid below σ_d; it resolves a log-normal of σ ≥ 0.2
+# Widths in ln t of the panels for p. They are narrow where the pulses are, and widen on either
+# side, where only a smooth tail of g lies. A θ that they do not resolve is integrated adaptively.
+_WIDEST_PANEL = 0.9
 _PANELS_BELOW = np.cumsum([1.3, 2.5, 5.5, 13.0])
 _PANELS_ABOVE = np.cumsum([0.6, 1.1, 2.2, 5.0, 13.0])
 
@@ -90,6 +92,7 @@ def _faint_grid() -> tuple[Floats, Floats]:
     Towards 0 the steps in ln t grow exponentially, to hold the tail of a wide distribution. The
     map is smooth throughout, so the trapezoid rule on it converges exponentially.
     """
+    # From about e^−28 σ_d to 13 σ_d above the brightest s that shares the grid.
     x = np.arange(-31.0, (_FAINT + 13) / GRID_STEP)
     stretch = np.exp(-0.25 * (x + 19))
     y = _GRID_LOG_STEP * x - stretch
@@ -120,6 +123,7 @@ def build_rules(
     grid, grid_weights = np.empty(0), np.empty((0, 0, WIDTH))
     if len(faint):
         grid, steps = _faint_grid()
+        # The noise's weight is below 1e-9 beyond 6.5 σ_d.
         size = -(-int(np.searchsorted(grid, max(faint[-1] / noise, 0) + 6.5)) // WIDTH) * WIDTH
         squares = (faint.reshape(-1, 1, WIDTH) / noise - grid[:size, None]) ** 2
         # Products with still smaller weights would be denormal, and slow.

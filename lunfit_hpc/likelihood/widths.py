@@ -1,4 +1,4 @@
-"""Pulses with measured widths, and their terms of the likelihood.
+"""Pulses with measured widths, and their factors of the likelihood.
 
 At true brightness t, ln(width / ms) is Normal(width_mu + width_slope ln(t / pivot), width_sigma).
 The pulses are counted in narrow cells of measured brightness and width, and the likelihood is that
@@ -15,49 +15,43 @@ from scipy.special import ndtr
 
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import WIDTH_PARAMETERS
-from lunfit_hpc.likelihood.detections import Part
+from lunfit_hpc.likelihood.groups import Group, GroupLikelihood
 from lunfit_hpc.models import Model
 from lunfit_hpc.models.priors import LogUniform, Normal, Uniform
-from lunfit_hpc.selection import Selection
 from lunfit_hpc.selection.widths import WidthSelection, by_width
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.gridded import Grid, Response, respond
 from lunfit_kernels.lanes import WIDTH
 
 _STEP = 0.08  # of the grid and of the cells, in ln brightness
+# In ω = ln width: the grid's step, a cell's size, and the grid's reach beyond the injections.
 _OMEGA_STEP, _OMEGA_CELL, _OMEGA_MARGIN = 0.125, 0.25, 0.75
-_OUTER_STEPS = 1.3 ** np.arange(1, 17)
+_OUTER_STEPS = 1.3 ** np.arange(1, 17)  # beyond the pulses, the grid's steps grow by these factors
 _SLICES = 4  # of a cell in brightness, across each of which D is taken as constant
 # A Gaussian this many steps wide leaves no ripple between the nodes.
 _SMOOTHING = 0.6
-_UNCOVERED_SHARE = 0.05
+_UNCOVERED_SHARE = 0.05  # of the population outside the injected widths, before a warning
 _LEAST_SCATTER = 0.08  # of ω that its grid resolves
 
 
 @dataclass(frozen=True, eq=False)
-class WidthDetections:
+class WidthLikelihood(GroupLikelihood):
     """One group's pulses. All but `brightness` and the grid's t is in the group's own unit."""
 
-    brightness: Floats
     omega: Floats  # measured
     selection: WidthSelection
-    share: float
     scale: float
     grid: Grid
     edges: Floats  # of the cells in brightness; the last is infinite
 
     @classmethod
     def of(
-        cls,
-        calibrated: Floats,
-        width_ms: Floats,
-        pooled: Selection,
-        share: float,
-        scale: float,
-        pivot: float,
-    ) -> "WidthDetections":
-        """From calibrated brightness in the group's own unit. `pivot` is in the common unit."""
-        selection = by_width(pooled)
+        cls, brightness: Floats, width_ms: Floats, group: Group, share: float, pivot: float
+    ) -> "WidthLikelihood":
+        """From measured brightness in the group's own unit. `pivot` is in the common unit."""
+        pooled, scale = group.selection, group.scale
+        selection, calibrated = by_width(pooled), pooled.calibrated(brightness)
+        width_ms, calibrated = (each[calibrated >= pooled.cut] for each in (width_ms, calibrated))
         _refuse_uninjected(calibrated, width_ms, selection)
         cut, noise = pooled.cut, pooled.noise
         faintest = max(cut - 3 * noise, noise / 2) or calibrated.min(initial=math.inf) / 2
@@ -81,7 +75,7 @@ class WidthDetections:
             np.arange(math.asinh(cut / unit), math.asinh(brightest / unit), step)
         )
         edges = np.concatenate(([cut], edges[1:], [math.inf]))
-        return cls(calibrated * scale, np.log(width_ms), selection, share, scale, grid, edges)
+        return cls(calibrated * scale, share, np.log(width_ms), selection, scale, grid, edges)
 
     def _brightness_response(self, edges: Floats) -> Floats:
         """(bins, ω, t): the chance of being measured within each bin, and detected."""
@@ -134,7 +128,7 @@ class WidthDetections:
         model.density.raise_pending()
         return chances
 
-    def terms(self, model: Model, thetas: Floats) -> tuple[Floats, Floats]:
+    def integrate(self, model: Model, thetas: Floats) -> tuple[Floats, Floats]:
         response, counts, log_areas = self._likelihood
         chances = self._respond(model, thetas, response)
         fractions = np.minimum(chances[:, -1], 1.0)
@@ -142,14 +136,8 @@ class WidthDetections:
             log_sums = np.log(chances[:, :-1]) @ counts - log_areas
         return np.where(fractions > 0, log_sums, -math.inf), fractions
 
-    def prepared(self, model: Model) -> "WidthDetections":
-        return self
-
-    def refined(self, model: Model, thetas: Floats) -> "WidthDetections":
-        return self
-
     @cached_property
-    def replicas(self) -> Sequence["WidthDetections"]:
+    def replicas(self) -> Sequence["WidthLikelihood"]:
         return [replace(self, selection=replica) for replica in self.selection.replicas]
 
     def check_cells(self, model: Model, thetas: Floats) -> tuple[Floats, Floats]:
@@ -221,9 +209,9 @@ def _refuse_uninjected(brightness: Floats, width_ms: Floats, selection: WidthSel
         )
 
 
-def with_width(model: Model, parts: Sequence[Part]) -> Model:
+def with_width(model: Model, groups: Sequence[GroupLikelihood]) -> Model:
     """The model with three more parameters, whose priors span the injected widths."""
-    injected = np.concatenate([p.selection.omega for p in parts if isinstance(p, WidthDetections)])
+    injected = np.concatenate([g.selection.omega for g in groups if isinstance(g, WidthLikelihood)])
     priors = (
         Uniform(*np.round([injected.min(), injected.max()], 3).tolist()),
         LogUniform(_LEAST_SCATTER, 2),
@@ -232,10 +220,12 @@ def with_width(model: Model, parts: Sequence[Part]) -> Model:
     return model.with_priors(dict(zip(WIDTH_PARAMETERS, priors, strict=True)))
 
 
-def fitted_width_warnings(model: Model, parts: Sequence[Part], thetas: Floats) -> Iterator[Notice]:
+def fitted_width_warnings(
+    model: Model, groups: Sequence[GroupLikelihood], thetas: Floats
+) -> Iterator[Notice]:
     """Whether the fitted widths lie where nothing was injected, or hardly vary."""
     share = max(
-        p.uninjected_share(model, thetas[:64]) for p in parts if isinstance(p, WidthDetections)
+        g.uninjected_share(model, thetas[:64]) for g in groups if isinstance(g, WidthLikelihood)
     )
     if share > _UNCOVERED_SHARE:
         message = (

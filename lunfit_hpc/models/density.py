@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lunfit_hpc.core.errors import InputError
-from lunfit_kernels import density as door
 from lunfit_kernels import luminosity
 from lunfit_kernels.arrays import Floats
+from lunfit_kernels.density import MAX_LANDMARKS, SIGNATURE, DensityPointer
 from lunfit_kernels.jit import callback
 
 
@@ -42,9 +42,9 @@ class Density(ABC):
     def _evaluate(self, t: Floats, u: Floats, theta: ArrayLike) -> tuple[Floats, Floats | None]:
         parameters = np.array(theta, dtype=float)
         u = np.ascontiguousarray(u, dtype=float)
-        out, marks = np.full(len(u), -np.inf), np.empty((door.MAX_LANDMARKS, 2))
+        out, marks = np.full(len(u), -np.inf), np.empty((MAX_LANDMARKS, 2))
         pointers = [array.ctypes.data for array in (parameters, t, u, out, marks)]
-        found = door.PythonDensity(self.address)(*pointers[:3], len(u), *pointers[3:])
+        found = DensityPointer(self.address)(*pointers[:3], len(u), *pointers[3:])
         self.raise_pending()
         return out, marks[:found] if found >= 0 else None
 
@@ -62,7 +62,7 @@ class CompiledDensity(Density):
 
 @functools.cache
 def _compile(kernel_name: str) -> Any:
-    return callback(getattr(luminosity, kernel_name), door.SIGNATURE)
+    return callback(getattr(luminosity, kernel_name), SIGNATURE)
 
 
 class PythonDensity(Density):
@@ -72,7 +72,7 @@ class PythonDensity(Density):
         self, name: str, function: Callable[..., ArrayLike], size: int, breaks: Sequence[int]
     ) -> None:
         self._arguments = name, function, size, breaks
-        self._callback = door.PythonDensity(self._answer)
+        self._callback = DensityPointer(self._answer)
         self._error: BaseException | None = None
         self._last: tuple[list[float], list[float]] = [], []
 

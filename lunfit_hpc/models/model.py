@@ -43,6 +43,17 @@ class Model:
         Two parameters of which the first is the smaller; the density is 0 otherwise.
     labels
         Parameter names for figures, which may hold Matplotlib's mathematics.
+
+    Attributes
+    ----------
+    parameters
+        The parameters' names, in the order of θ. Each argument is also kept, under its own name.
+
+    Raises
+    ------
+    InputError
+        For a name that cannot be used, or a prior that cannot be read. A fit raises it if the
+        density fails, is negative or does not integrate to 1.
     """
 
     def __init__(
@@ -68,15 +79,14 @@ class Model:
             positions = [self.parameters.index(parameter) for parameter in breaks]
             density = PythonDensity(name, density, len(self.parameters), positions)
         self.density: Density = density
-        self._reference: str | None = None  # file.py:name, for a model from a file
+        # For a model from a file: runs the file again, and returns the model.
+        self.reload: Callable[[], Model] | None = None
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
         # A file's functions cannot be pickled, so another process runs the file itself.
-        if self._reference is None:
+        if self.reload is None:
             return super().__reduce_ex__(protocol)
-        from lunfit_hpc.models.registry import restored
-
-        return restored, (self._reference, self.priors)
+        return _reloaded, (self.reload, self.priors)
 
     @property
     def is_smooth(self) -> bool:
@@ -127,6 +137,7 @@ class Model:
 
     def cumulative(self, theta: ArrayLike) -> tuple[Floats, Floats]:
         """u = ln t on a fine grid, and the probability below each point, good to about 1e-5."""
+        # Brightness in any unit lies within e^±120.
         scan = np.linspace(-120, 120, 2401)
         _, marks = self.density.per_log_brightness(scan, theta)
         if marks is None:
@@ -149,3 +160,8 @@ class Model:
                     f"{total:.4g} over brightness > 0 at parameters {np.asarray(theta).tolist()}. "
                     "Divide it by its integral."
                 )
+
+
+def _reloaded(reload: Callable[[], Model], priors: Mapping[str, Prior]) -> Model:
+    """A model from a file as it was pickled, with any parameters that were added to it."""
+    return reload().with_priors(priors)

@@ -9,7 +9,6 @@ from pathlib import Path
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.models.builtin import BUILTIN_MODELS
 from lunfit_hpc.models.model import Model
-from lunfit_hpc.models.priors import Prior
 
 DEFAULT_MODELS = ("lognormal", "exponential")
 BUILTIN = {model.name: model for model in BUILTIN_MODELS}
@@ -56,11 +55,6 @@ def get_models(models: str | Model | Iterable[str | Model]) -> list[Model]:
     return list(found.values())
 
 
-def restored(reference: str, priors: dict[str, Prior]) -> Model:
-    """A model from a file as it was pickled, with any parameters that were added to it."""
-    return get_model(reference).with_priors(priors)
-
-
 def split_reference(model: str) -> tuple[Path | None, str]:
     """The file, if any, and the name in `file.py:name`."""
     file, _, name = model.rpartition(":")
@@ -77,5 +71,5 @@ def _models_in(file: Path, source: bytes) -> dict[str, Model]:
     models = {name: value for name, value in variables.items() if isinstance(value, Model)}
     for variable, model in models.items():
         if model is not BUILTIN.get(model.name):
-            model._reference = f"{file}:{variable}"
+            model.reload = functools.partial(get_model, f"{file}:{variable}")
     return {model.name: model for model in models.values()} | models

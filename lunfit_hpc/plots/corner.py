@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
-from lunfit_hpc.core.formatting import as_latex, with_errors
+from lunfit_hpc.core.formatting import as_latex
 from lunfit_hpc.plots.style import BLUE, plain, styled
-from lunfit_hpc.results.intervals import interval
+from lunfit_hpc.results.intervals import Interval
 from lunfit_hpc.results.result import Result
 
 _LABELS = {
@@ -26,21 +26,21 @@ _LABELS = {
 def corner_figure(result: Result, name: str) -> Figure:
     """The model's parameters, N and the nulling fraction, with 68 % and 95 % contours."""
     fitted = result.models[name]
-    labels = _LABELS | fitted._curves[0].labels
-    wanted = [*result._document["models"][name]["priors"], "N", "nulling_fraction"]
+    labels = _LABELS | fitted.curves.model.labels
+    wanted = [*fitted.priors, "N", "nulling_fraction"]
     columns, names, titles = [], [], []
     for key in wanted:
         if key not in fitted.samples or (np.ptp(fitted.samples[key]) == 0 and key != "N"):
             continue
         values, label = fitted.samples[key].astype(float), labels.get(key, plain(key))
-        points = interval(values)
-        titles.append(as_latex(with_errors(points, whole=key == "N")))
-        if points["lower95"] > 0 and points["upper95"] > 30 * points["lower95"]:
+        points = Interval.of(fitted.samples[key])
+        titles.append(as_latex(str(points)))
+        if points.lower95 > 0 and points.upper95 > 30 * points.lower95:
             values, label = (
-                np.log10(np.maximum(values, points["lower95"] / 10)),
+                np.log10(np.maximum(values, points.lower95 / 10)),
                 rf"$\log_{{10}}$ {label}",
             )
-        elif abs(exponent := math.floor(math.log10(abs(points["median"]) or 1))) > 4:
+        elif abs(exponent := math.floor(math.log10(abs(points.median) or 1))) > 4:
             values, label = values / 10.0**exponent, f"{label} / $10^{{{exponent}}}$"
         columns.append(values)
         names.append(label)

@@ -11,7 +11,8 @@ from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.plots.corner import corner_figure
 from lunfit_hpc.plots.selection import selection_figure
 from lunfit_hpc.plots.style import COLOURS, GREY, plain, styled
-from lunfit_hpc.results.result import ModelResult, Result
+from lunfit_hpc.results.records import ModelResult
+from lunfit_hpc.results.result import Result
 from lunfit_kernels.arrays import Floats
 
 _MOST_MODELS = 4  # in the figure of the fit
@@ -20,10 +21,10 @@ _STEPS_PER_BIN = 6
 
 def result_figures(result: Result) -> dict[str, Figure]:
     """`fit`, `corner_<model>` for each model, and `selection` or `selection_<number>`."""
-    figures = {"fit": fit_figure(result)} if result._document["n_detected"] else {}
+    figures = {"fit": fit_figure(result)} if result.n_detected else {}
     figures |= {f"corner_{name}": corner_figure(result, name) for name in result.models}
     selections = list(dict.fromkeys(group.selection for group in result.groups))
-    unit = result._document["unit"] if all(group.scale == 1 for group in result.groups) else None
+    unit = result.unit if all(group.scale == 1 for group in result.groups) else None
     if len(selections) == 1:
         return figures | {"selection": selection_figure(selections[0], unit)}
     measured = [(n, s) for n, s in enumerate(selections, 1) if s.injections is not None]
@@ -33,7 +34,7 @@ def result_figures(result: Result) -> dict[str, Figure]:
 @styled
 def fit_figure(result: Result) -> Figure:
     """The detections, each model's fitted and intrinsic curves, the selection, and residuals."""
-    document, dataset = result._document, result._dataset()
+    dataset = result.dataset
     brightness = dataset.brightness
     logarithmic = bool(0 < 8 * brightness.min() < brightness.max())
     fine = _fine_edges(brightness, dataset.cut, logarithmic)
@@ -48,12 +49,12 @@ def fit_figure(result: Result) -> Figure:
     left = edges[0] / 6 if logarithmic else min(edges[0], 0.0)
     space = np.geomspace if logarithmic else np.linspace
     true = space(left, edges[-1], 400)
-    ranked = sorted(result.models.values(), key=lambda model: -model.log_evidence)[:_MOST_MODELS]
+    ranked = result.ranked_models[:_MOST_MODELS]
     peaks = []
     for colour, fitted in zip(COLOURS, ranked, strict=False):
         expected = _expected_counts(fitted, dataset, fine)
         low, middle, high = np.quantile(expected * _STEPS_PER_BIN, [0.16, 0.5, 0.84], axis=0)
-        p_value = document["models"][fitted.name]["fit_p_value"]
+        p_value = fitted.fit_p_value
         check = (
             ""
             if p_value is None
@@ -90,9 +91,7 @@ def fit_figure(result: Result) -> Figure:
     residuals.axhspan(-2, 2, color="0.92", zorder=0)
     residuals.axhline(0, color="black", linewidth=0.6)
     reach = min(max(3.5, *np.abs(residuals.get_ylim())), 15)
-    residuals.set(
-        xlabel=plain(document["unit"]), ylabel=r"residual ($\sigma$)", ylim=(-reach, reach)
-    )
+    residuals.set(xlabel=plain(result.unit), ylabel=r"residual ($\sigma$)", ylim=(-reach, reach))
     return figure
 
 
@@ -108,15 +107,17 @@ def _fine_edges(brightness: Floats, cut: float, logarithmic: bool) -> Floats:
 
 def _expected_counts(fitted: ModelResult, dataset: Dataset, edges: Floats) -> Floats:
     """(samples, bins): where the n detections should fall."""
-    model, thetas = fitted._curves
-    fractions = sum(part.share * part.bin_fractions(model, thetas, edges) for part in dataset.parts)
-    total = sum(part.share * part.terms(model, thetas)[1] for part in dataset.parts)
+    model, thetas = fitted.curves
+    fractions = sum(
+        seen.share * seen.bin_fractions(model, thetas, edges) for seen in dataset.likelihoods
+    )
+    total = sum(seen.share * seen.integrate(model, thetas)[1] for seen in dataset.likelihoods)
     return dataset.n_detected * np.asarray(fractions) / np.reshape(total, (-1, 1))
 
 
 def _intrinsic(fitted: ModelResult, true: Floats) -> Floats:
     """The median of N g(t)."""
-    model, thetas = fitted._curves
+    model, thetas = fitted.curves
     pairs = zip(fitted.samples["N"], thetas, strict=False)
     return np.median([count * model.density(true, *theta) for count, theta in pairs], axis=0)
 
@@ -129,8 +130,8 @@ def _deviance(counts: np.ndarray, expected: Floats) -> Floats:
 
 
 def _selection_axis(main: Axes, dataset: Dataset, brightness: Floats) -> None:
-    pairs = zip(dataset.groups, dataset.parts, strict=True)
-    chance = sum(part.share * group.selection(brightness / group.scale) for group, part in pairs)
+    pairs = zip(dataset.groups, dataset.likelihoods, strict=True)
+    chance = sum(seen.share * group.selection(brightness / group.scale) for group, seen in pairs)
     main.tick_params(which="both", right=False)
     axes: Any = main.twinx()
     axes.plot(brightness, chance, ":", color="black")

@@ -57,13 +57,11 @@ def _survey(table: Table, summary: Path) -> Iterator[Html]:
     yield tag("p", verdict, class_="verdict")
     # A summary that was copied without its results/ still makes a report.
     stored = (summary.parent / "results").is_dir()
-    documents = (
-        [each.to_dict() for each in survey_results(summary, _SETTINGS_READ)] if stored else []
-    )
+    results = list(survey_results(summary, _SETTINGS_READ)) if stored else []
     advice = {
-        notice["code"]: f"For {document['source']}: {notice['message']}"
-        for document in reversed(documents)
-        for notice in reversed(document["warnings"])
+        notice.code: f"For {result.source}: {notice.message}"
+        for result in reversed(results)
+        for notice in reversed(result.warnings)
     }
     yield markup.warnings([*_failures(table, "source"), *_warning_counts(table, advice)])
     caption = "The nulling fraction of each source that has one."
@@ -71,9 +69,9 @@ def _survey(table: Table, summary: Path) -> Iterator[Html]:
     yield markup.section("Figure", *figures, layout="figures")
     note = "Averaged over the models: medians with 68 % intervals, or 95 % limits. Click to sort."
     yield markup.section("Sources", tag("p", note, class_="quiet"), _sources(table))
-    if documents:
-        scope = f"Of the first {len(documents)} results." if len(documents) < status["ok"] else ""
-        yield markup.section("Settings", tag("p", scope, class_="quiet"), _settings(documents))
+    if results:
+        scope = f"Of the first {len(results)} results." if len(results) < status["ok"] else ""
+        yield markup.section("Settings", tag("p", scope, class_="quiet"), _settings(results))
 
 
 def _sources(table: Table) -> Html:
@@ -104,10 +102,10 @@ def _estimate(name: str, values: list[float], verdict: str, n_detected: float) -
     return markup.stacked(text), {"≥": least, "≤": most}.get(text[0], median)
 
 
-def _settings(documents: list[dict[str, Any]]) -> Html:
+def _settings(results: list[Result]) -> Html:
     values: dict[str, Counter[str]] = defaultdict(Counter)
-    for document in documents:
-        for label, value in settings(document).items():
+    for result in results:
+        for label, value in settings(result).items():
             values[label][value] += 1
     del values["--seed"]  # each source has its own
     rows = {}

@@ -2,16 +2,13 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Iterator, Sequence
 
-from lunfit_hpc.core.formatting import as_latex, with_errors
+from lunfit_hpc.core.formatting import as_latex
 from lunfit_hpc.report.quoting import AVERAGED, quoted
+from lunfit_hpc.results.records import ModelResult
+from lunfit_hpc.results.result import Result
 
-if TYPE_CHECKING:
-    from lunfit_hpc import Result
-
-Document = Mapping[str, Any]
 _Row = tuple[int, str, str]  # the block between two rules, the label and the cell
 
 _PER_TABLE = 4  # sources that fit across a page
@@ -32,13 +29,21 @@ _CAPTION = (
 )
 
 
-def latex_table(results: "Result | Iterable[Result]") -> str:
-    """A `table` environment that needs no package; several if there are more than four sources."""
-    documents = [
-        each.to_dict() for each in (results if isinstance(results, Iterable) else [results])
-    ]
-    starts = range(0, len(documents), _PER_TABLE)
-    return "\n\n".join(_table(documents[start : start + _PER_TABLE]) for start in starts)
+def latex_table(results: Result | Iterable[Result]) -> str:
+    """Results as a LaTeX table that needs no package, with a column for each source.
+
+    Parameters
+    ----------
+    results
+        One `Result`, or several.
+
+    Returns
+    -------
+    A `table` environment; several of them if there are more than four sources.
+    """
+    results = list(results) if isinstance(results, Iterable) else [results]
+    starts = range(0, len(results), _PER_TABLE)
+    return "\n\n".join(_table(results[start : start + _PER_TABLE]) for start in starts)
 
 
 def escape(text: str) -> str:
@@ -53,16 +58,16 @@ def _escaped_sign(sign: str) -> str:
     return _ESCAPES.get(sign, sign if sign.isprintable() else "")
 
 
-def _table(documents: Sequence[Document]) -> str:
-    columns = [{(block, label): cell for block, label, cell in _rows(each)} for each in documents]
+def _table(results: Sequence[Result]) -> str:
+    columns = [{(block, label): cell for block, label, cell in _rows(each)} for each in results]
     keys = sorted(dict.fromkeys(key for column in columns for key in column), key=lambda k: k[0])
-    names = (re.sub(r"(?<=\d)([+-])(?=\d)", r"$\1$", escape(d["source"] or "")) for d in documents)
+    names = (re.sub(r"(?<=\d)([+-])(?=\d)", r"$\1$", escape(d.source or "")) for d in results)
     lines = [
         r"\begin{table}[htbp]",
         r"\centering",
         rf"\caption{{{_CAPTION}}}",
         r"\renewcommand{\arraystretch}{1.25}",
-        rf"\begin{{tabular}}{{l{'c' * len(documents)}}}",
+        rf"\begin{{tabular}}{{l{'c' * len(results)}}}",
         r"\hline\hline",
         " & ".join(["Source", *names]) + r" \\",
     ]
@@ -73,21 +78,21 @@ def _table(documents: Sequence[Document]) -> str:
     return "\n".join([*lines, r"\hline", r"\end{tabular}", r"\end{table}"])
 
 
-def _rows(document: Document) -> Iterator[_Row]:
-    yield 0, "Detections", as_latex(f"{document['n_detected']:,}")
-    yield 0, "Brightness unit", escape(document["unit"])
-    if document["obs_time"]:
-        yield 0, "Observing time (s)", as_latex(f"{document['obs_time']:,.10g}")
-    if document["period"]:
-        yield 0, "Period (s)", as_latex(f"{document['period']:.6g}")
-    for name, model in document["models"].items():
-        yield from _model_rows(escape(name), model, compared=len(document["models"]) > 1)
+def _rows(result: Result) -> Iterator[_Row]:
+    yield 0, "Detections", as_latex(f"{result.n_detected:,}")
+    yield 0, "Brightness unit", escape(result.unit)
+    if result.obs_time:
+        yield 0, "Observing time (s)", as_latex(f"{result.obs_time:,.10g}")
+    if result.period:
+        yield 0, "Period (s)", as_latex(f"{result.period:.6g}")
+    for name, model in result.models.items():
+        yield from _model_rows(escape(name), model, compared=len(result.models) > 1)
     for name, label in AVERAGED.items():
-        if interval := document["averaged"][name]:
-            limits, verdict = document["limits"][name], document["verdict"]
-            text = quoted(name, interval, limits, verdict, document["n_detected"])
+        if interval := getattr(result.averaged, name):
+            limits = vars(getattr(result.limits, name))
+            text = quoted(name, vars(interval), limits, result.verdict, result.n_detected)
             yield 4, _SYMBOLS.get(name, label.capitalize()), as_latex(text)
-    if codes := dict.fromkeys(notice["code"] for notice in document["warnings"]):
+    if codes := dict.fromkeys(notice.code for notice in result.warnings):
         stacked = r"\\".join(escape(code.replace("_", " ")) for code in codes)
         yield (
             5,
@@ -96,12 +101,12 @@ def _rows(document: Document) -> Iterator[_Row]:
         )
 
 
-def _model_rows(name: str, model: Document, compared: bool) -> Iterator[_Row]:
-    for key in [*model["priors"], "N"]:
-        symbol, interval = _SYMBOLS.get(key, escape(key)), model["parameters"][key]
-        yield 1, f"{symbol} ({name})", as_latex(with_errors(interval, whole=key == "N"))
-        if in_jy := (model["parameters_jy"] or {}).get(key):
-            yield 2, f"{symbol} for Jy ({name})", as_latex(with_errors(in_jy))
+def _model_rows(name: str, model: ModelResult, compared: bool) -> Iterator[_Row]:
+    for key in [*model.priors, "N"]:
+        symbol, interval = _SYMBOLS.get(key, escape(key)), model.parameters[key]
+        yield 1, f"{symbol} ({name})", as_latex(str(interval))
+        if in_jy := (model.parameters_jy or {}).get(key):
+            yield 2, f"{symbol} for Jy ({name})", as_latex(str(in_jy))
     if compared:
-        ratio = as_latex(f"{round(model['log_bayes_ratio'], 1) + 0.0:,.1f}")
+        ratio = as_latex(f"{round(model.log_bayes_ratio, 1) + 0.0:,.1f}")
         yield 3, rf"$\ln Z - \ln Z_\mathrm{{best}}$ ({name})", ratio

@@ -1,36 +1,60 @@
 """Samples as medians and credible intervals."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from lunfit_hpc.core.formatting import with_errors
 from lunfit_kernels.arrays import Floats
 
-Interval = dict[str, float]
 LEVELS = {"median": 0.5, "lower": 0.1587, "upper": 0.8413, "lower95": 0.025, "upper95": 0.975}
 _LEVELS = np.array(list(LEVELS.values()))
 
 
-def interval(samples: Floats) -> Interval:
-    """The median, and the central 68 % and 95 % intervals. Each is one of the samples."""
-    points = np.sort(samples)[(_LEVELS * len(samples)).astype(int)]
-    return dict(zip(LEVELS, points.tolist(), strict=True))
+@dataclass(frozen=True)
+class Interval:
+    """A posterior's median, with its central 68 % and 95 % intervals. `str` gives the former."""
+
+    median: float
+    lower: float
+    upper: float
+    lower95: float
+    upper95: float
+
+    @classmethod
+    def of(cls, samples: np.ndarray) -> "Interval":
+        """From equal-weight samples. Each point is one of them, so whole numbers stay whole."""
+        return cls(*np.sort(samples)[(_LEVELS * len(samples)).astype(int)].tolist())
+
+    def map(self, function: Callable[[float], float]) -> "Interval":
+        """The interval of a function that only rises, or only falls."""
+        median, *ends = map(function, vars(self).values())
+        return Interval(median, *sorted(ends[:2]), *sorted(ends[2:]))
+
+    def __str__(self) -> str:
+        return with_errors(vars(self), whole=isinstance(self.median, int))
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """Two one-sided limits, each of which holds with a probability of 95 %."""
+
+    lower: float
+    upper: float
+
+    def map(self, function: Callable[[float], float]) -> "Bounds":
+        """The limits on a function that only rises, or only falls."""
+        return Bounds(*sorted((function(self.lower), function(self.upper))))
 
 
 def mixture_quantiles(
-    samples: Sequence[Floats], weights: Sequence[float], levels: Iterable[float]
+    samples: Sequence[np.ndarray], weights: Sequence[float], levels: Iterable[float]
 ) -> list[float]:
     """Quantiles of a weighted mixture of sets of equal-weight samples."""
     values = np.concatenate(samples)
     sizes = np.array([len(each) for each in samples])
     order = np.argsort(values)
-    cumulative = np.cumsum(np.repeat(weights / sizes, sizes)[order])
-    return values[
-        order[np.searchsorted(cumulative, np.array(list(levels)) * cumulative[-1])]
-    ].tolist()
-
-
-def mirrored(points: Interval) -> Interval:
-    """The interval of a falling function, from that function's values at an interval's points."""
-    swapped = ("median", "upper", "lower", "upper95", "lower95")
-    return {name: points[other] for name, other in zip(LEVELS, swapped, strict=True)}
+    cumulative: Floats = np.cumsum(np.repeat(weights / sizes, sizes)[order])
+    places = np.searchsorted(cumulative, np.array(list(levels)) * cumulative[-1])
+    return values[order[places]].tolist()

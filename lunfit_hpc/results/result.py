@@ -1,70 +1,91 @@
 """The outcome of a fit."""
 
-import copy
+# ruff: noqa: RUF009  (each default is a dataclass field)
+
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.core.records import Pulses
-from lunfit_hpc.likelihood.dataset import Dataset, Group
-from lunfit_hpc.models import Model
-from lunfit_hpc.results.text import summarise
-from lunfit_kernels.arrays import Floats
+from lunfit_hpc.likelihood.dataset import Dataset
+from lunfit_hpc.likelihood.groups import Group
+from lunfit_hpc.results import text
+from lunfit_hpc.results.records import (
+    GroupSummary,
+    Limits,
+    ModelResult,
+    PulseCount,
+    RecordedSettings,
+)
+from lunfit_hpc.results.serialising import json_key, to_json
+from lunfit_hpc.selection.summary import SelectionSummary
 
 FORMAT_VERSION = 1
-CURVE_DRAWS = 48
 
 
-def derived_from_count(
-    n_total: np.ndarray, n_rotations: int | None, obs_time: float | None
-) -> dict[str, Floats]:
-    """The nulling fraction, 1 − N / rotations, and the rate per hour, where each applies."""
-    derived = {"nulling_fraction": 1 - n_total / n_rotations} if n_rotations else {}
-    return derived | ({"rate_per_hour": n_total * (3600 / obs_time)} if obs_time else {})
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """What `fit` found, with the pulses and selections that it was given.
 
-
-@dataclass(frozen=True, eq=False)
-class ModelResult:
-    """One model's evidence and posterior.
-
-    `samples` holds equal-weight samples, in random order, of each of the model's parameters, `N`,
-    `detected_fraction`, and where they apply `nulling_fraction` and `rate_per_hour`.
+    Attributes
+    ----------
+    format_version
+        The version of the JSON and of the stored file.
+    source, unit
+        The source's name, and the unit of brightness.
+    verdict
+        What the data support, in plain words.
+    n_detected, n_below_cut
+        The pulses that count, and those that were left out.
+    n_rotations, max_pulses
+        The rotations observed, if the period is known; and the bound on N.
+    obs_time, period
+        In seconds.
+    prior_scale, flux_scale
+        The brightness to which default priors are scaled; and Jy per unit of brightness.
+    best_model
+        The name of the model with the highest evidence.
+    averaged
+        N, the nulling fraction and the rate, averaged over the models by their evidence.
+    limits
+        One-sided 95 % limits on the same.
+    models
+        Each model's `ModelResult`, by name.
+    selection, group_summaries
+        How the selection was made; or, with groups, each group's. The latter is `groups` in JSON.
+    settings
+        How the fit was made.
+    warnings
+        Reasons not to trust the numbers, each with what to do.
+    pulses, groups
+        The inputs. A single selection makes one group, which has no name. Not in JSON.
     """
 
-    name: str
-    log_evidence: float
-    log_evidence_error: float
-    probability: float
-    samples: Mapping[str, np.ndarray] = field(repr=False)
-    # For figures: a model, and the θ at which it gives the curves of the first samples.
-    _curves: tuple[Model, Floats] = field(repr=False)
-
-    @classmethod
-    def of(
-        cls, model: Model, samples: Mapping[str, np.ndarray], name: str, document: Mapping[str, Any]
-    ) -> "ModelResult":
-        """From the engine's samples and the result's document."""
-        entry = document["models"][name]
-        thetas = np.column_stack(
-            [samples[parameter][:CURVE_DRAWS] for parameter in entry["priors"]]
-        )
-        derived = derived_from_count(samples["N"], document["n_rotations"], document["obs_time"])
-        evidence = entry["log_evidence"], entry["log_evidence_error"], entry["probability"]
-        return cls(name, *evidence, {**samples, **derived}, (model, thetas))
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Result:
-    """What `fit` found, with the pulses and selections that it was given."""
-
-    _document: dict[str, Any]
+    format_version: int = FORMAT_VERSION
+    source: str | None
+    verdict: str
+    unit: str
+    n_detected: int
+    n_below_cut: int
+    n_rotations: int | None
+    max_pulses: int
+    obs_time: float | None
+    period: float | None
+    prior_scale: float
+    flux_scale: float | None
+    best_model: str
+    averaged: PulseCount
+    limits: Limits
     models: Mapping[str, ModelResult]
-    pulses: Pulses
-    groups: tuple[Group, ...]  # a single selection makes one group, which has no name
+    selection: SelectionSummary | None
+    group_summaries: Mapping[str, GroupSummary] | None = json_key("groups")
+    settings: RecordedSettings
+    warnings: list[Notice]
+    pulses: Pulses = json_key(None)
+    groups: tuple[Group, ...] = json_key(None)
 
     def __repr__(self) -> str:
         return f"<Result {self.source or ''}: {self.verdict}>"
@@ -78,40 +99,32 @@ class Result:
         return result_html(self)
 
     @property
-    def source(self) -> str | None:
-        """The source's name."""
-        return self._document["source"]
+    def ranked_models(self) -> list[ModelResult]:
+        """The models in order of evidence, the best first."""
+        return sorted(self.models.values(), key=lambda model: -model.log_evidence)
 
-    @property
-    def verdict(self) -> str:
-        """What the data support, in plain words."""
-        return self._document["verdict"]
-
-    @property
-    def best_model(self) -> str:
-        """The name of the model with the highest evidence."""
-        return self._document["best_model"]
-
-    @property
-    def warnings(self) -> list[Notice]:
-        """Reasons not to trust the numbers, each with what to do."""
-        return [Notice(**warning) for warning in self._document["warnings"]]
+    @cached_property
+    def dataset(self) -> Dataset:
+        """The pulses that count, sorted into their groups, as the figures need them."""
+        selection = self.groups if self.groups[0].name else self.groups[0].selection
+        return Dataset.of(
+            self.pulses, selection, fit_widths=self.settings.width, period=self.period
+        )
 
     def with_warnings(self, notices: Iterable[Notice]) -> "Result":
         """A copy that carries these warnings too."""
-        merged = [notice.to_dict() for notice in dict.fromkeys([*self.warnings, *notices])]
-        return replace(self, _document=self._document | {"warnings": merged})
+        return replace(self, warnings=list(dict.fromkeys([*self.warnings, *notices])))
 
     def to_dict(self) -> dict[str, Any]:
         """What `lunfit fit --json` prints."""
-        return copy.deepcopy(self._document)
+        return to_json(self)
 
     def summary(self) -> str:
         """What `lunfit fit` prints."""
-        return summarise(self._document)
+        return text.summary(self)
 
     def save(self, path: str | Path) -> None:
-        """Write an HDF5 file that `load` reads."""
+        """Write an HDF5 file that `load` reads. Raises `InputError` if it cannot be written."""
         from lunfit_hpc.io.stored.results import save_result
 
         save_result(self, path)
@@ -121,10 +134,3 @@ class Result:
         from lunfit_hpc.plots.result import result_figures
 
         return result_figures(self)
-
-    def _dataset(self) -> Dataset:
-        pulses, first = self.pulses, self.groups[0]
-        selection = self.groups if first.name else first.selection
-        return Dataset.of(
-            pulses.brightness, selection, group=pulses.group, width_ms=pulses.width_ms
-        )

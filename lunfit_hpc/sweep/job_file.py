@@ -18,8 +18,9 @@ from lunfit_hpc.models import DEFAULT_MODELS, Model, get_model, get_models
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.sweep.toml_sections import Section, read_sections
 from lunfit_hpc.workflow.fingerprints import fingerprints
-from lunfit_hpc.workflow.fit import check_options, selection_from
+from lunfit_hpc.workflow.fit import check_options
 from lunfit_hpc.workflow.options import SELECTION_SOURCES, TABLE_OPTIONS, FitOptions
+from lunfit_hpc.workflow.selections import selection_from
 
 _GRID_KEYS = (
     "name", "model", "parameters", "n_detected", "n_total", "min_detected", "repeats",

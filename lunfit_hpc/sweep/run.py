@@ -12,6 +12,7 @@ import numpy as np
 from lunfit_hpc import __version__
 from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.records import Pulses
+from lunfit_hpc.fitting.fit import fit_pulses
 from lunfit_hpc.fitting.setup import has_own_priors
 from lunfit_hpc.io.atomic import write_text
 from lunfit_hpc.io.tables.files import write_rows
@@ -25,7 +26,7 @@ from lunfit_hpc.sweep import calibration
 from lunfit_hpc.sweep.coverage import GridScore
 from lunfit_hpc.sweep.job_file import SourceGrid, read_job
 from lunfit_hpc.workflow.batch import BatchResult
-from lunfit_hpc.workflow.fit import fit_pulses, priors_for
+from lunfit_hpc.workflow.fit import priors_for
 from lunfit_hpc.workflow.options import FitOptions
 
 _Source = tuple[int, int, tuple[float, ...], int]  # the grid's position, the count, θ, the repeat

@@ -1,21 +1,20 @@
 """The table of epochs or telescopes: one row for each, with its time and its selection."""
 
 import difflib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 from lunfit_hpc.core import parsing
-from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.errors import InputError, located
 from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.io.tables.inputs import missing_column
 from lunfit_hpc.io.tables.option_cells import option_cells
-from lunfit_hpc.workflow.options import OPTIONS, FitOptions
+from lunfit_hpc.likelihood.groups import Group
+from lunfit_hpc.workflow.options import OPTIONS, FitOptions, SelectionOptions
+from lunfit_hpc.workflow.selections import selection_from
 
 _OWN_NUMBERS = ("scale", "start_mjd", "end_mjd")
-_FIT_OPTIONS = (
-    "obs_time", "injections", "selection", "threshold", "noise", "cut", "calibrate",
-    "measured_column", "method",
-)  # fmt: skip
+_FIT_OPTIONS = ("obs_time", *(entry.name for entry in fields(SelectionOptions)))
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,14 @@ class GroupRow:
     scale: float
     start_mjd: float | None
     end_mjd: float | None
+
+    def group(self) -> Group:
+        """The group, with its selection read."""
+        # A group with a scale of its own does not measure in the common unit.
+        options = self.options if self.scale == 1 else replace(self.options, unit=None)
+        with located(self.place):
+            selection, time = selection_from(options), options.obs_time or 0.0
+            return Group(self.name, selection, time, self.scale, self.start_mjd, self.end_mjd)
 
 
 def read_groups(path: Path, defaults: FitOptions) -> list[GroupRow]:
@@ -54,10 +61,8 @@ def read_groups(path: Path, defaults: FitOptions) -> list[GroupRow]:
     for row, name in enumerate(table.text(found["group"])):
         cells = {key: column[row] for key, column in columns.items()}
         scale, start, end = (cells.pop(key, None) for key in _OWN_NUMBERS)
-        try:
+        with located(table.place(row)):
             options = defaults.updated(cells, path.parent)
-        except InputError as error:
-            raise InputError(f"{table.place(row)}: {error}") from error
         rows.append(
             GroupRow(table.place(row), name, options, 1.0 if scale is None else scale, start, end)
         )

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from lunfit_hpc.core.digests import digest, file_digest
-from lunfit_hpc.engines.sampler import Batch, Sampler, Walk
-from lunfit_hpc.fitting.target import Target
+from lunfit_hpc.engines.target import Target
+from lunfit_hpc.engines.walks import NewPoints, Walk, WalkRunner
 from lunfit_hpc.parallel import stopping
 from lunfit_hpc.parallel.dispatch import Dispatcher
 from lunfit_hpc.parallel.farm import Farm, changed_names, gather
@@ -27,7 +27,7 @@ from lunfit_hpc.workflow.fingerprints import fingerprints
 from lunfit_hpc.workflow.fit import check_options, fit_file
 from lunfit_hpc.workflow.options import FitOptions
 
-_WALKERS_PER_PART = 4
+_WALKERS_PER_PART = 4  # fewer would cost more to send than to walk
 
 
 def fit_pooled(
@@ -39,14 +39,14 @@ def fit_pooled(
     workers: int,
     checkpoint: Path | None,
 ) -> Result:
-    """`workflow.fit_file` on the MPI ranks or on `workers`. Under MPI only rank 0 returns."""
+    """`fit_file` on the MPI ranks or on `workers`. Under MPI only rank 0 returns."""
     with Farm(workers) as farm, ExitStack() as stack:
         journal, inputs = None, {}
         if checkpoint:
             check_options(options)
             journal = stack.enter_context(Journal(checkpoint, "live points"))
             inputs = {"pulses": file_digest(pulses), **fingerprints(options), "seed": str(seed)}
-        sampler = _PooledSampler(farm, journal, inputs)
+        sampler = _PooledRunner(farm, journal, inputs)
         try:
             return fit_file(pulses, options, source=source, seed=seed, sampler=sampler)
         except stopping.Stopped:
@@ -55,24 +55,23 @@ def fit_pooled(
             raise
 
 
-class _PooledSampler(Sampler):
+class _PooledRunner(WalkRunner):
     def __init__(self, farm: Farm, journal: Journal | None, inputs: dict[str, str]) -> None:
         self._farm, self._journal, self._inputs = farm, journal, inputs
         self._saved = {record["key"]: record for _, record in journal.records()} if journal else {}
         self._said: set[str] = set()
-        self._runs: Counter[str] = (
-            Counter()
-        )  # a model is sampled again if its likelihood is refined
+        # A model is sampled again if its likelihood is refined.
+        self._runs: Counter[str] = Counter()
 
     def start(self, target: Target) -> None:
         super().start(target)
         self._dispatcher: Dispatcher | None = None
-        self._runs[target.terms.model.name] += 1
+        self._runs[target.name] += 1
 
-    def advance(self, walk: Walk) -> Batch:
+    def advance(self, walk: Walk) -> NewPoints:
         if self._journal is None:
             return self._walk(walk)
-        model = self._target.terms.model.name
+        model = self._target.name
         key = f"{model}/{self._runs[model]}/{walk.index}"
         state = [
             walk.seed,
@@ -89,13 +88,13 @@ class _PooledSampler(Sampler):
         self._journal.add([encode(key, inputs, value=vars(batch))])
         return batch
 
-    def _replayed(self, record: dict[str, Any], inputs: Mapping[str, str]) -> Batch | None:
+    def _replayed(self, record: dict[str, Any], inputs: Mapping[str, str]) -> NewPoints | None:
         x, log_likelihood = (np.array(record["value"][name]) for name in ("x", "log_likelihood"))
         changed = changed_names(record["inputs"], inputs)[:1]
         # This catches any change that the fingerprints miss, for one call in place of hundreds.
         if not changed and not np.array_equal(self._target.evaluate(x)[0], log_likelihood):
             changed = ["the likelihood"]
-        model = self._target.terms.model.name
+        model = self._target.name
         news = f"sampled afresh, as {changed[0]} changed" if changed else "resumed"
         if (
             self._journal
@@ -103,23 +102,23 @@ class _PooledSampler(Sampler):
         ):
             self._said.add(message)
             say(message)
-        return None if changed else Batch(x, log_likelihood, record["value"]["accepted"])
+        return None if changed else NewPoints(x, log_likelihood, record["value"]["accepted"])
 
-    def _walk(self, walk: Walk) -> Batch:
+    def _walk(self, walk: Walk) -> NewPoints:
         parts = min(self._farm.pool.size, walk.walkers // _WALKERS_PER_PART)
         if parts <= 1:
             return super().advance(walk)
         if self._dispatcher is None:
             self._dispatcher = Dispatcher(self._farm.pool, functools.partial(_part, self._target))
         batches = gather(self._dispatcher, [(walk, part, parts) for part in range(parts)])
-        return Batch(
+        return NewPoints(
             np.concatenate([batch.x for batch in batches]),
             np.concatenate([batch.log_likelihood for batch in batches]),
             sum(batch.accepted for batch in batches),
         )
 
 
-def _part(target: Target, share: tuple[Walk, int, int]) -> Batch:
+def _part(target: Target, share: tuple[Walk, int, int]) -> NewPoints:
     walk, part, parts = share
     with np.errstate(all="ignore"):
         return walk.run(target, part, parts)

@@ -6,8 +6,9 @@ from scipy import special, stats
 
 import lunfit_hpc as lf
 from lunfit_hpc.engines import quadrature
+from lunfit_hpc.engines.target import NotConverged
 from lunfit_hpc.engines.walkers import anneal
-from lunfit_hpc.fitting.target import Target
+from lunfit_hpc.fitting.target import ModelTarget
 from lunfit_hpc.models.priors import Normal
 
 PRIORS = {"x": Normal(0, 4), "y": Normal(0, 4)}
@@ -16,13 +17,11 @@ PRIORS = {"x": Normal(0, 4), "y": Normal(0, 4)}
 def target(log_likelihood):
     """A posterior with a known answer, in the place of the pulses'."""
 
-    class Known(Target):
-        log_ordered_share = 0.0
-
+    class Known(ModelTarget):
         def evaluate(self, x):
             return log_likelihood(*x.T) - self.log_prior(x), np.ones(len(x))
 
-    return Known(None, None, PRIORS)
+    return Known(None, PRIORS)
 
 
 def peak(x, y):
@@ -106,7 +105,7 @@ def test_quadrature_gives_up_on_what_it_cannot_resolve():
     rippled = target(
         lambda x, y: stats.norm.logpdf(x, np.sin(1e5 * y), 0.01) + stats.norm.logpdf(y)
     )
-    with pytest.raises(quadrature.NotConverged):
+    with pytest.raises(NotConverged):
         quadrature.integrate(rippled)
 
 

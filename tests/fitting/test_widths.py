@@ -3,6 +3,7 @@ import pytest
 
 import lunfit_hpc as lf
 from benchmarks import width_sources as sources
+from lunfit_hpc.core.records import Pulses
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.widths import with_width
 from lunfit_hpc.models import get_model
@@ -29,9 +30,11 @@ def test_the_width_error_is_measured_from_the_injections(selection):
 
 def test_the_detected_fraction_equals_a_simulation(selection):
     snr, width = within_the_injected_range(*sources.pulses(200_000, np.random.default_rng(2)))
-    parts = Dataset.of(snr[:500], selection, width_ms=width[:500]).parts
-    model = with_width(get_model("lognormal"), parts)
-    fraction = parts[0].terms(model, np.array([list(sources.TRUTH.values())]))[1][0]
+    groups = Dataset.of(
+        Pulses(snr[:500], width_ms=width[:500]), selection, fit_widths=True
+    ).likelihoods
+    model = with_width(get_model("lognormal"), groups)
+    fraction = groups[0].integrate(model, np.array([list(sources.TRUTH.values())]))[1][0]
     assert fraction == pytest.approx((snr >= sources.CUT).sum() / 200_000, abs=0.01)
 
 

@@ -12,7 +12,7 @@ import json
 import numpy as np
 import lunfit_hpc as lf
 from lunfit_hpc.models.density import _compile
-from lunfit_hpc.simulate import typical_selection
+from lunfit_hpc.simulation.sources import typical_selection
 from lunfit_kernels.convolution import fixed_sums
 
 pulses = 2 + np.random.default_rng(1).lognormal(0.5, 0.9, 400)

@@ -7,7 +7,7 @@ from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import integrate, special, stats
 
-from lunfit_hpc.likelihood.counting import Counting
+from lunfit_hpc.likelihood.likelihood import BinomialTerm
 from lunfit_hpc.selection.curve import Curve
 from lunfit_kernels import elementary
 from lunfit_kernels.gauss import gauss_rules
@@ -64,13 +64,15 @@ def test_upper_incomplete_gamma(a, x):
 def test_summing_out_n_equals_the_sum(n, spare, logit, prior):
     fractions = np.array([special.expit(logit), n / (n + spare + 0.5)])
     expected = [oracle.log_count_marginal(n, n + spare, p, prior) for p in fractions]
-    found = Counting(n, n + spare, prior).log_marginal(fractions)
+    found = BinomialTerm(n, n + spare, prior).log_marginal(fractions)
     np.testing.assert_allclose(found, expected, atol=2e-5, rtol=1e-10)
 
 
 def test_summing_out_n_at_the_ends():
-    assert Counting(3, 5).log_marginal(np.array([0.0, 1.0])) == pytest.approx(np.log([5, 1 / 3]))
-    far_away = Counting(10, 10**15).log_marginal(np.array([1e-9]))[0]
+    assert BinomialTerm(3, 5).log_marginal(np.array([0.0, 1.0])) == pytest.approx(
+        np.log([5, 1 / 3])
+    )
+    far_away = BinomialTerm(10, 10**15).log_marginal(np.array([1e-9]))[0]
     assert far_away == pytest.approx(-11 * math.log(1e-9) - math.log(1e15))
 
 
@@ -78,7 +80,7 @@ def test_summing_out_n_at_the_ends():
     ("n", "most", "p"), [(0, 10**6, 0.01), (3, 12, 0.4), (400, 10**9, 1e-3), (400, 700, 0.3)]
 )
 def test_draws_of_n_follow_the_truncated_negative_binomial(n, most, p):
-    missed = Counting(n, most).draw(np.full(4000, p)) - n
+    missed = BinomialTerm(n, most).draw(np.full(4000, p)) - n
     values = np.unique(missed)
     log_cdf = stats.nbinom(n + 1, p).logcdf
     observed = np.searchsorted(np.sort(missed), values, side="right") / len(missed)

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lunfit_hpc.likelihood.counting import Counting
+from lunfit_hpc.fitting.fit import fit_pulses
+from lunfit_hpc.likelihood.likelihood import BinomialTerm
 from lunfit_hpc.sweep import calibration
-from lunfit_hpc.workflow.fit import fit_pulses
 
 # The chance that one check fails a right answer. With some twenty checks, 1 seed in 500 fails.
 FALSE_ALARM = 1e-4
@@ -72,8 +72,8 @@ def test_a_likelihood_that_forgets_the_noise_is_caught(calibrate, monkeypatch):
 
 def test_a_likelihood_with_a_wrong_selection_term_is_caught(calibrate, monkeypatch):
     """The sum over N is raised to the power 1.2."""
-    marginal = Counting.log_marginal
-    monkeypatch.setattr(Counting, "log_marginal", lambda self, p: 1.2 * marginal(self, p))
+    marginal = BinomialTerm.log_marginal
+    monkeypatch.setattr(BinomialTerm, "log_marginal", lambda self, p: 1.2 * marginal(self, p))
     assert calibrate(JOB, "--no-plots")["coverage"][0]["rank_p_value"] < 1e-6
 
 

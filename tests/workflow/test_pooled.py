@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from lunfit_hpc.engines.sampler import Walk
+from lunfit_hpc.engines.walks import Walk
 
 
 @pytest.fixture

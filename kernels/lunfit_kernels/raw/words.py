@@ -12,7 +12,7 @@ from numba import types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
-from lunfit_kernels.jit import inline_kernel, kernel
+from lunfit_kernels.jit import array_parts, inline_kernel, kernel
 
 Words = NDArray[np.uint32]
 Singles = NDArray[np.float32]
@@ -47,9 +47,7 @@ def _transpose_tile(
         vector = ir.VectorType(ir.IntType(32), _TILE)
 
         def address(position: int, first: Any, step: int, second: Any) -> Any:
-            array = context.make_array(signature.args[position])(
-                context, builder, arguments[position]
-            )
+            array = array_parts(context, builder, signature.args[position], arguments[position])
             line = builder.add(first, ir.Constant(first.type, step))
             start = builder.mul(line, builder.extract_value(array.shape, 1))
             pointer = builder.gep(array.data, [builder.add(start, second)])
@@ -72,7 +70,6 @@ def _transpose_tile(
             ]
         for i, line in enumerate(lines):
             builder.store(builder.xor(line, flips), address(3, arguments[2], i, arguments[1]), 4)
-        return context.get_dummy_value()
 
     if source.layout != "C" or target.layout != "C":
         return None

@@ -10,10 +10,12 @@ import numpy as np
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import Injections, Pulses
 from lunfit_hpc.io.stored import hdf5
-from lunfit_hpc.likelihood.dataset import Group
+from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.models import BUILTIN, Model
 from lunfit_hpc.models.density import PythonDensity
-from lunfit_hpc.results.result import FORMAT_VERSION, ModelResult, Result
+from lunfit_hpc.results.records import CURVE_DRAWS, Curves, ModelResult, functions_of_n
+from lunfit_hpc.results.result import FORMAT_VERSION, Result
+from lunfit_hpc.results.serialising import from_json
 from lunfit_hpc.selection import Calibration, Selection
 from lunfit_hpc.selection.curve import Curve
 
@@ -25,7 +27,22 @@ _CURVE_POINTS = 400
 
 
 def load(path: str | Path) -> Result | Selection:
-    """A result or a selection, as it was saved."""
+    """Read a result or a selection that this or an earlier release saved.
+
+    Parameters
+    ----------
+    path
+        The HDF5 file, from `save` or from `--out`.
+
+    Returns
+    -------
+    The `Result` or the `Selection`, with the inputs that it was made from.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, of another kind, or from a later release.
+    """
     kind, items = hdf5.read(path, VERSIONS)
     try:
         return _result(items) if kind == RESULT else _selection(items, "")
@@ -50,7 +67,7 @@ def save_selection(selection: Selection, path: str | Path) -> None:
 
 def save_result(result: Result, path: str | Path, *, sync: bool = True) -> None:
     """Write a result with its inputs. `sync=False` leaves the flush to disk to the system."""
-    items: dict[str, Any] = {"summary": result._document, "pulses": _table(_arrays(result.pulses))}
+    items: dict[str, Any] = {"summary": result.to_dict(), "pulses": _table(_arrays(result.pulses))}
     # Groups that share a selection share its copy, as their errors are then not independent.
     selections = list(dict.fromkeys(group.selection for group in result.groups))
     items["groups"] = [
@@ -61,10 +78,10 @@ def save_result(result: Result, path: str | Path, *, sync: bool = True) -> None:
     for number, selection in enumerate(selections):
         items |= _selection_items(selection, f"selections/{number}/")
     for name, fitted in result.models.items():
-        kept = [*result._document["models"][name]["priors"], "N", "detected_fraction"]
+        kept = [*fitted.priors, "N", "detected_fraction"]
         items[f"samples/{name}"] = _table({key: fitted.samples[key] for key in kept})
-        if isinstance(fitted._curves[0].density, PythonDensity):
-            items[f"curves/{name}"] = _tabulated(result, *fitted._curves)
+        if isinstance(fitted.curves.model.density, PythonDensity):
+            items[f"curves/{name}"] = _tabulated(result, *fitted.curves)
     hdf5.write(path, RESULT, VERSIONS[RESULT], items, sync=sync)
 
 
@@ -75,21 +92,26 @@ def _result(items: Mapping[str, Any]) -> Result:
     groups = tuple(
         Group(**group | {"selection": selections[group["selection"]]}) for group in items["groups"]
     )
-    models = {}
-    for name in document["models"]:
-        table = items.get(f"curves/{name}")
-        model = BUILTIN[name] if table is None else _from_table(name, table)
-        fitted = ModelResult.of(model, _columns(items[f"samples/{name}"]), name, document)
-        if table is not None:
-            fitted._curves[1][:, 0] = np.arange(len(table) - 1)
-        models[name] = fitted
+    models = {name: _model_result(items, name) for name in document["models"]}
     pulses = Pulses(**_columns(items["pulses"]), unit=document["unit"])
-    return Result(document, models, pulses, groups)
+    return from_json(Result, document, models=models, pulses=pulses, groups=groups)
+
+
+def _model_result(items: Mapping[str, Any], name: str) -> ModelResult:
+    document, samples = items["summary"], _columns(items[f"samples/{name}"])
+    entry = document["models"][name]
+    functions = functions_of_n(document["n_rotations"], document["obs_time"])
+    samples |= {key: function(samples["N"]) for key, function in functions.items()}
+    thetas = np.column_stack([samples[key][:CURVE_DRAWS] for key in entry["priors"]])
+    if (table := items.get(f"curves/{name}")) is not None:
+        thetas[:, 0] = np.arange(len(thetas))
+    model = BUILTIN[name] if table is None else _from_table(name, table)
+    return from_json(ModelResult, entry, name=name, samples=samples, curves=Curves(model, thetas))
 
 
 def _tabulated(result: Result, model: Model, thetas: np.ndarray) -> np.ndarray:
     """A user's density cannot be stored, so its curves are: ln t, then ln[t g(t)] for each θ."""
-    seen = result._dataset().brightness
+    seen = result.dataset.brightness
     seen = np.log(seen[seen > 0]) if (seen > 0).any() else np.zeros(1)
     u = np.linspace(seen.min() - 6, seen.max() + 3, _CURVE_POINTS)
     rows = [model.density.per_log_brightness(u, theta)[0] for theta in thetas]
@@ -97,6 +119,7 @@ def _tabulated(result: Result, model: Model, thetas: np.ndarray) -> np.ndarray:
 
 
 def _from_table(name: str, table: np.ndarray) -> Model:
+    """A stand-in for a user's model, whose first parameter is a row of its stored curves."""
     u, values = table[0].astype(float), np.exp(table[1:].astype(float))
 
     def density(t: np.ndarray, row: float) -> np.ndarray:

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.records import Pulses
+from lunfit_hpc.fitting.fit import fit_pulses
 from lunfit_hpc.io.atomic import write_text
 from lunfit_hpc.io.tables.files import write_csv
 from lunfit_hpc.parallel.farm import Farm
@@ -17,8 +18,9 @@ from lunfit_hpc.raw.campaign.search import SearchResult, search_observations
 from lunfit_hpc.raw.options import InjectionOptions, RawOptions
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.selection.warnings import width_warnings
-from lunfit_hpc.workflow.fit import check_options, fit_pulses, selection_from
+from lunfit_hpc.workflow.fit import check_options
 from lunfit_hpc.workflow.options import FitOptions
+from lunfit_hpc.workflow.selections import selection_from
 
 
 @dataclass(frozen=True)

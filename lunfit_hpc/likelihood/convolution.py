@@ -1,4 +1,9 @@
-"""f(s | θ) and p(θ) to a stated tolerance, from the cheapest kernel that reaches it."""
+"""The integrals f(s | θ) and p(θ) of equations 3 and 4, to a stated tolerance.
+
+Fixed rules serve nearly every θ (`lunfit_kernels.convolution`). Where their estimate of the error
+is too large, the integral is done again on panels laid out for that θ (`patching`), and failing
+that by adaptive bisection (`adaptive`).
+"""
 
 import numpy as np
 
@@ -11,8 +16,8 @@ from lunfit_kernels.density import MAX_LANDMARKS
 _CHUNK = 1024  # θ in one call, so that the arrays between kernels stay in the cache
 
 
-class Integrals:
-    """For ascending values of s, each with a count, and one selection's panels."""
+class Convolution:
+    """The integrals at ascending values of s, each with a weight in Σ ln f, for one selection."""
 
     def __init__(
         self,

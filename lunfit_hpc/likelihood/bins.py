@@ -1,20 +1,19 @@
-"""What a model predicts for bins of measured brightness, and how far the pulses are from that."""
+"""What a model predicts for bins of measured brightness, for the check of fit and the figures."""
 
 import math
 
 import numpy as np
-from scipy.special import xlogy
 
 from lunfit_hpc.likelihood.compression import Compression
-from lunfit_hpc.likelihood.integrals import Integrals
+from lunfit_hpc.likelihood.convolution import Convolution
 from lunfit_hpc.likelihood.rules import Panels, weighted_points
 from lunfit_hpc.models import Model
 from lunfit_hpc.selection import Selection
 from lunfit_kernels.arrays import Floats
 from lunfit_kernels.gauss import gauss_rules
 
-_NODES_PER_PANEL = 3
-_TOLERANCE = 1e-4
+# A bin's count scatters by far more than these leave in error.
+_NODES_PER_PANEL, _TOLERANCE = 3, 1e-4
 _WIDEST_PANEL = 0.5  # in v = asinh(s / σ_d)
 _TAIL = np.cumsum([0.03, 0.08, 0.2, 0.5, 1.2, 3.0])  # the panels beyond the last edge, in v
 
@@ -29,7 +28,7 @@ class BinRule:
         unit = noise or 1e-6 * float(edges[0] if len(edges) else 1.0)
         bin_edges = np.arcsinh(edges / unit)
         if len(edges) == 0:
-            self._integrals = Integrals(edges, None, noise, panels, _TOLERANCE)
+            self._convolution = Convolution(edges, None, noise, panels, _TOLERANCE)
             self._weights = np.empty((0, 0))
             return
         gaps = np.diff(bin_edges)
@@ -47,12 +46,14 @@ class BinRule:
         nodes, weights = gauss_rules(v, weights + 1e-200, starts, _NODES_PER_PANEL)
         bins = np.repeat(np.searchsorted(bin_edges, bounds[:-1], side="right"), _NODES_PER_PANEL)
         weights = (weights * unit * np.cosh(nodes)).ravel()
-        self._integrals = Integrals(unit * np.sinh(nodes.ravel()), None, noise, panels, _TOLERANCE)
+        self._convolution = Convolution(
+            unit * np.sinh(nodes.ravel()), None, noise, panels, _TOLERANCE
+        )
         self._weights = weights[:, None] * (bins[:, None] == np.arange(1, len(edges) + 1))
 
     def fractions(self, model: Model, thetas: Floats) -> Floats:
         """(θ, bins). The first bin, which may hold the model's own edge, is what remains of p."""
-        log_f, total = self._integrals.each(model, thetas)
+        log_f, total = self._convolution.each(model, thetas)
         upper = np.exp(log_f) @ self._weights
         return np.column_stack((np.maximum(total - upper.sum(axis=1), 1e-6 * total), upper))
 
@@ -63,6 +64,7 @@ def spacings(pulses: Compression, start: float) -> tuple[Floats, Floats]:
     The bins hold equal numbers, but for ever smaller ones towards the brightest pulse.
     """
     n = pulses.multiplicity.sum()
+    # The power of a χ² test is greatest when its bins grow as n^0.4 (Mann & Wald 1942).
     bins = int(np.clip(1.5 * n**0.4, 2, 40))
     even = (n + 1) * np.arange(1, bins) / bins
     bright = n + 1 - 3.0 ** np.arange(max(math.log((n + 1) / (2 * bins), 3), 0))
@@ -73,15 +75,3 @@ def spacings(pulses: Compression, start: float) -> tuple[Floats, Floats]:
     # Rounded values tie, and stand for the middle of their run.
     ranks = last_ranks[chosen] - (pulses.multiplicity[chosen] - 1) / 2
     return pulses.values[chosen], np.diff(ranks, prepend=0, append=n + 1)
-
-
-def g_statistic(fractions: Floats, counts: Floats) -> Floats:
-    """G = 2 Σ m ln(m / expected), with Bartlett's correction, for each row of cell fractions.
-
-    It follows χ² for counts m in fixed cells. The probabilities between chosen order statistics
-    are Dirichlet, with the gaps m as parameters, so it does for those too, even where m is 1.
-    """
-    expected = counts.sum() * fractions / fractions.sum(axis=1, keepdims=True)
-    statistic = 2 * xlogy(counts, counts / np.maximum(expected, 1e-300)).sum(axis=1)
-    excess = (1 / np.maximum(counts, 1)).sum() - 1 / counts.sum()
-    return statistic / (1 + excess / (6 * max(len(counts) - 1, 1)))

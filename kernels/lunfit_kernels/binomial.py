@@ -17,11 +17,11 @@ from lunfit_kernels.special import log_choose, log_rising
 
 # I_p turns from 0 to 1 over a range of logit p, where its series need about √n terms. That range
 # is tabulated, in units of its width, so that the cost does not grow with n.
-_TABLE_REACH = 9.0
-_TABLE_DENSITY = 16
+_TABLE_REACH = 9.0  # widths on either side
+_TABLE_DENSITY = 16  # nodes in a width, for cubic interpolation good to 2e-5
 _TABLE_SIZE = int(2 * _TABLE_REACH * _TABLE_DENSITY) + 1
-_CELLS = 96
-_BLOCK = 64
+_CELLS = 96  # of the distribution of K, which spans about 10 σ: a tenth of a σ each
+_BLOCK = 64  # neighbouring values of p that share two such tables
 
 
 @kernel

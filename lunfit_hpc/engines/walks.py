@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lunfit_hpc.engines.target import Target
 from lunfit_hpc.engines.walkers import draw_moves, evolve
-from lunfit_hpc.fitting.target import Target
 from lunfit_kernels.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Batch:
+class NewPoints:
     """New points above a likelihood threshold."""
 
     x: Floats
@@ -30,7 +30,7 @@ class Walk:
     walkers: int
     steps: int
 
-    def run(self, target: Target, part: int = 0, parts: int = 1) -> Batch:
+    def run(self, target: Target, part: int = 0, parts: int = 1) -> NewPoints:
         """Walk one of `parts` slices of the walkers. Joined in order, they equal the whole."""
         rng = np.random.default_rng([self.seed, self.index])
         starts = self.live[rng.integers(len(self.live), size=self.walkers)]
@@ -43,20 +43,20 @@ class Walk:
             )
 
         x, accepted = evolve(starts[own], log_density, jumps[:, own], log_uniforms[:, own])
-        return Batch(x, target.evaluate(x)[0], accepted)
+        return NewPoints(x, target.evaluate(x)[0], accepted)
 
 
-class Sampler:
-    """Runs the batches of a dynesty fit in this process.
+class WalkRunner:
+    """Runs the walks of a dynesty fit in this process.
 
     A run is a function of its seed and its batches, so a subclass may spread each `Walk` over
-    other processes, or save each `Batch` and hand it back after a restart.
+    other processes, or save its `NewPoints` and hand them back after a restart.
     """
 
     def start(self, target: Target) -> None:
         """Called once before each run."""
         self._target = target
 
-    def advance(self, walk: Walk) -> Batch:
+    def advance(self, walk: Walk) -> NewPoints:
         """The outcome of `walk`."""
         return walk.run(self._target)

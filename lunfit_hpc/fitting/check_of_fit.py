@@ -1,0 +1,63 @@
+"""The check of fit: a posterior predictive p-value for the pulses' distribution."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtrc, xlogy
+
+from lunfit_hpc.likelihood.likelihood import Likelihood
+from lunfit_kernels.arrays import Floats
+
+
+def p_value(
+    likelihood: Likelihood, thetas: Floats, replicas: Sequence[tuple[Likelihood, Floats]]
+) -> float:
+    """The chance that pulses drawn from the model fit it worse than the real ones, given n > 0.
+
+    It is averaged over the posterior samples `thetas`. The discrepancy is the G statistic, which
+    follows χ² for drawn pulses, so none need be drawn. An error in the selection adds to G, and
+    `replicas`, each with its own samples, say by how much.
+    """
+    tables = _cells(likelihood, thetas)
+    freedom = sum(len(counts) - 1 for _, counts in tables)
+    if freedom == 0:
+        return 1.0
+    statistic = sum(g_statistic(*table) for table in tables)
+    excesses = np.zeros(max(len(replicas), 1))
+    for i, replica in enumerate(replicas):
+        for (best, counts), (other, _) in zip(tables, _cells(*replica), strict=True):
+            expected = counts.sum() * _mean_shares(other)
+            excesses[i] += g_statistic(_mean_shares(best)[None], expected)[0]
+    # Under each replica G is a non-central χ². A scaled χ² with the mean and the variance of their
+    # mixture stands in for it.
+    mean = freedom + excesses.mean()
+    variance = 2 * freedom + 4 * excesses.mean() + max(excesses.var(), excesses.mean() ** 2)
+    scaled = np.maximum(statistic, 0) * 2 * mean / variance
+    return float(chdtrc(2 * mean**2 / variance, scaled).mean())
+
+
+def g_statistic(fractions: Floats, counts: Floats) -> Floats:
+    """G = 2 Σ m ln(m / expected), with Bartlett's correction, for each row of cell fractions.
+
+    It follows χ² for counts m in fixed cells. The probabilities between chosen order statistics
+    are Dirichlet, with the gaps m as parameters, so it does for those too, even where m is 1.
+    """
+    expected = counts.sum() * fractions / fractions.sum(axis=1, keepdims=True)
+    statistic = 2 * xlogy(counts, counts / np.maximum(expected, 1e-300)).sum(axis=1)
+    excess = (1 / np.maximum(counts, 1)).sum() - 1 / counts.sum()
+    return statistic / (1 + excess / (6 * max(len(counts) - 1, 1)))
+
+
+def _cells(likelihood: Likelihood, thetas: Floats) -> list[tuple[Floats, Floats]]:
+    """Chances and counts: for the bins within each group, and for the groups themselves."""
+    model, groups = likelihood.model, likelihood.groups
+    tables = [group.check_cells(model, thetas) for group in groups if len(group.brightness)]
+    if len(groups) > 1:
+        chances = [group.share * group.integrate(model, thetas)[1] for group in groups]
+        counts = np.array([len(group.brightness) for group in groups], dtype=float)
+        tables.append((np.column_stack(chances), counts))
+    return tables
+
+
+def _mean_shares(fractions: Floats) -> Floats:
+    return (fractions / fractions.sum(axis=1, keepdims=True)).mean(axis=0)

@@ -1,0 +1,133 @@
+"""The settings of a fit. Nothing heavy is imported here, since `lunfit --help` reads them."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from lunfit_hpc.core import parsing
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.options import choice, flag, option, switch
+
+ENGINES = ("auto", "quadrature", "dynesty")
+_RADIOMETER = ("tsys", "gain", "bandwidth", "tsamp")
+
+
+def _model_names(value: Any) -> tuple[str, ...]:
+    entries = [value] if isinstance(value, str) else list(value)
+    # A path may hold spaces, so they separate built-in names only.
+    parts = [part.strip() for entry in entries for part in re.split("[,;|]", str(entry))]
+    return tuple(name for part in parts for name in ([part] if ":" in part else part.split()))
+
+
+def _prior_texts(value: Any) -> tuple[tuple[str, str], ...]:
+    if isinstance(value, Mapping):
+        return tuple((str(name), str(spec)) for name, spec in value.items())
+    text = value if isinstance(value, str) else ";".join(map(str, value))
+    pattern = r"([A-Za-z][\w.-]*)\s*=\s*([^=;(),\s]+\s*(?:\([^()]*\))?)"
+    if re.sub(pattern, "", text).strip(",; "):
+        raise ValueError("write NAME=SPEC, such as mu=normal(0,4)")
+    return tuple((name, spec.strip()) for name, spec in re.findall(pattern, text))
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """All that a fit is told, apart from the pulses and their selection."""
+
+    obs_time: float | None = option(
+        parsing.duration, "T", "Observing time, in seconds or with a unit (59.5h)."
+    )
+    period: float | None = option(
+        parsing.duration, "P", "Rotation period, in seconds or with a unit (33ms)."
+    )
+    max_pulses: int | None = option(
+        parsing.count, "M", "Upper bound on N. Default: the rotations, or T / 1 ms."
+    )
+    fixed_selection: bool = switch("Treat the selection as exact, as the paper does.")
+    width: bool = switch("Fit pulse width too. Needs width_ms in pulses and injections.")
+    model: tuple[Any, ...] = option(
+        _model_names,
+        "NAME",
+        "A built-in model, all, or FILE.py:NAME. Repeatable. Default: lognormal and exponential.",
+        (),
+    )
+    prior: tuple[tuple[str, Any], ...] = option(
+        _prior_texts,
+        "NAME=SPEC",
+        "normal(a,b), lognormal(a,b), invgamma(a,b), uniform(a,b), loguniform(a,b) or a fixed "
+        "number, in the data's unit. Repeatable.",
+        (),
+    )
+    n_prior: str = choice("The prior on N.", "uniform", "log-uniform")
+    engine: str = choice("Default: quadrature for up to two parameters.", *ENGINES)
+    sample_n: bool = switch("Have dynesty sample the integer N, as the paper does.")
+    live_points: int = option(parsing.count, "K", "dynesty's live points. Default: 500.", 500)
+    no_checks: bool = switch("Skip the check of fit and the comparison of priors on N.")
+    unit: str | None = option(parsing.unit, "TEXT", "The unit of brightness, if not S/N.")
+    prior_scale: float | None = option(
+        parsing.positive,
+        "X",
+        "Default priors are for brightness / X. Default: 1 for S/N, otherwise half the cut.",
+    )
+    flux_scale: float | None = option(
+        parsing.positive, "JY", "Jy per unit S/N, to report parameters in Jy as well."
+    )
+    tsys: float | None = option(parsing.positive, "K", "System temperature, for the flux scale.")
+    gain: float | None = option(parsing.positive, "K_PER_JY", "Gain, for the flux scale.")
+    bandwidth: float | None = option(parsing.positive, "MHZ", "Bandwidth, for the flux scale.")
+    tsamp: float | None = option(
+        parsing.duration, "T", "Sample time at which S/N was measured, for the flux scale."
+    )
+    npol: int = option(parsing.count, "N", "Polarisations summed. Default: 2.", 2)
+
+    def check_engine(self) -> None:
+        """Refuse settings of the engine that cannot work."""
+        if self.engine not in ENGINES:
+            raise InputError(f"Unknown engine {self.engine!r}. Choose from {', '.join(ENGINES)}.")
+        if self.sample_n and self.engine == "quadrature":
+            raise InputError("--sample-n needs dynesty. Leave out --engine quadrature.")
+        if not 50 <= self.live_points <= 100_000:
+            raise InputError(f"--live-points is {self.live_points}. Give 50 to 100,000.")
+
+    def jy_per_unit(self) -> float | None:
+        """The flux scale, as given or from the radiometer equation."""
+        if self.flux_scale is not None and not 0 < self.flux_scale < math.inf:
+            raise InputError(f"The flux scale is {self.flux_scale}. Give Jy per unit S/N, above 0.")
+        values = [getattr(self, name) for name in _RADIOMETER]
+        if not any(values):
+            return self.flux_scale
+        if self.flux_scale is not None:
+            raise InputError("Give either --flux-scale or the radiometer's figures, not both.")
+        if missing := [flag(name) for name in _RADIOMETER if getattr(self, name) is None]:
+            raise InputError(f"The radiometer equation also needs {' and '.join(missing)}.")
+        tsys, gain, bandwidth, tsamp = values
+        return radiometer_flux_scale(tsys, gain, bandwidth, tsamp, self.npol)
+
+
+def radiometer_flux_scale(
+    tsys: float, gain: float, bandwidth_mhz: float, tsamp: float, npol: int = 2
+) -> float:
+    """The flux density of a pulse of unit S/N: T_sys / (G √(n_p Δν Δt)).
+
+    Parameters
+    ----------
+    tsys, gain
+        The system temperature in K, and the telescope's gain in K/Jy.
+    bandwidth_mhz, npol
+        The bandwidth in MHz, and the number of polarisations summed.
+    tsamp
+        The sample time, in seconds, at which S/N was measured.
+
+    Returns
+    -------
+    Jy per unit S/N, for the `flux_scale` of `fit`.
+
+    Raises
+    ------
+    InputError
+        If an argument is not a finite number above 0.
+    """
+    if not all(0 < value < math.inf for value in (tsys, gain, bandwidth_mhz, tsamp, npol)):
+        raise InputError("Each figure of the radiometer equation must be a finite number above 0.")
+    return tsys / (gain * math.sqrt(npol * bandwidth_mhz * 1e6 * tsamp))

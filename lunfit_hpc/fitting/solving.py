@@ -1,0 +1,101 @@
+"""Choosing an engine for a model, and running it until the likelihood is accurate."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.engines import quadrature
+from lunfit_hpc.engines.target import NotConverged, Solution
+from lunfit_hpc.engines.walkers import anneal
+from lunfit_hpc.engines.walks import WalkRunner
+from lunfit_hpc.engines.weights import resample
+from lunfit_hpc.fitting.settings import FitSettings
+from lunfit_hpc.fitting.target import JointTarget, ModelTarget
+from lunfit_kernels.arrays import Floats
+
+# Samples are reweighted, in place of a new run, if ln of their weights spans less than this.
+MILD_REWEIGHTING = 3.0
+_MOST_REFINEMENTS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """A target, an engine's solution of it, and the samples of N if the engine drew them."""
+
+    target: ModelTarget
+    solution: Solution
+    n_total: Floats | None = None
+
+
+def first_engine(target: ModelTarget, settings: FitSettings) -> str:
+    """The engine to start with. Raises `InputError` if the one that was asked for cannot serve."""
+    count = target.dimensions
+    if settings.engine == "quadrature" and count > quadrature.MAX_DIMENSIONS:
+        raise InputError(
+            f"Quadrature takes up to {quadrature.MAX_DIMENSIONS} free parameters, and "
+            f"{target.name} has {count}. Use --engine auto, or fix some."
+        )
+    sampled = count > quadrature.MAX_DIMENSIONS or (settings.engine == "dynesty" and count > 0)
+    return "dynesty" if sampled or settings.sample_n else "quadrature"
+
+
+def solve(
+    target: ModelTarget, settings: FitSettings, runner: WalkRunner, rng: np.random.Generator
+) -> Solved:
+    """Run an engine. Then test the compression of the pulses where the posterior lies."""
+    solved = _run_engine(target, settings, runner, rng)
+    for _ in range(_MOST_REFINEMENTS):
+        coarse, solution = solved.target, solved.solution
+        likelihood = coarse.likelihood.refined(coarse.thetas(thinned(solution.x, 5)))
+        if likelihood is coarse.likelihood:
+            break
+        fine = replace(coarse, likelihood=likelihood)
+        log_ratio = fine.evaluate(solution.x)[0] - coarse.evaluate(solution.x)[0]
+        if solution.engine == "quadrature" or not np.ptp(log_ratio) < MILD_REWEIGHTING:
+            solved = _run_engine(fine, settings, runner, rng)
+            continue
+        rows = resample(log_ratio, len(log_ratio), rng)
+        gain = float(np.logaddexp.reduce(log_ratio) - math.log(len(log_ratio)))
+        solution = replace(
+            solution,
+            log_evidence=solution.log_evidence + gain,
+            x=solution.x[rows],
+            derived=solution.derived[rows],
+        )
+        solved = Solved(fine, solution, None if solved.n_total is None else solved.n_total[rows])
+    return solved
+
+
+def thinned(samples: Floats, count: int) -> Floats:
+    """A few samples from all through an engine's list, which may be in order."""
+    return samples[(2 * np.arange(count) + 1) * len(samples) // (2 * count)]
+
+
+def _run_engine(
+    target: ModelTarget, settings: FitSettings, runner: WalkRunner, rng: np.random.Generator
+) -> Solved:
+    """The first engine; and dynesty, if that does not converge."""
+    if first_engine(target, settings) == "quadrature":
+        try:
+            return Solved(target, quadrature.integrate(target))
+        except NotConverged:
+            pass
+
+    from lunfit_hpc.engines import nested  # dynesty is slow to import
+
+    explored = JointTarget(target.likelihood, target.priors) if settings.sample_n else target
+    try:
+        solution = nested.sample(explored, settings.live_points, rng, runner)
+    except NotConverged:
+        raise InputError(
+            f"The posterior of {target.name} lies too far out in its priors for dynesty to reach. "
+            "Check the unit (--unit, --prior-scale), and look for a wrong value among the pulses."
+        ) from None
+    if not isinstance(explored, JointTarget):
+        return Solved(target, solution)
+    x = solution.x[:, :-1]
+    without_n = replace(solution, x=x, nearby=functools.partial(anneal, target, x))
+    return Solved(target, without_n, explored.n_total(solution.x))

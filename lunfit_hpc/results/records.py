@@ -1,0 +1,166 @@
+"""The parts of a result. Each field is also a key of the JSON, unless it is marked otherwise."""
+
+# ruff: noqa: RUF009  (each default is a dataclass field)
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lunfit_hpc.models import Model
+from lunfit_hpc.results.intervals import Bounds, Interval
+from lunfit_hpc.results.serialising import json_key
+from lunfit_hpc.selection.summary import SelectionSummary
+from lunfit_kernels.arrays import Floats
+
+CURVE_DRAWS = 48  # enough for a figure's 68 % band
+
+
+def functions_of_n(
+    n_rotations: int | None, obs_time: float | None
+) -> dict[str, Callable[..., Any]]:
+    """The nulling fraction, 1 − N / rotations, and the rate, N / T, where each applies."""
+    functions: dict[str, Callable[..., Any]] = {}
+    if n_rotations:
+        functions["nulling_fraction"] = lambda n_total: 1 - n_total / n_rotations
+    if obs_time:
+        functions["rate_per_hour"] = lambda n_total: n_total * (3600 / obs_time)
+    return functions
+
+
+@dataclass(frozen=True)
+class PulseCount:
+    """How often the source emitted.
+
+    Attributes
+    ----------
+    N
+        The pulses emitted during the observations, detected or not.
+    nulling_fraction
+        1 − N / rotations; None without a period.
+    rate_per_hour
+        N / T; None without an observing time.
+    """
+
+    N: Interval
+    nulling_fraction: Interval | None = None
+    rate_per_hour: Interval | None = None
+
+
+@dataclass(frozen=True)
+class Limits:
+    """One-sided 95 % limits on the quantities of `PulseCount`."""
+
+    N: Bounds
+    nulling_fraction: Bounds | None = None
+    rate_per_hour: Bounds | None = None
+
+
+@dataclass(frozen=True)
+class SelectionError:
+    """What the uncertainty of the selection function adds.
+
+    Attributes
+    ----------
+    variance_share
+        Its share of the variance of ln N.
+    fixed
+        The count with the selection taken as exact.
+    """
+
+    variance_share: float
+    fixed: PulseCount
+
+
+class Curves(NamedTuple):
+    """For figures: a model, and the θ at which it gives the curves of the first samples."""
+
+    model: Model
+    thetas: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class ModelResult:
+    """One model's evidence and posterior.
+
+    Attributes
+    ----------
+    name, engine
+        The model, and what integrated or sampled it.
+    log_evidence, log_evidence_error
+        ln Z, and its numerical error.
+    log_bayes_ratio, probability
+        ln Z less that of the best model, and the model's probability among those fitted.
+    fit_p_value
+        The check of fit: the chance of a worse fit if the model is true. None if not checked.
+    priors
+        Each of the model's parameters, with its prior as text, in the data's unit.
+    parameters
+        The intervals of those, and of `N`, `nulling_fraction`, `rate_per_hour` and
+        `detected_fraction`; None where one does not apply.
+    parameters_jy
+        The model's parameters for brightness in Jy, if a flux scale was given.
+    log_uniform
+        The count under the log-uniform prior on N, if that was compared with the uniform one.
+    rate_above_cut_per_hour
+        The rate of pulses truly brighter than the cut, if the prior decides N.
+    selection_error
+        What the selection's uncertainty adds, if it has any.
+    samples
+        Equal-weight samples, in random order, of every quantity in `parameters`. Not in JSON.
+    curves
+        The luminosity functions of the first samples. Not in JSON.
+    """
+
+    engine: str
+    log_evidence: float
+    log_evidence_error: float
+    log_bayes_ratio: float
+    probability: float
+    fit_p_value: float | None
+    priors: Mapping[str, str]
+    parameters: Mapping[str, Interval | None]
+    parameters_jy: Mapping[str, Interval] | None
+    log_uniform: PulseCount | None
+    rate_above_cut_per_hour: Interval | None
+    selection_error: SelectionError | None
+    name: str = json_key(None)
+    samples: Mapping[str, np.ndarray] = json_key(None)
+    curves: Curves = json_key(None)
+
+    def interval(self, name: str) -> Interval:
+        """The interval of a quantity that is certain to have one, such as N."""
+        found = self.parameters[name]
+        assert found is not None
+        return found
+
+
+@dataclass(frozen=True)
+class GroupSummary:
+    """A group's observing time in seconds, its scale, the pulses that count, and its selection."""
+
+    obs_time: float
+    scale: float
+    n_detected: int
+    selection: SelectionSummary
+
+
+@dataclass(frozen=True)
+class RecordedSettings:
+    """How the fit was made. The fields are named after the arguments of `fit`."""
+
+    n_prior: str
+    engine: str
+    sample_n: bool
+    live_points: int
+    fixed_selection: bool
+    checks: bool
+    width: bool
+    seed: int
+
+    @classmethod
+    def of(cls, settings: Any, seed: int) -> "RecordedSettings":
+        """From the fit's settings. Values become plain ones, whatever types the caller gave."""
+        values = vars(settings) | {"checks": not settings.no_checks, "seed": seed}
+        return cls(**{name: kind(values[name]) for name, kind in cls.__annotations__.items()})

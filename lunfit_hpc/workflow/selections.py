@@ -1,0 +1,119 @@
+"""The selection function of `--injections`, `--selection` or `--threshold`."""
+
+import functools
+from dataclasses import fields, replace
+from pathlib import Path
+
+from lunfit_hpc.core.errors import InputError, located
+from lunfit_hpc.core.options import flag
+from lunfit_hpc.core.records import Injections
+from lunfit_hpc.io.stored.hdf5 import is_hdf5
+from lunfit_hpc.io.tables.hints import TableHints
+from lunfit_hpc.io.tables.inputs import read_curve, read_injections
+from lunfit_hpc.selection import Selection
+from lunfit_hpc.workflow.options import SELECTION_SOURCES, FitOptions, SelectionOptions
+
+
+def selection_source(options: FitOptions) -> str:
+    """The name of the one option that gives the selection."""
+    given = [name for name in SELECTION_SOURCES if getattr(options, name) is not None]
+    if len(given) != 1:
+        found = f"{' and '.join(map(flag, given))} both give one" if given else "None was given"
+        raise InputError(
+            f"A fit needs exactly one selection. {found}: use --injections FILE, --selection FILE, "
+            "--threshold S or --groups FILE."
+        )
+    return given[0]
+
+
+def selection_from(options: FitOptions) -> Selection:
+    """The selection that the options name. A survey's sources often share one, so it is cached."""
+    source = selection_source(options)
+    if options.threshold is not None:
+        _refuse_injection_options(options, "--threshold")
+        return Selection.from_threshold(options.threshold, noise=options.noise, cut=options.cut)
+    own = SelectionOptions(**{f.name: getattr(options, f.name) for f in fields(SelectionOptions)})
+    return _read_selection(own, options.unit, options.hints, _version(getattr(options, source)))
+
+
+def injections_from(options: SelectionOptions, hints: TableHints) -> Injections:
+    """The table of `--injections`, in the unit that its own columns give."""
+    assert options.injections is not None
+    path = options.injections
+    return _read_injections(path, options.measured_column, hints, _version(path))
+
+
+def estimate_selection(injections: Injections, options: SelectionOptions) -> Selection:
+    """The selection that these injections show, by the options' method."""
+    return Selection.from_injections(
+        injections,
+        noise=options.noise,
+        cut=options.cut,
+        method=options.method,
+        calibrate=options.calibrate,
+    )
+
+
+def _version(path: Path) -> object:
+    """A key for the caches, which changes when the file does."""
+    status = path.stat() if path.is_file() else None
+    return status and (path.resolve(), status.st_mtime_ns, status.st_size)
+
+
+@functools.lru_cache(maxsize=8)
+def _read_injections(
+    path: Path, column: str | None, hints: TableHints, version: object
+) -> Injections:
+    return read_injections(path, column, None, hints)
+
+
+@functools.lru_cache(maxsize=64)
+def _read_selection(
+    options: SelectionOptions, unit: str | None, hints: TableHints, version: object
+) -> Selection:
+    if options.injections is not None:
+        injections = injections_from(options, hints)
+        with located(options.injections):
+            return estimate_selection(replace(injections, unit=unit or injections.unit), options)
+    assert options.selection is not None
+    if is_hdf5(options.selection):
+        return _stored_selection(options.selection, options)
+    _refuse_injection_options(options, "a curve")
+    points = read_curve(options.selection, hints)
+    with located(options.selection):
+        return Selection.from_curve(*points, noise=options.noise, cut=options.cut)
+
+
+def _stored_selection(path: Path, options: SelectionOptions) -> Selection:
+    """As stored; or, if an option would change it, estimated again from its injections."""
+    from lunfit_hpc.io.stored.results import load_selection
+
+    stored = load_selection(path)
+    used = SelectionOptions(
+        noise=stored.noise if stored.noise_source == "given" else None,
+        cut=stored.cut,
+        method=stored.method,
+        calibrate=stored.calibration is not None,
+    )
+    noise = used.noise if options.noise is None else options.noise
+    cut = stored.cut if options.cut is None else options.cut
+    if stored.injections is None:
+        _refuse_injection_options(options, "a stored curve")
+        stored = replace(stored, cut=cut)
+        return stored if noise is None else replace(stored, noise=noise, noise_source="given")
+    _refuse_injection_options(
+        SelectionOptions(measured_column=options.measured_column), "a stored selection"
+    )
+    method = used.method if options.method == "auto" else options.method
+    calibrate = options.calibrate or used.calibrate
+    wanted = SelectionOptions(noise=noise, cut=cut, method=method, calibrate=calibrate)
+    with located(path):
+        return stored if wanted == used else estimate_selection(stored.injections, wanted)
+
+
+def _refuse_injection_options(options: SelectionOptions, what: str) -> None:
+    for name in ("calibrate", "measured_column", "method"):
+        if getattr(options, name) not in (None, False, "auto"):
+            raise InputError(
+                f"{flag(name)} cannot change {what}. Leave it out, or use --injections."
+            )
