@@ -10,7 +10,7 @@ import numpy as np
 
 from lunfit_hpc.models import Model
 from lunfit_hpc.results.intervals import Bounds, Interval
-from lunfit_hpc.results.serialising import json_key
+from lunfit_hpc.results.serialising import from_json, json_key
 from lunfit_hpc.selection.summary import SelectionSummary
 from lunfit_kernels.arrays import Floats
 
@@ -128,6 +128,17 @@ class ModelResult:
     name: str = json_key(None)
     samples: Mapping[str, np.ndarray] = json_key(None)
     curves: Curves = json_key(None)
+
+    @classmethod
+    def of(
+        cls, model: Model, samples: Mapping[str, np.ndarray], name: str, document: Mapping[str, Any]
+    ) -> "ModelResult":
+        """From a result's JSON document, and the samples of θ, N and p of the model `name`."""
+        entry = document["models"][name]
+        functions = functions_of_n(document["n_rotations"], document["obs_time"])
+        samples = {**samples, **{key: each(samples["N"]) for key, each in functions.items()}}
+        thetas = np.column_stack([samples[key][:CURVE_DRAWS] for key in entry["priors"]])
+        return from_json(cls, entry, name=name, samples=samples, curves=Curves(model, thetas))
 
     def interval(self, name: str) -> Interval:
         """The interval of a quantity that is certain to have one, such as N."""

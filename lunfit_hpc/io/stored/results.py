@@ -13,7 +13,7 @@ from lunfit_hpc.io.stored import hdf5
 from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.models import BUILTIN, Model
 from lunfit_hpc.models.density import PythonDensity
-from lunfit_hpc.results.records import CURVE_DRAWS, Curves, ModelResult, functions_of_n
+from lunfit_hpc.results.records import Curves, ModelResult
 from lunfit_hpc.results.result import FORMAT_VERSION, Result
 from lunfit_hpc.results.serialising import from_json
 from lunfit_hpc.selection import Calibration, Selection
@@ -98,15 +98,13 @@ def _result(items: Mapping[str, Any]) -> Result:
 
 
 def _model_result(items: Mapping[str, Any], name: str) -> ModelResult:
-    document, samples = items["summary"], _columns(items[f"samples/{name}"])
-    entry = document["models"][name]
-    functions = functions_of_n(document["n_rotations"], document["obs_time"])
-    samples |= {key: function(samples["N"]) for key, function in functions.items()}
-    thetas = np.column_stack([samples[key][:CURVE_DRAWS] for key in entry["priors"]])
-    if (table := items.get(f"curves/{name}")) is not None:
-        thetas[:, 0] = np.arange(len(thetas))
+    table = items.get(f"curves/{name}")
     model = BUILTIN[name] if table is None else _from_table(name, table)
-    return from_json(ModelResult, entry, name=name, samples=samples, curves=Curves(model, thetas))
+    fitted = ModelResult.of(model, _columns(items[f"samples/{name}"]), name, items["summary"])
+    if table is None:
+        return fitted
+    rows = np.column_stack((np.arange(len(table) - 1), fitted.curves.thetas[:, 1:]))
+    return replace(fitted, curves=Curves(model, rows))
 
 
 def _tabulated(result: Result, model: Model, thetas: np.ndarray) -> np.ndarray:
