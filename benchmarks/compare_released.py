@@ -47,6 +47,10 @@ def record(tree: Path, folder: Path, *flags: str) -> None:
     path = os.pathsep.join(map(str, (tree, tree / "kernels", ROOT)))
     command = [sys.executable, "-m", "tests.released.record", str(folder), *flags]
     subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": path}, check=True)
+    imported = Path((folder / "package.txt").read_text())
+    if not imported.is_relative_to(tree):
+        (folder / "outputs.json").unlink()
+        raise click.ClickException(f"Python imported {imported}, and not the package in {tree}.")
 
 
 def released_side(folder: Path) -> Path:

@@ -1,6 +1,6 @@
 """Run every case with whichever lunfit_hpc is on the path: `python -m tests.released.record DIR`.
 
-It writes `DIR/outputs.json`, and into `DIR/lists/` the files that stand beside this one.
+It writes `DIR/outputs.json`, and with `--lists` the lists of this folder into `DIR/lists/`.
 """
 
 import json
@@ -9,6 +9,7 @@ import time
 import traceback
 from pathlib import Path
 
+import lunfit_hpc
 from tests.released import cases, interface
 
 
@@ -25,6 +26,7 @@ def main(folder, lists):
         print(f"{name:20} {time.perf_counter() - start:5.1f} s", file=sys.stderr)
     if lists:
         write_lists(outputs, folder)
+    (folder / "package.txt").write_text(lunfit_hpc.__file__)
     (folder / "outputs.json").write_text(json.dumps(outputs))
 
 
