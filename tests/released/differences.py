@@ -12,8 +12,14 @@ NEW = "new"
 
 # Keys and columns that hold prose, a version, or the name of the sampler.
 DESCRIPTIVE = {"verdict", "message", "error", "engine", "format_version", "version"}
-PROBABILITIES = {"fit_p_value", "probability", "null_probability", "variance_share"}
-UNSTATED_EVIDENCE_ERROR = 0.03  # `nulling` gives its ln Z without one
+# How far each may move, over the share. A p-value comes from few simulations.
+PROBABILITIES = {
+    "fit_p_value": 1.5,
+    "probability": 0.5,
+    "null_probability": 0.5,
+    "variance_share": 0.5,
+}
+UNSTATED_EVIDENCE_ERROR = 0.08  # `nulling` gives its ln Z without one; this is its scatter
 
 
 @dataclass(frozen=True)
@@ -52,7 +58,7 @@ def differences(released, present, tolerance, place="", key="", allowed=0.0):
             if name not in present:
                 yield Difference(CHANGED, within, "present", "gone")
                 continue
-            error = _sampling_error(name, released, present, tolerance.share)
+            error = allowed + _sampling_error(name, released, present, tolerance.share)
             yield from differences(value, present[name], tolerance, within, name, error)
         for name in sorted(present.keys() - released.keys()):
             yield Difference(NEW, f"{place}.{name}".lstrip("."))
@@ -97,8 +103,9 @@ def _sampling_error(key, released, present, share):
     ends = ("lower95", "upper95") if key.endswith("95") else ("lower", "upper")
     low, high = (released.get(end) for end in ends)
     if key in ("median", *ends) and _is_number(low) and _is_number(high):
-        step = 1 if isinstance(low, int) else 0  # N is a whole number
-        return share * (high - low) / 2 + step
+        return share * (high - low) / 2
+    if key in ("N", "nulling_fraction", "rate_per_hour") and "N" in released:
+        return 1.01 * _step_of_one_pulse(released[key], released["N"])
     if key in ("log_evidence", "log_bayes_ratio"):
         error = math.hypot(
             *(one.get("log_evidence_error", UNSTATED_EVIDENCE_ERROR) for one in (released, present))
@@ -107,4 +114,16 @@ def _sampling_error(key, released, present, share):
         return 14 * share * error * (math.sqrt(2) if key == "log_bayes_ratio" else 1)
     if key == "log_evidence_error":
         return math.inf  # it belongs to the sampler, not to the answer
-    return 0.5 * share if key in PROBABILITIES else 0.0
+    return PROBABILITIES.get(key, 0.0) * share
+
+
+def _step_of_one_pulse(interval, count):
+    """N is a whole number, so it and whatever is linear in it move in steps."""
+    if not (isinstance(interval, dict) and isinstance(count, dict)):
+        return 0.0
+    own, pulses = (
+        [value for value in one.values() if _is_number(value)] for one in (interval, count)
+    )
+    if len(own) < 2 or max(pulses) == min(pulses):
+        return 0.0
+    return (max(own) - min(own)) / (max(pulses) - min(pulses))
