@@ -12,12 +12,10 @@ from pathlib import Path
 import numpy as np
 
 import lunfit_hpc as lf
-from lunfit_hpc.io.tables.files import write_csv
-from lunfit_hpc.io.tables.inputs import read_injections
 from lunfit_hpc.io.telescope.writers import write_filterbank
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.campaign.inject import Campaign
-from lunfit_hpc.raw.campaign.search import SearchResult, search_observations
+from lunfit_hpc.raw.campaign.search import search_observations
 from lunfit_hpc.raw.options import InjectionOptions, RawOptions, SimulationOptions
 from lunfit_hpc.raw.synthetic import simulate_observation
 
@@ -26,15 +24,15 @@ EMITTED, PERIOD = 1000, 0.3
 
 
 def _observe(folder: Path, setup: SimulationOptions, brightness, seed: int, count: int, levels=()):
-    """Simulate, search and inject: the search and the injections table."""
+    """Simulate, search and inject: the search's result, and what became of the injections."""
     path = folder / "observation.fil"
     write_filterbank(path, simulate_observation(setup, brightness, seed))
     with Farm(quiet=True) as farm:
-        search: SearchResult = search_observations(
+        search = search_observations(
             [str(path)], RawOptions(dm=setup.dm), farm, folder, setup.period
         )
         grid = InjectionOptions(levels=levels, count=count)
-        return search, Campaign(search, farm, folder, seed).run(grid).table
+        return search, Campaign(search, farm, folder, seed).run(grid)
 
 
 def _bias(values: np.ndarray, snr: float) -> str:
@@ -48,7 +46,7 @@ def measurement_bias(folder: Path) -> None:
     setup = SimulationOptions(duration=120, period=0.4, nulling_fraction=0, channels=1024)
     for bits in (2, 8):
         for snr in LEVELS:
-            search, injections = _observe(
+            search, recovery = _observe(
                 folder,
                 replace(setup, bits=bits),
                 lambda count, rng, snr=snr: np.full(count, snr),
@@ -56,7 +54,7 @@ def measurement_bias(folder: Path) -> None:
                 count=300,
                 levels=(snr,),
             )
-            real, fake = search.pulses()["snr"], injections["measured_snr"]
+            real, fake = search.pulses()["snr"], recovery.table["measured_snr"]
             biases = f"{_bias(real, snr)} | {_bias(fake, snr)}"
             print(f"| {bits} | {snr:g} | {biases} | {np.nanstd(fake):.2f} |", flush=True)
 
@@ -95,9 +93,8 @@ def nulling_recovery(folder: Path, nulling: float, seeds: int) -> None:
     for seed in range(seeds):
         rng = np.random.default_rng([seed, round(100 * nulling)])
         true = rng.lognormal(math.log(2), 0.6, EMITTED)
-        search, injections = _observe(folder, setup, lambda *_, true=true: true, seed, 2000)
-        write_csv(folder / "injections.csv", injections)
-        selection = lf.Selection.from_injections(read_injections(folder / "injections.csv"))
+        search, recovery = _observe(folder, setup, lambda *_, true=true: true, seed, 2000)
+        selection = lf.Selection.from_injections(recovery.injections())
         snrs = search.pulses()["snr"]
         rows["pipeline"].append(_nulling(snrs, selection, search.obs_time, nulling))
         step = lf.Selection.from_threshold(2, noise=0.3)

@@ -1,7 +1,5 @@
 """`lunfit inject`: the injection–recovery campaign."""
 
-from pathlib import Path
-
 import click
 
 from lunfit_hpc.cli import common, outputs, raw_flags, raw_output
@@ -12,30 +10,24 @@ from lunfit_hpc.workflow.options import FitOptions
 
 @click.command("inject")
 @raw_flags.observations_argument
-@raw_flags.table_output
+@raw_flags.table_and_figures
 @raw_flags.injection_flags
 @raw_flags.search_flags
 @only_flags(["period"])
 @raw_flags.pipeline_flags
 @raw_flags.matching_flags
-@outputs.plots_flag
-@common.figure_format_flag
 @common.workers_flag
 @common.seed_flag
-@common.json_flag
 def command(
     observations: tuple[str, ...],
-    out: Path,
+    output: raw_output.Output,
     grid: InjectionOptions,
     raw: RawOptions,
     options: FitOptions,
     pipeline: OwnPipeline,
     tolerance: Tolerance,
-    plots: Path | None,
-    plot_format: str,
     workers: int,
     seed: int,
-    as_json: bool,
 ) -> None:
     """Inject pulses into raw data, and see which are recovered.
 
@@ -54,18 +46,19 @@ def command(
     from lunfit_hpc.raw.campaign.search import search_observations
 
     with Farm(workers) as farm:
-        outputs.refuse_overwriting(out, raw_output.inputs(observations, raw))
-        work = raw_output.work_folder(out)
-        search = search_observations(observations, raw, farm, work, options.period)
-        recovery = Campaign(search, farm, work, seed, pipeline, tolerance).run(grid)
-    write_csv(out, recovery.table)
-    if plots is not None:
+        outputs.refuse_overwriting(output.out, raw_output.inputs(observations, raw))
+        search = search_observations(observations, raw, farm, output.work, options.period)
+        recovery = Campaign(search, farm, output.work, seed, pipeline, tolerance).run(grid)
+    write_csv(output.out, recovery.table)
+    if output.plots is not None:
         from lunfit_hpc.plots.raw import injection_figures
         from lunfit_hpc.plots.style import save_figures
 
-        save_figures(injection_figures(recovery.table), plots, plot_format)
+        save_figures(injection_figures(recovery.table), output.plots, output.plot_format)
     summary = search.to_dict() | recovery.to_dict()
     lines = [raw_output.describe_pulses(summary), raw_output.describe_injections(summary)]
-    written = f"wrote {out}" + (f", and the copies in {pipeline.folder}" if pipeline.folder else "")
+    written = f"wrote {output.out}" + (
+        f", and the copies in {pipeline.folder}" if pipeline.folder else ""
+    )
     notices, failed = search.warnings() + recovery.warnings, search.failed | recovery.failed
-    raw_output.finish(summary, "\n".join([*lines, written]), notices, as_json, bool(failed))
+    output.finish(summary, "\n".join([*lines, written]), notices, bool(failed))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from lunfit_hpc.cli import common, outputs, raw_flags, raw_output
+from lunfit_hpc.cli import outputs, raw_flags, raw_output
 from lunfit_hpc.cli.options import table_flags
 from lunfit_hpc.io.tables.hints import TableHints
 from lunfit_hpc.raw.options import Tolerance
@@ -16,14 +16,12 @@ from lunfit_hpc.raw.options import Tolerance
 @raw_flags.table_output
 @raw_flags.matching_flags
 @table_flags
-@common.json_flag
 def command(
     truth: Path,
     candidates: tuple[str, ...],
-    out: Path,
+    output: raw_output.Output,
     tolerance: Tolerance,
     hints: TableHints,
-    as_json: bool,
 ) -> None:
     """Match your own pipeline's candidates with injected pulses.
 
@@ -42,14 +40,16 @@ def command(
     from lunfit_hpc.raw.campaign.match import match_files
 
     paths = expand(candidates)
-    outputs.refuse_overwriting(out, [truth, *paths])
-    table, matching = match_files(truth, paths, tolerance, hints)
-    write_csv(out, table)
+    outputs.refuse_overwriting(output.out, [truth, *paths])
+    recovery = match_files(truth, paths, tolerance, hints)
+    table, matching = recovery.table, recovery.matching
+    assert matching is not None
+    write_csv(output.out, table)
     summary = {
         "n_injected": len(table["detected"]),
         "n_recovered": int(table["detected"].sum()),
         "time_offset": matching.time_offset,
         "chance_matches": matching.chance_matches,
     }
-    text = f"{raw_output.describe_injections(summary)}\nwrote {out}"
-    raw_output.finish(summary, text, matching.warnings, as_json, failed=False)
+    text = f"{raw_output.describe_injections(summary)}\nwrote {output.out}"
+    output.finish(summary, text, recovery.warnings)

@@ -1,7 +1,5 @@
 """`lunfit measure`: another pipeline's candidates to a table of pulses."""
 
-from pathlib import Path
-
 import click
 
 from lunfit_hpc.cli import common, outputs, raw_flags, raw_output
@@ -19,25 +17,19 @@ from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
     metavar="FILE",
     help="From PRESTO, Heimdall, TransientX, your or FETCH. Repeatable; quote a * to take many.",
 )
-@raw_flags.table_output
+@raw_flags.table_and_figures
 @raw_flags.search_flags
 @raw_flags.candidate_flags
 @only_flags(["period", *TABLE_OPTIONS])
-@outputs.plots_flag
-@common.figure_format_flag
 @common.workers_flag
-@common.json_flag
 def command(
     observations: tuple[str, ...],
     candidates: tuple[str, ...],
-    out: Path,
+    output: raw_output.Output,
     raw: RawOptions,
     tolerance: Tolerance,
     options: FitOptions,
-    plots: Path | None,
-    plot_format: str,
     workers: int,
-    as_json: bool,
 ) -> None:
     """Measure the S/N of another pipeline's candidates.
 
@@ -55,9 +47,9 @@ def command(
     from lunfit_hpc.raw.campaign.search import search_observations
 
     with Farm(workers) as farm:
-        paths, work = expand(candidates), raw_output.work_folder(out)
-        outputs.refuse_overwriting(out, [*raw_output.inputs(observations, raw), *paths])
+        paths = expand(candidates)
+        outputs.refuse_overwriting(output.out, [*raw_output.inputs(observations, raw), *paths])
         tables = [read_candidates(path, options.hints) for path in paths]
-        search = search_observations(observations, raw, farm, work, options.period)
-        measure(search, tables, tolerance, farm, work)
-        raw_output.finish_pulses(search, farm, out, plots, plot_format, as_json)
+        search = search_observations(observations, raw, farm, output.work, options.period)
+        measure(search, tables, tolerance, farm, output.work)
+        output.finish_search(search, farm)

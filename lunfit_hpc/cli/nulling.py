@@ -5,15 +5,13 @@ from pathlib import Path
 import click
 
 from lunfit_hpc.cli.common import (
-    figure_format_flag,
-    json_flag,
     seed_flag,
 )
 from lunfit_hpc.cli.options import only_flags
-from lunfit_hpc.cli.outputs import FILE, plots_flag, refuse_overwriting
-from lunfit_hpc.cli.raw_flags import reading_flags
-from lunfit_hpc.cli.raw_output import finish
-from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.cli.outputs import refuse_overwriting
+from lunfit_hpc.cli.raw_flags import reading_flags, rotations_output
+from lunfit_hpc.cli.raw_output import Output
+from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
 
@@ -28,10 +26,7 @@ from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
     help="The mixture's pulse energies.  [default: both, weighted by their evidence]",
 )
 @click.option("--per-observation", is_flag=True, help="Also fit each observation alone.")
-@click.option("--out", type=FILE, metavar="F.csv", help="Write each rotation's null probability.")
-@plots_flag
-@figure_format_flag
-@json_flag
+@rotations_output
 @seed_flag
 @click.option("--on-column", metavar="NAME_OR_NUMBER", help="The on-pulse energy.  [default: on]")
 @click.option("--off-column", metavar="NAME_OR_NUMBER", help="The off-pulse one.  [default: off]")
@@ -41,10 +36,7 @@ def command(
     files: tuple[str, ...],
     emission: tuple[str, ...],
     per_observation: bool,
-    out: Path | None,
-    plots: Path | None,
-    plot_format: str,
-    as_json: bool,
+    output: Output,
     seed: int,
     on_column: str | None,
     off_column: str | None,
@@ -61,23 +53,19 @@ def command(
       lunfit nulling pulsar.fil --dm 30 --period 0.5 --out rotations.csv
       lunfit nulling rotations.csv --emission gaussian
     """
-    from lunfit_hpc.io.tables.rotations import Rotations, read_rotations, write_rotations
+    from lunfit_hpc.io.tables.rotations import read_rotations, write_rotations
     from lunfit_hpc.io.telescope.readers import is_observation
     from lunfit_hpc.nulling import measure_nulling
 
-    refuse_overwriting(out, map(Path, files))
-    failed: list[Notice] = []
+    refuse_overwriting(output.out, map(Path, files))
     if any(map(is_observation, files)):
         from lunfit_hpc.raw.campaign.fold import fold_observations
 
         if options.period is None:
             raise InputError("Raw data are folded at the pulsar's period. Give it with --period.")
-        folded = fold_observations(files, raw, options.period)
-        rotations = Rotations(folded.on, folded.off, folded.observation, folded.time)
-        failed = [Notice("observation_failed", cause) for cause in folded.failed.values()]
-        notices = (*failed, *folded.warnings)
+        rotations, notices = fold_observations(files, raw, options.period)
     else:
-        rotations, notices = read_rotations(files, on_column, off_column, options.hints), ()
+        rotations, notices = read_rotations(files, on_column, off_column, options.hints), []
     try:
         result = measure_nulling(
             rotations.on,
@@ -89,11 +77,12 @@ def command(
     except InputError as error:
         raise InputError(f"{', '.join(files[:3])}: {error}") from error
 
-    if out:
-        write_rotations(out, rotations, result.null_probability)
-    if plots:
+    if output.out:
+        write_rotations(output.out, rotations, result.null_probability)
+    if output.plots:
         from lunfit_hpc.plots.nulling import nulling_figure
         from lunfit_hpc.plots.style import save_figures
 
-        save_figures({"nulling": nulling_figure(result)}, plots, plot_format)
-    finish(result.to_dict(), result.summary(), result.warnings, as_json, bool(failed))
+        save_figures({"nulling": nulling_figure(result)}, output.plots, output.plot_format)
+    failed = any(notice.code == "observation_failed" for notice in notices)
+    output.finish(result.to_dict(), result.summary(), result.warnings, failed)

@@ -8,7 +8,9 @@ from typing import Any
 
 import click
 
-from lunfit_hpc.cli.outputs import FILE, FOLDER
+from lunfit_hpc.cli.common import figure_format_flag, json_flag
+from lunfit_hpc.cli.outputs import FILE, FOLDER, plots_flag
+from lunfit_hpc.cli.raw_output import Output
 from lunfit_hpc.core.options import flag
 from lunfit_hpc.raw.options import (
     MASK_ORDERS,
@@ -44,7 +46,10 @@ class _NumberList(click.ParamType):
 
 
 def _gathered(name: str, record: Any, *options: _Decorator, prefix: str = "") -> _Decorator:
-    """Add `options` to a command, and pass their values as one `record` called `name`."""
+    """Add `options` to a command, and pass their values as one `record` called `name`.
+
+    Each option is named after its field, with `prefix` in front where two records share a name.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.wraps(function)
@@ -218,4 +223,16 @@ simulation_flags = _gathered(
     ),
 )
 observations_argument = click.argument("observations", nargs=-1, required=True, metavar="OBS...")
-table_output = click.option("--out", type=FILE, required=True, metavar="F.csv", help="The table.")
+_TABLE = click.option("--out", type=FILE, required=True, metavar="F.csv", help="The table.")
+table_output = _gathered("output", Output, _TABLE, json_flag)
+table_and_figures = _gathered("output", Output, _TABLE, plots_flag, figure_format_flag, json_flag)
+rotations_output = _gathered(
+    "output",
+    Output,
+    click.option(
+        "--out", type=FILE, metavar="F.csv", help="Write each rotation's null probability."
+    ),
+    plots_flag,
+    figure_format_flag,
+    json_flag,
+)

@@ -1,7 +1,8 @@
 """What the commands on raw data print, and how they end."""
 
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,9 +17,46 @@ if TYPE_CHECKING:
     from lunfit_hpc.raw.campaign.search import SearchResult
 
 
-def work_folder(out: Path) -> Path:
-    """Where a command that writes the table `out` keeps what it needs to resume."""
-    return out.with_name(f"{out.name}.work")
+@dataclass(frozen=True)
+class Output:
+    """Where a command writes its table and figures, and how it reports."""
+
+    out: Path
+    as_json: bool
+    plots: Path | None = None
+    plot_format: str = "png"
+
+    @property
+    def work(self) -> Path:
+        """The folder, beside the table, that holds what is needed to resume."""
+        return self.out.with_name(f"{self.out.name}.work")
+
+    def finish(
+        self, summary: dict[str, Any], text: str, notices: Sequence[Notice], failed: bool = False
+    ) -> None:
+        """Print the outcome, and exit with 1 if some work failed."""
+        if self.as_json:
+            print_json(summary | {"warnings": [notice.to_dict() for notice in notices]})
+        else:
+            click.echo(text)
+        print_warnings(notices)
+        if failed:
+            raise SystemExit(1)
+
+    def finish_search(self, search: "SearchResult", farm: "Farm") -> None:
+        """Write the pulses table and its gallery, and print the outcome."""
+        search.write(self.out)
+        if self.plots is not None:
+            from lunfit_hpc.plots.raw import gallery_figure
+            from lunfit_hpc.plots.style import save_figures
+
+            gallery = gallery_figure(search.gallery(farm))
+            save_figures({"gallery": gallery}, self.plots, self.plot_format)
+        if not search.failed:
+            shutil.rmtree(self.work, ignore_errors=True)
+        summary = search.to_dict()
+        text = f"{describe_pulses(summary)}\nwrote {self.out}"
+        self.finish(summary, text, search.warnings(), bool(search.failed))
 
 
 def inputs(observations: Iterable[str], raw: RawOptions) -> list[Path]:
@@ -55,39 +93,3 @@ def describe_injections(summary: dict[str, Any]) -> str:
             f"{summary['chance_matches']:.1f} match(es) by chance"
         )
     return text
-
-
-def finish(
-    summary: dict[str, Any], text: str, notices: Iterable[Notice], as_json: bool, failed: bool
-) -> None:
-    """Print the outcome, and exit with 1 if some work failed."""
-    notices = list(notices)
-    if as_json:
-        print_json(summary | {"warnings": [notice.to_dict() for notice in notices]})
-    else:
-        click.echo(text)
-    print_warnings(notices)
-    if failed:
-        raise SystemExit(1)
-
-
-def finish_pulses(
-    search: "SearchResult",
-    farm: "Farm",
-    out: Path,
-    plots: Path | None,
-    plot_format: str,
-    as_json: bool,
-) -> None:
-    """Write the pulses table and its gallery, and report."""
-    search.write(out)
-    if plots is not None:
-        from lunfit_hpc.plots.raw import gallery_figure
-        from lunfit_hpc.plots.style import save_figures
-
-        save_figures({"gallery": gallery_figure(search.gallery(farm))}, plots, plot_format)
-    if not search.failed:
-        shutil.rmtree(work_folder(out), ignore_errors=True)
-    summary = search.to_dict()
-    text = f"{describe_pulses(summary)}\nwrote {out}"
-    finish(summary, text, search.warnings(), as_json, bool(search.failed))

@@ -47,11 +47,20 @@ def command(
       lunfit run short.fil --dm 30 --period 0.5 --count 1000 --out short-run
     """
     from lunfit_hpc.parallel.farm import Farm
-    from lunfit_hpc.raw.campaign.run import Run
+    from lunfit_hpc.raw.campaign.run import run_all_stages
 
     with Farm(workers) as farm:
-        run = Run(out, raw, grid, options, seed, source, plot_format)
-        result, search = run.perform(observations, farm)
+        result, search = run_all_stages(
+            observations,
+            out,
+            raw,
+            grid,
+            options,
+            farm,
+            seed=seed,
+            source=source,
+            plot_format=plot_format,
+        )
     click.echo(raw_output.describe_pulses(search.to_dict()), err=True)
     deliver(result, as_json=as_json)
     click.echo(f"wrote the tables, selection.h5, result.h5 and figures to {out}", err=True)

@@ -10,8 +10,8 @@ from scipy.special import chdtrc, ndtr
 from lunfit_hpc.core.errors import Notice
 from lunfit_kernels.arrays import Floats
 
-_SIGNIFICANT = 0.002
-_WIDE = 0.5  # of the 95 % interval of NF
+_SIGNIFICANT = 0.002  # a lower p-value, about 3σ, is a poor fit
+_WIDE = 0.5  # a 95 % interval of NF wider than this hardly constrains it
 
 
 def fit_p_value(on: Floats, grid: Floats, density: Floats) -> float | None:
@@ -80,6 +80,6 @@ def notices(
 
 
 def _lag_one_correlation(on: Floats) -> float:
-    """Of being above the mean, which a single giant pulse cannot dominate."""
+    """How alike neighbours are in being above the mean; one giant pulse cannot dominate that."""
     bright = (on > on.mean()) - np.mean(on > on.mean())
     return float(bright[1:] @ bright[:-1]) / (float(bright @ bright) or 1.0)

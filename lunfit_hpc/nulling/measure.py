@@ -24,27 +24,71 @@ _LEVELS = {"median": 0.5, "lower": ndtr(-1), "upper": ndtr(1), "lower95": 0.025,
 
 @dataclass(frozen=True, eq=False)
 class Nulling:
-    """The nulling fraction by Ritchings' method and the mixture. Energies keep the data's unit."""
+    """The nulling fraction by Ritchings' method and by a mixture fit.
+
+    Energies keep the data's unit. An interval is a dict with the keys `median`, `lower` and
+    `upper` (68 %), and `lower95` and `upper95`.
+
+    Attributes
+    ----------
+    on, off
+        The energies that were fitted.
+    noise
+        The `mean` and `rms` of the off-pulse energies, and the `count` that these come from.
+    ritchings
+        The interval of the nulling fraction by Ritchings' method.
+    mixture
+        Its interval by the mixture, averaged over the forms of emission by their evidence, and
+        the `fit_p_value` of a χ² test (None for too few rotations).
+    emission
+        For each form: its `probability`, `log_evidence`, and the intervals of `nulling_fraction`
+        and of its own parameters.
+    null_probability
+        The probability that each rotation is a null.
+    energy, null_density, emission_density
+        A grid of energy, and on it the two terms that add up to the fitted density of `on`.
+    observations
+        The result of each observation alone, if the rotations were labelled.
+    warnings
+        Reasons not to trust the result, each with a `code` and a `message`.
+    """
 
     on: Floats
     off: Floats
     noise: Noise
-    ritchings: dict[str, float]  # median, lower, upper, lower95, upper95
-    mixture: dict[str, Any]  # the same, averaged over the forms of emission by their evidence
-    emission: dict[str, dict[str, Any]]  # each form's own fit
-    null_probability: Floats  # of each rotation
-    energy: Floats  # a grid, on which the next two add up to the fitted density of `on`
+    ritchings: dict[str, float]
+    mixture: dict[str, Any]
+    emission: dict[str, dict[str, Any]]
+    null_probability: Floats
+    energy: Floats
     null_density: Floats
     emission_density: Floats
-    observations: dict[str, "Nulling"] = field(default_factory=dict)  # each fitted alone
+    observations: dict[str, "Nulling"] = field(default_factory=dict)
     warnings: tuple[Notice, ...] = ()
 
     def with_warnings(self, notices: Iterable[Notice]) -> "Nulling":
-        """A copy that also carries `notices`."""
+        """Add warnings, leaving this result as it is.
+
+        Parameters
+        ----------
+        notices
+            The warnings to put after those that the result has.
+
+        Returns
+        -------
+        Nulling
+            A copy with all the warnings.
+        """
         return replace(self, warnings=(*self.warnings, *notices))
 
     def to_dict(self) -> dict[str, Any]:
-        """The JSON of `lunfit nulling`."""
+        """The estimates and warnings, without the arrays.
+
+        Returns
+        -------
+        dict
+            What `lunfit nulling --json` prints.
+        """
         return {
             "format_version": 1,
             "n_rotations": len(self.on),
@@ -57,7 +101,13 @@ class Nulling:
         }
 
     def summary(self) -> str:
-        """The estimates as a few lines of text."""
+        """The estimates, for reading.
+
+        Returns
+        -------
+        str
+            The table that `lunfit nulling` prints.
+        """
 
         def line(label: str, interval: dict[str, float], remark: str = "") -> str:
             low, high = interval["lower"], interval["upper"]
@@ -106,8 +156,33 @@ def measure_nulling(
 ) -> Nulling:
     """The nulling fraction from each rotation's energy in equal on- and off-pulse windows.
 
-    `emission` names the forms that the mixture tries: `gaussian`, `lognormal` or both.
-    `observation` labels each rotation; the rotations of each label are then also fitted alone.
+    Both Ritchings' method (1976, MNRAS 176, 249) and a mixture fit (Kaplan et al. 2018, ApJ 855,
+    14) are applied.
+
+    Parameters
+    ----------
+    on, off
+        The energy in the on-pulse window and in an off-pulse window of the same width, for each
+        rotation in order of time. Any unit will do, if both have the same.
+    emission
+        The distributions of pulse energy that the mixture tries: `"gaussian"`, `"lognormal"` or,
+        by default, both.
+    observation
+        A label for each rotation. The rotations of each label are then also fitted alone.
+    seed
+        The random seed. The same seed gives the same result.
+
+    Returns
+    -------
+    Nulling
+        Both estimates, each rotation's null probability, and warnings.
+
+    Raises
+    ------
+    InputError
+        If there are under 20 rotations, an energy is not finite or is over 10⁹ times the noise,
+        most off-pulse energies are equal, `emission` is unknown, or there is not one label for
+        each rotation.
     """
     on, off = finite_array(on, "on-pulse energy"), finite_array(off, "off-pulse energy")
     forms = list(dict.fromkeys([emission] if isinstance(emission, str) else emission))

@@ -19,10 +19,10 @@ from lunfit_kernels.mixture import noisy_lognormal
 # brightest rotation. Emission fainter than the lower bound cannot be told from a null.
 SPREADS = {"gaussian": (0.01, 1.0), "lognormal": (0.01, 2.0)}
 _FAINTEST = 0.2
-# A rotation more than about 7σ from both components is interference, and has no more say than that.
+# A floor under p(x), so that interference over 7σ from both components cannot dominate the fit.
 _OUTLIER_DENSITY = 1e-13
 _LINEAR_RANGE = 10.0  # bins and grids are even in x below this, and even in ln x above
-_BIN = 0.04
+_BIN = 0.04  # in asinh(x / 10): 0.4σ near zero, and 4 % of a bright pulse's energy
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from lunfit_hpc.nulling.noise import Noise
 from lunfit_kernels.arrays import Floats
 
-_DRAWS = 100_000
+_DRAWS = 100_000  # enough that the quantiles' own scatter is far below the interval's width
 
 
 def zero_level(noise: Noise) -> float:

@@ -13,9 +13,9 @@ from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 from lunfit_hpc.plots.style import BLUE, GREY, RED, plain, styled
 from lunfit_hpc.results.cutout import Cutout
 
-_COLUMNS = 4
-_MOST_LEVELS = 48
-_MOST_POINTS = 4000
+_COLUMNS = 4  # of the gallery
+_MOST_LEVELS = 48  # more distinct values of S/N than this are binned
+_MOST_POINTS = 4000  # a scatter plot is thinned to this many
 _Table = Mapping[str, np.ndarray]
 
 

@@ -7,11 +7,13 @@ from scipy.ndimage import median_filter
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope.observation import Observation
+from lunfit_hpc.raw.search import MAD_TO_SIGMA
 from lunfit_kernels.arrays import Flags, Floats
 from lunfit_kernels.raw.words import Singles
 
-_CHUNKS, _CHUNK_SPECTRA = 64, 64
-_NEIGHBOURS = 33
+_CHUNKS, _CHUNK_SPECTRA = 64, 64  # 4,096 spectra measure a channel's σ to about 1 %
+_NEIGHBOURS = 33  # channels with which each is compared; few enough to follow the bandpass
+_OUTLIER_SIGMAS = 6  # a bad channel exceeds its neighbours by this much, and by a factor of 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +25,14 @@ class Band:
     gains: Singles  # counts that a flat-spectrum pulse of unit weighted amplitude adds
 
 
-def survey_band(
+def measure_band(
     observation: Observation, first: int, last: int, masked: Flags, find_bad: bool
 ) -> Band:
     """Measure the channels between spectra `first` and `last`.
 
-    Weights go in powers of two. A flat band is then simply averaged, as in the paper, a sloping
-    one loses under 2 % in S/N, and a few injected pulses do not change them.
+    Each weight is 1/σ rounded to a power of two. A flat band is then simply averaged, as in the
+    paper, and a few injected pulses do not change the weights. A sloping band loses under 2 % of
+    its S/N to the rounding.
     """
     means, variances = _chunk_moments(observation, first, last)
     variance = np.median(variances, axis=0)
@@ -45,7 +48,7 @@ def survey_band(
     typical = np.sqrt(np.median(variance[good]))
     octaves = np.rint(np.log2(np.sqrt(variance[good]) / typical))
     if observation.nbits < 32:
-        # A channel that barely leaves one level holds rounding, not sky: do not amplify it.
+        # A channel that barely leaves one level holds only rounding noise, so limit its weight.
         octaves = np.maximum(octaves, -2)
     gains = typical * np.interp(np.arange(len(good)), np.flatnonzero(good), 2**octaves)
     return Band(
@@ -78,7 +81,7 @@ def _chunk_moments(observation: Observation, first: int, last: int) -> tuple[Flo
 
 def _interference(means: Floats, variances: Floats, typical: Floats) -> Flags:
     """Channels that stand out from their neighbours in noise, in drift, or by flaring."""
-    # What all channels do together is the sky or the gain, and is no reason to mask one.
+    # A change that all channels share comes from the sky or the gain, so it is taken out first.
     drifts = (means - means.mean(axis=0)) / np.sqrt(typical)
     drifts -= np.median(drifts, axis=1, keepdims=True)
     flares = variances / typical
@@ -86,5 +89,5 @@ def _interference(means: Floats, variances: Floats, typical: Floats) -> Flags:
     bad = np.zeros(len(typical), dtype=bool)
     for power in (typical, drifts.var(axis=0) + 1 / _CHUNK_SPECTRA, flares.max(axis=0)):
         excess = np.log(power) - median_filter(np.log(power), _NEIGHBOURS, mode="mirror")
-        bad |= excess > max(6 * 1.4826 * np.median(abs(excess)), np.log(2))
+        bad |= excess > max(_OUTLIER_SIGMAS * MAD_TO_SIGMA * np.median(abs(excess)), np.log(2))
     return bad

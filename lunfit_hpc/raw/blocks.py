@@ -5,7 +5,7 @@ import numpy as np
 from lunfit_hpc.io.telescope.observation import Bytes, Observation
 from lunfit_kernels.raw.words import Words, transpose
 
-_BLOCK_BYTES = 1 << 20
+_BLOCK_BYTES = 1 << 20  # about the size of one core's cache
 _LINE_WORDS = 16  # one cache line
 
 

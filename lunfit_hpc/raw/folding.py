@@ -12,7 +12,7 @@ _FEWEST_SAMPLES, _FEWEST_ROTATIONS = 12, 8
 
 
 @dataclass(frozen=True, eq=False)
-class Rotations:
+class FoldedSeries:
     """The rotations that no mask touches. Energies are in units of the off-pulse rms."""
 
     on: Floats
@@ -21,7 +21,7 @@ class Rotations:
     profile_snr: float  # of the folded profile, which set the window
 
 
-def on_off(values: Floats, period: float, name: str) -> Rotations:
+def on_off(values: Floats, period: float, name: str) -> FoldedSeries:
     """Fold a series (NaN where masked) at `period` samples, and sum each rotation's windows.
 
     The on-pulse window is centred on the best boxcar of the folded profile, and half as wide
@@ -53,7 +53,7 @@ def on_off(values: Floats, period: float, name: str) -> Rotations:
     if kept.sum() < _FEWEST_ROTATIONS:
         raise InputError(f"{name}: only {kept.sum()} rotations are free of masks. Check --mask.")
     noise = off[kept].std()
-    return Rotations(on[kept] / noise, off[kept] / noise, middles[kept] - 0.5, snr)
+    return FoldedSeries(on[kept] / noise, off[kept] / noise, middles[kept] - 0.5, snr)
 
 
 def _sums(total: Floats, gaps: Integers, first: Integers, length: int) -> Floats:

@@ -1,7 +1,8 @@
 """Dispersed Gaussian pulses, added to the quantised samples of real data.
 
-Dedispersion is linear, so what a pulse does to the samples can be summed along its sweep and added
-to the stored series. That gives the numbers of rewriting the file, for the cost of one pulse.
+Dedispersion is linear, so the change that a pulse makes to the samples can be summed along its
+sweep and added to the dedispersed series. The result is the same as if the file were rewritten
+and dedispersed again, but only the spectra under the pulse are read.
 """
 
 import functools
@@ -16,15 +17,14 @@ from lunfit_hpc.io.telescope.observation import Bytes, Observation
 from lunfit_hpc.raw.blocks import BlockReader
 from lunfit_hpc.raw.measurement import BOXCAR_PER_SIGMA, Guess, Window
 from lunfit_hpc.raw.pulses import SegmentResult
-from lunfit_hpc.raw.search import FAINT_SNR
 from lunfit_hpc.raw.series import downsampled
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.raw import spectra
 from lunfit_kernels.raw.words import Singles
 
 _REACH = 4.0  # σ; a Gaussian is cut off at 0.03 % of its peak
-_VECTOR_SPECTRA = 32
-_RESPONSE_CELLS = 1 << 18
+_VECTOR_SPECTRA = 32  # the kernel is fastest on a multiple of this many spectra
+_RESPONSE_CELLS = 1 << 18  # samples from which the effect of saturation is measured
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,6 @@ class Injector:
         self._centres = prepared.clock.sample_at(planned.time) - series.first
         reach = int(_REACH * self._width) + 2
         self._firsts = np.rint(self._centres).astype(np.int64) - reach
-        # A whole number of vector steps: the odd samples of a loop would cost as much as the rest.
         multiple = _VECTOR_SPECTRA // math.gcd(_VECTOR_SPECTRA, factor)
         self._length = math.ceil((2 * reach + 1) / multiple) * multiple
 
@@ -59,6 +58,7 @@ class Injector:
         width = np.sqrt(max(self._width**2 - (1 - factor**-2.0) / 12, 0.25 * factor**-2.0))
         noises = np.array([self._noise_at(centre) for centre in self._centres.tolist()])
         scale = np.nan_to_num(noises) * self._width / width
+        # Saturated samples cannot rise, so the input amplitude is raised to make up for them.
         inputs, responses = _response(searched)
         peaks = np.minimum(planned.snr * scale, responses[-1])
         self.usable = noises > 0
@@ -90,7 +90,7 @@ class Injector:
     def stream(
         self, observation: Observation, write: Callable[[int, Bytes], None] | None = None
     ) -> Singles:
-        """Pass over the spectra under the pulses; return what each adds to the dedispersed sums.
+        """Read the spectra under the pulses, and return what each adds to the dedispersed sums.
 
         With `write`, each block that changes is handed to it with its first spectrum's number.
         """
@@ -118,7 +118,7 @@ class Injector:
         return changes[np.argsort(order)]
 
     def recover(self) -> dict[str, np.ndarray]:
-        """Search and measure each copy just as real data are. Columns of the injections table."""
+        """Search and measure each copy as real data are; return the injections table's columns."""
         series, prepared = self._searched.series, self._searched.series.prepared
         changes = downsampled(self.stream(prepared.observation), prepared.downsample)
         indices = self._firsts[:, None] + np.arange(self._length)
@@ -140,10 +140,8 @@ class Injector:
         }
 
     def _recover_copy(self, values: Floats, rows: Integers, results: Floats) -> None:
-        series = self._searched.series
-        threshold = series.prepared.options.search_threshold
-        events = series.whitened(values).events(min(FAINT_SNR, threshold))
-        found = SegmentResult(series, events, values)
+        found = SegmentResult.of(self._searched.series, values)
+        events, threshold = found.events, found.series.prepared.options.search_threshold
         for row in rows.tolist():
             guess = self._guess(self._centres[row])
             event = found.event_near(guess.centre, 0.5 * guess.boxcar + 1)
@@ -159,10 +157,10 @@ class Injector:
 
 @functools.lru_cache(maxsize=1)
 def _response(searched: SegmentResult) -> tuple[Floats, Floats]:
-    """Amplitudes put in, and the mean amplitude that each leaves after saturation.
+    """Input amplitudes, and the mean amplitude that each adds to the data after saturation.
 
-    With stochastic rounding a sample gains min(a, its room below the top level) on average, so
-    the response is the mean of that over samples from all over the segment.
+    With stochastic rounding, an input a raises a sample by min(a, top level − sample) on average.
+    The response is the mean of that over samples from all over the segment.
     """
     series, prepared = searched.series, searched.series.prepared
     observation, weights = prepared.observation, prepared.band.weights
@@ -180,6 +178,6 @@ def _response(searched: SegmentResult) -> tuple[Floats, Floats]:
     inputs = np.append(0.0, rooms)
     rising = counts[::-1].cumsum()[::-1] / counts.sum()
     responses = np.append(0.0, np.cumsum(np.diff(inputs) * rising))
-    # Once nearly every sample is at the top, more drive would change nothing.
+    # Once nearly every sample is at the top, a higher input would change nothing.
     kept = np.append(True, rising > 0.01)
     return inputs[kept], responses[kept]

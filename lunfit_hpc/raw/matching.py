@@ -1,4 +1,4 @@
-"""Another pipeline's candidates: one per pulse, and matched with pulses that we know of."""
+"""Merging another pipeline's candidates, and matching them with known or injected pulses."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,12 +8,14 @@ import numpy as np
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.io.telescope.candidates import Candidates
 from lunfit_hpc.raw.options import Tolerance
+from lunfit_hpc.raw.search import MAD_TO_SIGMA
 from lunfit_kernels.arrays import Flags, Floats, Integers
 
-_LEAST_REACH = 0.002  # s
-_OFFSET_BIN = 0.1  # s
+_LEAST_REACH = 0.002  # s; candidates this close are one pulse, whatever their widths
+_OFFSET_BIN = 0.1  # s; time differences that agree this well count as the same offset
 _SMALLEST_OFFSET, _LARGEST_OFFSET = 0.02, 600.0  # s; barycentring shifts times by up to 500
-_MOST_COMPARED = 300, 3000  # of the brightest pulses and candidates in one file
+# Finding an offset compares every pulse with every candidate, so only the brightest are used.
+_MOST_PULSES, _MOST_CANDIDATES = 300, 3000
 
 
 def merge_trials(candidates: Candidates, sweep_per_dm: float) -> Candidates:
@@ -74,8 +76,8 @@ def constant_offset(
     """
     lags, compared, on_time = [np.empty(0)], 0, []
     for pulses, candidates in files:
-        bright = pulses.brightest(min(max(len(pulses) // 3, 5), _MOST_COMPARED[0]))
-        candidates = candidates.brightest(min(4 * len(pulses), _MOST_COMPARED[1]))
+        bright = pulses.brightest(min(max(len(pulses) // 3, 5), _MOST_PULSES))
+        candidates = candidates.brightest(min(4 * len(pulses), _MOST_CANDIDATES))
         pulse, candidate = _pairs(bright, candidates, _LARGEST_OFFSET, tolerance)
         lags.append(candidates.time[candidate] - bright.time[pulse])
         compared += len(bright)
@@ -85,7 +87,8 @@ def constant_offset(
     counts = np.searchsorted(lag, lag + _OFFSET_BIN) - np.arange(len(lag))
     if not len(lag) or counts.max() < max(3, 0.4 * compared):
         return None
-    # Some of a pulsar's pulses, shifted by whole periods, land on others: that is no offset.
+    # A pulsar's pulses also line up when shifted by whole periods. If most candidates already lie
+    # on a pulse, there is no offset.
     if np.concatenate(on_time).mean() > 0.7:
         return None
     # Among offsets that do nearly as well, the smallest is the likeliest.
@@ -93,7 +96,7 @@ def constant_offset(
     best = rivals[abs(lag[rivals] + _OFFSET_BIN / 2).argmin()]
     near = lag[(lag > lag[best] - _OFFSET_BIN / 2) & (lag < lag[best] + 1.5 * _OFFSET_BIN)]
     offset = float(np.median(near))
-    scatter = 1.4826 * float(np.median(abs(near - offset)))
+    scatter = MAD_TO_SIGMA * float(np.median(abs(near - offset)))
     return offset if abs(offset) > max(_SMALLEST_OFFSET, 2 * scatter) else None
 
 
@@ -132,7 +135,7 @@ def match_injections(
         seen = chosen >= 0
         snrs.append(np.append(candidates.snr, np.nan)[chosen])
         lags += (candidates.time[chosen[seen]] - injections.time[seen] + offset).tolist()
-        # What matches empty places beside the injections would have matched missed ones too.
+        # Estimate the rate of accidental matches by trying times at which nothing was injected.
         strays = candidates[~_belong_to(injections[seen], candidates, own, tolerance)]
         for shift in (-2 * tolerance.time, 2 * tolerance.time):
             accidents += np.sum(match(injections.earlier(shift), strays, tolerance) >= 0) / 2
@@ -153,7 +156,7 @@ def match_injections(
 def _belong_to(
     pulses: Candidates, candidates: Candidates, others: Candidates, tolerance: Tolerance
 ) -> Flags:
-    """Which candidates are within tolerance of one of `pulses`, and nearer than to any other."""
+    """Which candidates are within tolerance of one of `pulses`, and nearer to it than `others`."""
     distances = []
     for events in (pulses, others):
         one, candidate = _pairs(events, candidates, tolerance.time, tolerance)

@@ -24,7 +24,7 @@ class Guess(NamedTuple):
 
     @classmethod
     def around(cls, centre: float, boxcar: float) -> "Guess":
-        """A guess for a pulse that the search did not outline."""
+        """A guess for a pulse whose extent the search did not give."""
         reach = 0.5 * boxcar + max(boxcar, 3)
         return cls(centre, boxcar, round(centre + 0.5 - reach), round(centre + 0.5 + reach))
 

@@ -19,13 +19,13 @@ def require_positive(flag: str, *values: float | None) -> None:
 
 @dataclass(frozen=True)
 class RawOptions:
-    """From a file to events. Real and injected pulses must go through the same options."""
+    """How files are read and searched. Real and injected pulses must get the same options."""
 
     dm: float | None = None  # pc cm⁻³; may be left out for data that are already dedispersed
     masks: tuple[str, ...] = ()  # files or channel lists; "{stem}" stands for the observation
     mask_order: str | None = None  # how lists count channels, one of MASK_ORDERS
     auto_mask: bool = True
-    zero_dm_filter: bool = True  # blank undispersed bursts
+    zero_dm_filter: bool = True  # blank bursts of undispersed interference
     start: float = 0.0  # s from the file's start
     end: float | None = None  # s from the file's start, or before its end if negative
     downsample: int | None = None  # None: the factor that comes nearest to 1 ms

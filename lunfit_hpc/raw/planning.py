@@ -1,8 +1,9 @@
 """Where a campaign's injections go, and how bright they are.
 
-Injections lie on a lattice of sites, far enough apart to have independent noise. One copy of an
-observation takes every m-th site, which keeps its pulses out of each other's measurement. A site
-is used again only when all have been, and then has the same time, so the table shows shared noise.
+Injections lie on a lattice of sites, far enough apart to have independent noise. One injected copy
+of an observation uses every m-th site, so that its pulses do not disturb each other's measurement.
+A site is used a second time only after all have been used. Both injections then have the same time
+in the table, which tells the selection's estimate that they share their noise.
 """
 
 import math
@@ -16,13 +17,15 @@ from lunfit_hpc.raw.injection import PlannedInjections
 from lunfit_hpc.raw.preparation import Clock
 from lunfit_kernels.arrays import Flags, Floats, Integers
 
-_SITE_SIGMAS = 6.0
-# Nearer than the first, one wide boxcar may join two pulses. The others are for crowded data.
+# "Sigmas" are multiples of the injected pulse's Gaussian σ.
+_SITE_SIGMAS = 6.0  # between neighbouring sites, so that their pulses see different noise
+# The distance kept from the source's own pulses. Under the first, one wide boxcar may join the two.
+# The others are tried in turn if that leaves under a tenth of the sites.
 _CLEAR_SIGMAS = (9.0, 3.0, 1.0)
-_APART_SECONDS, _APART_SIGMAS = 2.0, 32.0
-_GOLDEN = (5**0.5 - 1) / 2
-_PHASE_ROTATIONS = 20
-PILOT_FACTORS = np.geomspace(1 / 3, 24, 12)
+_APART_SECONDS, _APART_SIGMAS = 2.0, 32.0  # the least spacing within one copy
+_GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo 1, spread evenly and never repeat
+_PHASE_ROTATIONS = 20  # how far a pulse's phase is extrapolated with the given period
+PILOT_FACTORS = np.geomspace(1 / 3, 24, 12)  # the pilot's S/N, over the expected turn-on
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +41,19 @@ class Coverage:
         """The observing time."""
         return float(np.diff(self.live).sum() * self.clock.step)
 
-    def with_rotations(self, times: Floats, widths_ms: Floats, period: float) -> "Coverage":
-        """Count as occupied the pulse's phase in the rotations around each of the sorted `times`.
+    def rotations(self, period: float) -> int:
+        """The most pulses, `period` seconds apart, that the observing time can hold.
 
-        Those may hold a pulse too faint to find. No real pulse falls on another, so no injection
-        should. Each pulse gives the phase as far as half-way to the next.
+        Each gap in the data allows one more, because it may cut a rotation in two.
+        """
+        gaps = np.count_nonzero(self.live[1:, 0] > self.live[:-1, 1])
+        return math.ceil(self.seconds / period) + int(gaps)
+
+    def with_rotations(self, times: Floats, widths_ms: Floats, period: float) -> "Coverage":
+        """Keep injections off the pulse's phase in the rotations around the sorted `times`.
+
+        Those rotations may hold a pulse too faint to find. Real pulses never fall on each other,
+        so an injection should not fall on one. Each pulse gives the phase half-way to the next.
         """
         if not len(times):
             return self
@@ -62,7 +73,7 @@ def plan(
     count: int,
     rng: np.random.Generator,
 ) -> list[list[PlannedInjections]]:
-    """For each observation, its planned at each width (ms) in `levels`; `count` in all.
+    """For each observation, its injections at each width (ms) in `levels`; `count` in all.
 
     Observations share them in proportion to their observing time.
     """
@@ -97,6 +108,8 @@ def usual_count(coverages: Sequence[Coverage], widths_ms: Sequence[float]) -> in
 
 
 class _Lattice:
+    """The sites of one observation, `spacing` seconds apart or as near as the widths allow."""
+
     def __init__(
         self, coverage: Coverage, widest_ms: float, spacing: float, rng: np.random.Generator
     ) -> None:
@@ -154,9 +167,10 @@ def expected_turn_on(width_ms: float, step: float, threshold: float) -> float:
 
 
 def turn_on(levels: Floats, snrs: Floats, detected: Flags) -> float | None:
-    """Where recovery on the geometric `levels` reaches half its plateau; None if it has none.
+    """The S/N at which recovery reaches half of its plateau; None if hardly any is recovered.
 
-    The sum of the recovered fractions says how many steps below the top that is.
+    `levels` rise in equal ratios. For a curve that rises from 0 to 1, the sum of its values at
+    the levels is the number of steps from its middle to the top level, plus a half.
     """
     level = abs(np.log(snrs)[:, None] - np.log(levels)).argmin(axis=1)
     trials = np.bincount(level, minlength=len(levels))

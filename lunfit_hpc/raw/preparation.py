@@ -11,15 +11,17 @@ import numpy as np
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope.masks import Mask
 from lunfit_hpc.io.telescope.observation import Observation
-from lunfit_hpc.raw.band import Band, survey_band
+from lunfit_hpc.raw.band import Band, measure_band
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.raw.words import Singles
 
-_RESOLUTION = 1e-3  # s
-_WINDOW = 2.0  # s of data behind one measurement
-_SEGMENT_SAMPLES = 1 << 17
-_FEWEST_SAMPLES = 128
+_RESOLUTION = 1e-3  # s; the series is downsampled to about this, as in the paper
+_WINDOW = 2.0  # s of data around a pulse from which its baseline and noise are measured
+# A segment is one task. These bound its memory: about two minutes of 1 ms samples, and fewer
+# where each sample is the mean of many spectra.
+_SEGMENT_SAMPLES, _SEGMENT_SPECTRA = 1 << 17, 1 << 21
+_FEWEST_SAMPLES = 128  # in an observation; fewer do not measure the noise
 PADDING_SPECTRA = 32  # this many equal spectra in a row are not data
 
 
@@ -33,7 +35,7 @@ def dispersion_delays(frequencies: Floats, dm: float) -> Floats:
 
 @dataclass(frozen=True)
 class Clock:
-    """Samples of a series against seconds from the file's start, at the highest frequency."""
+    """Converts samples of a series to seconds from the file's start, at the highest frequency."""
 
     step: float  # s per sample of the series
     sample_time: float  # s per spectrum
@@ -48,8 +50,10 @@ class Clock:
 
 
 class PreparedObservation:
-    """Sample j of its dedispersed series is the mean over spectra jk … jk + k − 1 of the highest
-    channel, and over the same spectra plus the delay in each other channel; k is `downsample`.
+    """An observation with its options and mask applied, ready to be dedispersed.
+
+    With k = `downsample`, sample j of the series is the mean of spectra jk to jk + k − 1 in the
+    highest channel, and of the same spectra plus the dispersion delay in each other channel.
     """
 
     def __init__(self, observation: Observation, options: RawOptions, mask: Mask) -> None:
@@ -93,12 +97,12 @@ class PreparedObservation:
         """The channels' means and weights."""
         first, last = self.first * self.downsample, self.last * self.downsample + self.sweep
         masked = self._mask.channels
-        return survey_band(self.observation, first, last, masked, self.options.auto_mask)
+        return measure_band(self.observation, first, last, masked, self.options.auto_mask)
 
     @cached_property
     def edges(self) -> Integers:
         """Samples at which segments meet. Each is processed alone, which bounds the memory."""
-        longest = max(min(_SEGMENT_SAMPLES, (1 << 21) // self.downsample), 8 * self.window)
+        longest = max(min(_SEGMENT_SAMPLES, _SEGMENT_SPECTRA // self.downsample), 8 * self.window)
         count = math.ceil((self.last - self.first) / longest)
         return np.linspace(self.first, self.last, count + 1).astype(np.int64)
 

@@ -1,4 +1,4 @@
-"""From a segment's series to rows of the pulses table."""
+"""Searching one segment and measuring its events, which gives rows of the pulses table."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from lunfit_hpc.raw.measurement import BOXCAR_PER_SIGMA, RAN_AWAY, Fit, Guess, Window
 from lunfit_hpc.raw.search import FAINT_SNR, Events
-from lunfit_hpc.raw.series import Series, runs
+from lunfit_hpc.raw.series import Series
 from lunfit_hpc.results.cutout import Cutout
 from lunfit_kernels.arrays import Floats
 
@@ -21,10 +21,11 @@ class SegmentResult:
     values: Floats  # the series' own, or those with injections
 
     @classmethod
-    def of(cls, series: Series) -> "SegmentResult":
-        """Search `series`."""
+    def of(cls, series: Series, values: Floats | None = None) -> "SegmentResult":
+        """Search `series`, or `values` that differ from it by injected pulses."""
+        values = series.values if values is None else values
         threshold = min(FAINT_SNR, series.prepared.options.search_threshold)
-        return cls(series, series.whitened().events(threshold), series.values)
+        return cls(series, series.whitened(values).events(threshold), values)
 
     def guess(self, event: int) -> Guess:
         """Where the fit of an event starts."""
@@ -59,7 +60,7 @@ class SegmentResult:
         They start from our own event or best boxcar there, as the fits of injections do.
         """
         prepared, guesses = self.series.prepared, []
-        whitened = self.series.whitened()
+        whitened = self.series.whitened(self.values)
         for time, reach in zip(times, reaches / prepared.step, strict=True):
             sample = prepared.clock.sample_at(time) - self.series.first
             event = self.event_near(sample, reach)
@@ -110,12 +111,3 @@ class SegmentResult:
             fit.width * clock.step * 1e3,
             fit.failure,
         )
-
-    def layout(self) -> dict[str, Any]:
-        """In samples of the whole series: this segment's observing time, and its events' spans."""
-        series = self.series
-        start = series.first + series.own.start
-        return {
-            "live": start + runs(~np.isnan(series.values[series.own])),
-            "occupied": start + runs(self.events.taken[series.own]),
-        }

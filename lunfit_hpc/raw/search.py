@@ -10,9 +10,11 @@ from lunfit_kernels.raw import boxcar
 
 # Events this bright are kept out of baselines and noise estimates, even if they are not reported.
 FAINT_SNR = 4.5
-_BLOCKS_PER_NOISE = 9
-_CLIP = 4.0
-# Shares of the samples. Where pulses are crowded they hide each other, and each round finds more.
+MAD_TO_SIGMA = 1.4826  # a Gaussian's σ over its median absolute deviation
+_BLOCKS_PER_NOISE = 9  # the baseline follows single blocks; the noise is pooled over this many
+_CLIP = 4.0  # σ; samples are clipped here, so that a spike cannot inflate the noise
+# Crowded pulses hide each other, so the baseline is refined in rounds that each find more of them.
+# That goes on while pulses cover more than the first share of the samples and grow by the second.
 _CROWDED, _SETTLED, _MOST_ROUNDS = 0.08, 0.01, 6
 
 
@@ -79,7 +81,7 @@ def whiten(values: Floats, widest: int, sensitivity: Floats | None = None) -> Wh
     rows -= _between_blocks(_row_medians(rows, counts), counts, block)
     if sensitivity is not None:
         rows.reshape(-1)[:size] *= sensitivity
-    spread = 1.4826 * _row_medians(abs(rows), counts)
+    spread = MAD_TO_SIGMA * _row_medians(abs(rows), counts)
     rows[~live] = 0
     # Coarsely quantised data can have most samples on the median itself.
     spread = np.where(spread > 0, spread, rows.std(axis=1) + 1e-30)[:, None]
@@ -109,7 +111,7 @@ def _refined(
     rows *= live
     rows /= np.where(noise > 0, noise, np.inf)[:, None]
     summed = _summed(rows, quiet, size, widths)
-    # An event that was left out of its baseline carries that baseline's error on top of its own.
+    # A boxcar's sum also carries the error of the baseline, which is the mean of one block.
     return replace(summed, noises=np.sqrt(summed.noises**2 + widths**2 / block))
 
 
@@ -131,12 +133,13 @@ def _between_blocks(levels: Floats, counts: Integers, block: int) -> Floats:
 
 
 def _pooled(by_block: Floats | Integers) -> Floats:
+    """The sum over each block and its neighbours."""
     half = _BLOCKS_PER_NOISE // 2
     return np.convolve(by_block, np.ones(_BLOCKS_PER_NOISE))[half:-half]
 
 
 def _summed(rows: Floats, quiet: Flags, size: int, widths: Integers) -> Whitened:
-    """Add the noise of each boxcar: √width, or more where red noise clearly makes it more."""
+    """The running sum, with each boxcar's noise: √width, or more if there is clear red noise."""
     total = np.zeros(size + 1)
     np.cumsum(rows.reshape(-1)[:size], out=total[1:])
     scales, excess = [1], [0.0]  # variance beyond that of white noise
@@ -159,7 +162,10 @@ def _excess_variance(sizes: Floats) -> float:
     """Variance − 1, from the median of absolute values; shrunk to 0 unless it is significant."""
     if len(sizes) < 16:
         return 0.0
-    excess = max((1.4826 * np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]) ** 2 - 1, 0.0)
+    excess = max(
+        (MAD_TO_SIGMA * np.partition(sizes, len(sizes) // 2)[len(sizes) // 2]) ** 2 - 1, 0.0
+    )
+    # A variance from the median of n absolute values has a relative error of 2.33 / √n.
     three_errors = 3 * 2.33 / np.sqrt(len(sizes))
     return excess**3 / (excess**2 + three_errors**2)
 
@@ -167,17 +173,3 @@ def _excess_variance(sizes: Floats) -> float:
 def _by_fours(values: np.ndarray) -> np.ndarray:
     whole = values[: len(values) // 4 * 4]
     return whole[::4] + whole[1::4] + whole[2::4] + whole[3::4]
-
-
-def one_per_rotation(times: Floats, snrs: Floats, period: float) -> Flags:
-    """Which events to keep: each removes fainter ones that are under ¾ of a period away.
-
-    That needs no phase, so it holds however the period drifts over a long observation.
-    """
-    order = np.argsort(times, kind="stable")
-    ordered, kept = times[order], np.zeros(len(times), dtype=bool)
-    lows = np.searchsorted(ordered, ordered - 0.75 * period, side="right")
-    highs = np.searchsorted(ordered, ordered + 0.75 * period)
-    for index in np.argsort(-snrs[order], kind="stable"):
-        kept[index] = not kept[lows[index] : highs[index]].any()
-    return kept[np.argsort(order)]

@@ -13,7 +13,7 @@ from lunfit_kernels.raw import spectra
 from lunfit_kernels.raw.words import Singles
 
 _LEAST_COVERAGE = 0.5  # of the unmasked band; with less, a sample is not observing time
-_BURST_SNR = 6.0
+_BURST_SNR = 6.0  # at DM 0; noise alone hardly ever reaches it
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +28,8 @@ class Series:
     blank: Flags  # by spectrum, from the first of sample `first`: padding or interference
     bursts: int  # undispersed bursts that the zero-DM filter blanked
 
-    def whitened(self, values: Floats | None = None) -> Whitened:
-        """This series ready for the search, or `values` that differ from it by injections."""
-        values = self.values if values is None else values
+    def whitened(self, values: Floats) -> Whitened:
+        """Prepare this series' values, with or without injected pulses, for the search."""
         return _whitened(values, self.cells, self.prepared.widest)
 
     def pieces(self) -> Iterator[tuple[int, int, Singles]]:
@@ -41,12 +40,13 @@ class Series:
 
 
 def dedisperse(prepared: PreparedObservation, segment: int) -> Series:
-    """Stream one segment from the file, then take its padding and interference back out."""
+    """Dedisperse one segment, then subtract the spectra that are padding or interference."""
     low, high = prepared.edges[segment : segment + 2].tolist()
     first = max(low - prepared.window, prepared.first)
     last = min(high + prepared.window, prepared.last)
     sums = _Sums(prepared, first, last)
 
+    # Padding shows as a run of spectra whose sum over the band does not change.
     level = sums.zero_dm
     repeats = runs(abs(np.diff(level)) <= 1e-5 * (1 + abs(level[1:])))
     repeats[:, 1] += 1
@@ -137,8 +137,9 @@ def _whitened(values: Floats, cells: Floats, widest: int) -> Whitened:
 def _undispersed_bursts(sums: _Sums, prepared: PreparedObservation) -> Integers:
     """Spans of the spikes and dips at DM 0 that no pulse at the source's DM can explain.
 
-    A dispersed pulse is at most as strong at DM 0 as at its own DM. The margin keeps noise from
-    condemning pulses whose sweep is no longer than their width.
+    This is the zero-DM filter. A dispersed pulse is at most as strong at DM 0 as at its own DM, so
+    a burst must be stronger there than any event that could have caused it. A margin of 10 % plus
+    1.5 spares pulses that are hardly dispersed, whose two S/N differ only by noise.
     """
     zero_dm = _whitened(*sums.undispersed(), prepared.widest)
     spikes = zero_dm.events(_BURST_SNR)

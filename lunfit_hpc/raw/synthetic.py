@@ -19,14 +19,14 @@ from lunfit_hpc.raw.preparation import dispersion_delays, usual_downsampling
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.raw.words import Singles
 
-_COUNTS_PER_SIGMA = {1: 1.0, 2: 1.0, 4: 2.5, 8: 16.0, 16: 1000.0}
-_BLOCK_CELLS = 1 << 20
-_REACH = 5.0  # σ
-_WAVES = 6
+_COUNTS_PER_SIGMA = {1: 1.0, 2: 1.0, 4: 2.5, 8: 16.0, 16: 1000.0}  # the digitiser's gain, by bits
+_BLOCK_CELLS = 1 << 20  # samples made at a time, each block from its own seed
+_REACH = 5.0  # σ at which a pulse is cut off
+_WAVES = 6  # sinusoids that add up to the baseline's wander
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Simulated(Observation):
+class SimulatedObservation(Observation):
     """Spectra that are made when they are read, the same each time."""
 
     setup: SimulationOptions
@@ -103,7 +103,7 @@ def _efficiency(nbits: int) -> float:
 
 def simulate_observation(
     setup: SimulationOptions, brightness: Callable[[int, np.random.Generator], Floats], seed: int
-) -> Simulated:
+) -> SimulatedObservation:
     """`brightness(count, rng)` draws the S/N of the pulses, as `lunfit measure` would find it.
 
     The file runs on for one sweep after `setup.duration`, so that is the observing time.
@@ -119,7 +119,7 @@ def simulate_observation(
     emitting = rng.choice(rotations, round(rotations * (1 - setup.nulling_fraction)), replace=False)
     count = rng.poisson(setup.bursts_per_minute * setup.duration / 60)
     bad = round(setup.bad_channels * setup.channels)
-    return Simulated(
+    return SimulatedObservation(
         name="simulation",
         frequencies=frequencies,
         sample_time=setup.sample_time,

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lunfit_hpc.io.telescope.readers import open_observation
-from tests.raw.telescope import Sky, codes, rfifind_mask, table
+from tests.raw.telescope import Sky, codes, rfifind_mask, table, write_psrfits, write_series
 
 pytest.importorskip("sigpyproc")
 
@@ -71,19 +71,15 @@ def test_memory_equals_writing_the_file_and_searching_it(
     )
 
 
-@pytest.mark.parametrize(
-    ("name", "flags"),
-    [
-        ("frb180417_askap.fits", ("--dm", 475.284, "--no-auto-mask")),
-        ("GBT_J1807-0847.dat", ()),
-        ("GBT_J1807-0847.tim", ()),
-    ],
-)
-def test_the_same_holds_for_psrfits_and_dedispersed_series(
-    lunfit, inject, shared, tmp_path, name, flags
-):
+@pytest.mark.parametrize("suffix", ["fits", "dat", "tim"])
+def test_the_same_holds_for_psrfits_and_dedispersed_series(lunfit, inject, tmp_path, suffix):
+    path, flags = tmp_path / f"a.{suffix}", ("--dm", 60, "--no-auto-mask")
+    if suffix == "fits":
+        write_psrfits(path, Sky(12).pulse(5, 7, 60), 8, "AABB")
+    else:
+        write_series(path, Sky(12).pulse(5, 7), 60)
     grid = ("--width-ms", 3, "--snr", "1,8", "--count", 10, "--write", tmp_path / "copies")
-    injections, _ = inject(shared / "data/raw" / name, *flags, *grid)
+    injections, _ = inject(path, *flags, *grid)
     assert_copies_give_the_same_numbers(lunfit, injections, tmp_path / "copies", flags)
 
 

@@ -196,7 +196,7 @@ def test_the_stages_recover_the_nulling_fraction(lunfit, tmp_path, nulling, rota
     assert document["n_rotations"] == rotations
     assert not {"biased_measurement", "turn_on_not_covered"} & set(codes(document))
 
-    folded = fold_observations([path], RawOptions(dm=10), 0.4)
+    folded, _ = fold_observations([path], RawOptions(dm=10), 0.4)
     assert len(folded.on) >= rotations - 2 and folded.off.std() == pytest.approx(1)
     assert (folded.on < 0).sum() / (folded.off < 0).sum() == pytest.approx(nulling, abs=0.06)
     assert folded.time % 0.4 == pytest.approx(0.16, abs=0.004)
@@ -247,10 +247,27 @@ def test_run_fits_the_widths_when_several_are_injected(lunfit, tmp_path):
 def test_folding_says_when_it_cannot_work(observations):
     with pytest.raises(InputError, match=r"day0\.fil: folding needs"):
         fold_observations(observations[:1], RawOptions(dm=20), 30.0)
-    folded = fold_observations([observations[0], "absent.fil"], RawOptions(dm=200), 0.37)
-    assert [n.code for n in folded.warnings] == ["weak_profile"] and list(folded.failed) == [
-        "absent.fil"
+    _, notices = fold_observations([observations[0], "absent.fil"], RawOptions(dm=200), 0.37)
+    assert [notice.code for notice in notices] == ["observation_failed", "weak_profile"]
+    assert notices[0].message.startswith("absent.fil")
+
+
+def test_run_gives_what_a_fit_of_its_tables_gives(lunfit, tmp_path):
+    paths = [
+        nulling_pulsar(tmp_path / f"{n}.fil", 0.4, 80, 0.5, seed) for seed, n in enumerate("ba")
     ]
+    flags, out = ("--period", 0.5, "--model", "exponential", "--json"), tmp_path / "run"
+    ran = json.loads(
+        lunfit("run", *paths, "--dm", 10, "--count", 1500, *flags, "--out", out).stdout
+    )
+    tables = (out / "pulses.csv", "--injections", out / "injections.csv")
+    fitted = json.loads(lunfit("fit", *tables, "--obs-time", ran["obs_time"], *flags).stdout)
+    for key in ("n_detected", "selection", "models", "averaged"):
+        assert ran[key] == fitted[key]
+    assert lf.load(out / "result.h5").to_dict() == ran
+    record = json.loads((out / "observations.json").read_text())
+    assert record["settings"]["guard"] is True
+    assert record["n_sites"] < 1500  # so the test covers injections that share their noise
 
 
 def test_j1807_does_not_null_and_its_faintest_quarter_is_inferred(lunfit, shared, tmp_path):

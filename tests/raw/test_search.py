@@ -1,6 +1,7 @@
 """Dedispersion, the search and the measurement, on pulses placed by the textbook formula."""
 
 import json
+import math
 
 import numpy as np
 import pytest
@@ -9,9 +10,10 @@ from scipy.optimize import curve_fit
 from lunfit_hpc.raw.campaign.files import ObservationFiles, prepare
 from lunfit_hpc.raw.measurement import Guess, Window
 from lunfit_hpc.raw.options import RawOptions
-from lunfit_hpc.raw.search import one_per_rotation, whiten
+from lunfit_hpc.raw.rotations import brightest_nearby, one_per_rotation
+from lunfit_hpc.raw.search import whiten
 from lunfit_hpc.raw.series import dedisperse
-from tests.raw.telescope import Sky, codes, rfifind_mask, table
+from tests.raw.telescope import Sky, codes, rfifind_mask, table, write_psrfits
 
 pytest.importorskip("sigpyproc")
 
@@ -142,7 +144,8 @@ def test_the_zero_dm_filter_removes_undispersed_bursts_and_keeps_the_pulse_under
     assert pulses["time"] == pytest.approx([3, 15], abs=0.003)
     assert pulses["snr"] == pytest.approx([5, 5], abs=1)
     assert document["observations"][0]["blanked_bursts"] == 2
-    assert (abs(search(path, "--dm", 20, "--no-guard")[0]["time"] - 9) < 0.3).any()
+    for flag in ("--no-zero-dm-filter", "--no-guard"):
+        assert (abs(search(path, "--dm", 20, flag)[0]["time"] - 9) < 0.3).any()
 
 
 @pytest.mark.parametrize("dm", [0.5, 3, 300])
@@ -188,7 +191,49 @@ def test_padding_masks_and_the_span_come_off_the_observing_time(search, tmp_path
 
 def test_one_event_is_kept_per_rotation():
     times, snrs = np.array([3.0, 1.0, 1.05, 1.5, 2.02]), np.array([6, 7, 9, 8, 6.5])
-    assert one_per_rotation(times, snrs, 1.0).tolist() == [True, False, True, False, True]
+    assert one_per_rotation(times, snrs, 1.0, 4).tolist() == [True, False, True, False, True]
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_no_stretch_keeps_more_events_than_it_has_rotations(seed):
+    rng = np.random.default_rng(seed)
+    gaps = rng.uniform(rng.uniform(0.1, 0.8), rng.uniform(0.8, 1.1), 200)
+    times = rng.permutation(np.cumsum(gaps + 30 * (rng.random(200) < 0.02)))
+    snrs, rotations = rng.uniform(6, 20, 200), math.ceil(np.ptp(times))
+    kept = one_per_rotation(times, snrs, 1.0, rotations)
+    turns = np.sort(times[kept])
+    first, last = np.triu_indices(len(turns), 1)
+    assert (turns[last] - turns[first] > np.maximum(last - first - 1, 0.75)).all()
+    assert kept[snrs.argmax()]
+    assert 0.75 * brightest_nearby(times, snrs, 1.0).sum() < kept.sum() <= rotations
+
+
+@pytest.mark.parametrize("period", [0.999, 1.0, 1.001])
+def test_a_pulsar_that_jitters_and_drifts_keeps_every_pulse(period):
+    rng = np.random.default_rng(1)
+    turns = np.flatnonzero(rng.random(20_000) < 0.9)
+    times = turns * period + rng.uniform(-0.12, 0.12, len(turns))
+    assert one_per_rotation(times, rng.uniform(6, 20, len(times)), 1.0, 20_020).all()
+
+
+@pytest.mark.parametrize("spacing", [0.8, 0.9, 1.0])
+def test_events_faster_than_the_period_give_no_more_pulses_than_rotations(
+    search, tmp_path, spacing
+):
+    sky, times = Sky(30, 8), np.arange(0.2, 29.8, 0.5 * spacing)
+    for time in times:
+        sky.pulse(time, 8, 5)
+    pulses, document = search(sky.write(tmp_path / "a.fil", 32), "--dm", 5, "--period", 0.5)
+    assert len(pulses["time"]) in ((59, 60) if spacing < 1 else (60,))
+    assert codes(document) == ["more_events_than_rotations"] * (spacing < 1)
+
+
+@pytest.mark.parametrize(("nbits", "polarisations"), [(2, "AA+BB"), (8, "AABBCRCI"), (4, "IQUV")])
+def test_a_pulse_is_found_in_psrfits(search, tmp_path, nbits, polarisations):
+    sky = Sky(6, 64).pulse(2.345, 6, dm=80)
+    pulses, _ = search(write_psrfits(tmp_path / "a.sf", sky, nbits, polarisations)[0], "--dm", 80)
+    assert pulses["time"] == pytest.approx([2.345], abs=0.003)
+    assert pulses["snr"] == pytest.approx([6], abs=1.5)
 
 
 def test_one_bad_observation_is_left_out_and_the_status_says_so(lunfit, tmp_path):

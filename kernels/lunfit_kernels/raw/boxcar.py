@@ -5,8 +5,8 @@ import numpy as np
 from lunfit_kernels.arrays import Flags, Floats, Integers
 from lunfit_kernels.jit import inner_kernel, kernel
 
-_STRETCH = 128
-_WING_SNR = 2.0
+_STRETCH = 128  # positions checked at once by a vectorised loop, which skips plain noise quickly
+_WING_SNR = 2.0  # a pulse extends for as long as each further step has this S/N
 
 
 @inner_kernel

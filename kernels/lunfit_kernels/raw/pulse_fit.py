@@ -9,7 +9,7 @@ from lunfit_kernels.elementary import exp
 from lunfit_kernels.jit import inner_kernel, kernel
 
 _TERMS = 11  # polynomials up to order 10
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # of Levenberg–Marquardt; a clear pulse needs only a few
 
 
 @inner_kernel
@@ -164,5 +164,5 @@ def fit_gaussian(
         _backward(factor, 4, step)
         for k in range(4):
             trial[k] = min(max(best[k] + step[k], bounds[0, k]), bounds[1, k])
-    # A faint pulse can leave the fit creeping along a valley whose floor is level for all purposes.
+    # For a faint pulse χ² can be almost flat. A fit that still creeps, but gains little, is done.
     return abs(gain) < 1e-3

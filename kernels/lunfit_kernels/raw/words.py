@@ -17,7 +17,7 @@ from lunfit_kernels.jit import array_parts, inline_kernel, kernel
 Words = NDArray[np.uint32]
 Singles = NDArray[np.float32]
 
-_TILE = 16
+_TILE = 16  # words in one cache line
 
 
 @intrinsic

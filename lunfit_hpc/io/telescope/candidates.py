@@ -141,7 +141,7 @@ def seconds_in(table: Table, name: str) -> Floats:
 
 
 def _sample_time(times: Floats, samples: Floats) -> Floats:
-    """Row by row, since a search may downsample its higher DMs."""
+    """Seconds per sample in each row, since a search may downsample its higher DMs."""
     known = samples > 0
     usual = np.median(times[known] / samples[known]) if known.any() else 0.0
     return np.where(samples >= 100, times / np.maximum(samples, 1), usual)
@@ -181,11 +181,13 @@ def _fetch(table: Table, name: str) -> CandidateTable:
     return CandidateTable(str(table.path), dm, snr, time, start + time / _DAY)
 
 
-def share_out(tables: Sequence[CandidateTable], files: Sequence[DataFile]) -> dict[int, Candidates]:
-    """The candidates of each data file that some table speaks for, by its index in `files`.
+def assign_to_files(
+    tables: Sequence[CandidateTable], files: Sequence[DataFile]
+) -> dict[int, Candidates]:
+    """Assign the candidates to the data files. The result is keyed by index in `files`.
 
-    A table is placed by the files that its rows name, else by its own path, else by MJD. Failing
-    those, as many tables as files are paired in order.
+    The first of these that applies decides: the file names in a table's rows, a file's name in the
+    table's path, and the candidates' MJD. Otherwise tables and files are paired in order.
     """
     stems = [Path(data.name).stem for data in files]
     found: dict[int, list[Candidates]] = {}

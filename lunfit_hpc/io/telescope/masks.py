@@ -12,7 +12,7 @@ from lunfit_hpc.io.telescope.observation import Observation
 from lunfit_hpc.io.text import read_bytes, read_text
 from lunfit_kernels.arrays import Flags
 
-_RFIFIND_HEADER_BYTES = 60
+_RFIFIND_HEADER_BYTES = 60  # six doubles and three integers
 _ENTRY = re.compile(r"(\d{1,9})(?:\.0*)?(?:[:-](\d{1,9})(?::([1-9]\d{0,8}))?)?", re.ASCII)
 
 
@@ -108,7 +108,7 @@ def _channel_list(
 
 
 def _is_rfifind(content: bytes, name: str) -> bool:
-    """It has no magic number, so tell its binary header from text in any encoding."""
+    """Whether a file is an rfifind mask, which has no signature: is it binary and not text?"""
     header = content[:_RFIFIND_HEADER_BYTES]
     wide_text = header.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff"))
     return b"\0\0\0" in header and not wide_text and (max(header) > 127 or name.endswith(".mask"))

@@ -43,7 +43,7 @@ class PackedFile(Observation):
 
     def read_into(self, first: int, spectra: Bytes) -> None:
         unfilled = spectra.data.cast("B")
-        with _blaming(self.name):
+        with _naming_errors(self.name):
             self._stream.seek(self.offset + first * self.spectrum_bytes)
             while unfilled:
                 if not (count := self._stream.readinto(unfilled)):
@@ -59,7 +59,7 @@ class Psrfits(Observation):
 
     def read_into(self, first: int, spectra: Bytes) -> None:
         per_row, floats = self.file.sub_hdr.subint_samples, spectra.view(np.float32)
-        with _blaming(self.name):
+        with _naming_errors(self.name):
             for row in range(first // per_row, math.ceil((first + len(floats)) / per_row)):
                 low = max(row * per_row - first, 0)
                 part = self.file.read_subint_pol(row)[first + low - row * per_row :]
@@ -86,7 +86,7 @@ def require_sigpyproc() -> None:
 def open_observation(name: str) -> Observation:
     """Read and check a file's header. The samples stay on disk."""
     require_sigpyproc()
-    with _blaming(name):
+    with _naming_errors(name):
         kind = _kind(Path(name))
         if kind is None:
             empty = "is empty" if Path(name).stat().st_size == 0 else "is in no known format"
@@ -115,7 +115,7 @@ def _kind(path: Path) -> str | None:
 
 
 @contextmanager
-def _blaming(name: str) -> Iterator[None]:
+def _naming_errors(name: str) -> Iterator[None]:
     """Turn what the system or sigpyproc raises into one message that names the file."""
     try:
         yield

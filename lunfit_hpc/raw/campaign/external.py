@@ -1,4 +1,4 @@
-"""Injected copies on disk, the user's own search on each, and its candidates against the truth."""
+"""Writing injected copies of observations, and running the user's own search on each."""
 
 import functools
 import glob
@@ -8,7 +8,7 @@ import signal
 import subprocess
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -23,17 +23,16 @@ from lunfit_hpc.parallel.farm import Farm, Task
 from lunfit_hpc.raw.campaign.files import (
     Columns,
     Metadata,
+    fingerprint,
     prepare,
     require_some,
     rows_of,
     searched_segment,
     stacked,
-    stamp_of,
 )
-from lunfit_hpc.raw.campaign.measure import own_pulses
+from lunfit_hpc.raw.campaign.recovery import Recovery
 from lunfit_hpc.raw.campaign.search import ObservationResult
 from lunfit_hpc.raw.injection import Injector, PlannedInjections
-from lunfit_hpc.raw.matching import Matching, match_injections
 from lunfit_hpc.raw.options import OwnPipeline, Tolerance
 
 TRUTH, OWN_PULSES = "truth.csv", "source_pulses.csv"
@@ -53,59 +52,16 @@ def check(pipeline: OwnPipeline) -> None:
 class Copy:
     """One injected copy of an observation."""
 
-    observations: ObservationResult
+    original: ObservationResult
     number: int
     path: Path
 
-    def rows(self, table: Columns) -> np.ndarray:
-        """Its injections' rows in the campaign's table."""
-        ours = np.flatnonzero(table["copy"] == self.number)
-        return ours[table["observation"][ours] == self.observations.metadata.label]
-
-
-@dataclass(frozen=True, eq=False)
-class Searches:
-    """The candidates of each copy that the user's command searched, and the causes of failures."""
-
-    found: dict[Copy, Candidates]
-    failed: dict[str, str]
-
-    def apply(self, table: Columns, tolerance: Tolerance) -> tuple[Columns, Matching | None]:
-        """The rows of the searched copies, with the command's verdicts in place of ours."""
-        if not self.found:
-            return table, None
-        parts = [rows_of(table, copy.rows(table)) for copy in self.found]
-        files = [
-            (
-                as_candidates(part, copy.observations.metadata.dm),
-                candidates,
-                own_pulses(copy.observations),
-            )
-            for part, (copy, candidates) in zip(parts, self.found.items(), strict=True)
-        ]
-        matching = match_injections(files, tolerance)
-        return with_verdicts(stacked(parts), matching), matching
-
-    def warnings(self, matching: Matching | None) -> list[Notice]:
-        """The failures, and doubts about the matching."""
-        lost = [f"{cause} Its injections are left out." for cause in self.failed.values()]
-        return [Notice("copy_failed", text) for text in lost] + [
-            *(matching.warnings if matching else ())
-        ]
-
-
-def as_candidates(table: Columns, dm: Any) -> Candidates:
-    """Injections in the form that is matched."""
-    time = table["time"]
-    return Candidates(
-        time, np.broadcast_to(dm, time.shape), table["injected_snr"], np.zeros(len(time))
-    )
-
-
-def with_verdicts(table: Columns, matching: Matching) -> Columns:
-    """`table`, whose rows go file by file, with `detected` and `search_snr` from a matching."""
-    snr = np.concatenate(matching.search_snr)
-    return table | {"detected": np.isfinite(snr), "search_snr": snr}
+    def rows(self, table: Columns) -> Columns:
+        """This copy's rows of the injections table, with a column for its DM."""
+        metadata = self.original.metadata
+        rows = rows_of(table, table["copy"] == self.number)
+        rows = rows_of(rows, rows["observation"] == metadata.label)
+        return rows | {"dm": np.full(len(rows["time"]), metadata.dm)}
 
 
 class Copies:
@@ -119,10 +75,8 @@ class Copies:
         planned: Mapping[ObservationResult, Sequence[PlannedInjections]],
     ) -> None:
         self._pipeline, self._observations = pipeline, list(planned)
-        self._folder, self._journal = (
-            pipeline.folder or work / label,
-            work / f"{label}-copies.jsonl",
-        )
+        self._folder = pipeline.folder or work / label
+        self._journal = work / f"{label}-copies.jsonl"
         self._planned: dict[Copy, PlannedInjections] = {}
         stems = [Path(one.metadata.label).stem for one in planned]
         for index, (one, its_planned) in enumerate(planned.items()):
@@ -134,23 +88,30 @@ class Copies:
                     path = folder / (name + one.metadata.copy_suffix)
                     self._planned[Copy(one, number, path)] = some[some.copy == number]
 
-    def write_and_search(self, table: Columns, farm: Farm, seed: int) -> Searches:
-        """Write the truth table and every copy, and run the command if there is one."""
+    def write_and_search(
+        self, table: Columns, farm: Farm, seed: int, tolerance: Tolerance
+    ) -> Recovery:
+        """Write the truth table and every copy, and run the command if there is one.
+
+        Without a command `table` comes back as it is. With one, only the rows of the copies that
+        were searched come back, and the command's candidates decide which were detected.
+        """
         pipeline, copies = self._pipeline, list(self._planned)
-        inputs = {Path(one.metadata.name).resolve() for one in self._observations}
+        inputs = {Path(one.name).resolve() for one in self._observations}
         if clashes := inputs & {copy.path.resolve() for copy in copies}:
             raise InputError(f"{min(clashes)}: is an input. Choose another folder for --write.")
         if pipeline.folder:
-            size = sum(c.observations.metadata.copy_bytes for c in copies if not c.path.exists())
+            size = sum(c.original.metadata.copy_bytes for c in copies if not c.path.exists())
             require_room(self._folder, size, f"That is for {len(copies)} copies: lower --count.")
             self._write_truth(table)
+        # A word of the command may name the user's script; editing it makes every copy run again.
         scripts = [file_digest(word) for word in pipeline.command if Path(word[:255]).is_file()]
         command = digest([pipeline.command, pipeline.candidates, str(pipeline.folder), scripts])
         tasks = [
-            copy.observations.metadata.files.task(
+            copy.original.metadata.files.task(
                 f"copy {copy.number}",
-                (copy.observations.metadata, planned, copy.path),
-                injections=stamp_of([planned]),
+                (copy.original.metadata, planned, copy.path),
+                injections=fingerprint([planned]),
                 command=command,
             )
             for copy, planned in self._planned.items()
@@ -159,15 +120,20 @@ class Copies:
         outcomes = farm.run(
             work, tasks, journal=self._journal, seed=seed, label="copies", intact=self._intact
         )
-        found, failed = {}, {}
+        searched, failed = [], {}
         for copy, outcome in zip(copies, outcomes, strict=True):
             if outcome.error is not None:
                 failed[str(copy.path)] = outcome.error
             elif pipeline.command:
-                found[copy] = Candidates(*np.array(outcome.value["candidates"], dtype=float))
+                found = Candidates(*np.array(outcome.value["candidates"], dtype=float))
+                searched.append((copy.rows(table), found, copy.original.candidates()))
         if len(failed) == len(copies):
             require_some([], failed)
-        return Searches(found, failed)
+        recovery = Recovery.from_candidates(searched, tolerance) if searched else Recovery(table)
+        lost = [
+            Notice("copy_failed", f"{why} Its injections are left out.") for why in failed.values()
+        ]
+        return replace(recovery, failed=failed, warnings=lost + recovery.warnings)
 
     def _intact(self, task: Task, value: dict[str, Any]) -> bool:
         path = task.payload[-1]
@@ -176,15 +142,14 @@ class Copies:
         )
 
     def _write_truth(self, table: Columns) -> None:
-        names = ("time", "injected_snr", "width_ms", "measured_snr", "measured_width_ms")
+        names = ("dm", "time", "injected_snr", "width_ms", "measured_snr", "measured_width_ms")
         parts = []
         for copy in self._planned:
-            part, metadata = rows_of(table, copy.rows(table)), copy.observations.metadata
-            count = len(part["time"])
+            rows = copy.rows(table)
             parts.append(
-                {"file": np.full(count, copy.path.name), "dm": np.full(count, metadata.dm)}
-                | {name: part[name] for name in (*names, "observation", "copy")}
-                | {"mjd": metadata.data.mjd + part["time"] / 86400}
+                {"file": np.full(len(rows["time"]), copy.path.name)}
+                | {name: rows[name] for name in (*names, "observation", "copy")}
+                | {"mjd": copy.original.metadata.data.mjd + rows["time"] / 86400}
             )
         write_csv(self._folder / TRUTH, stacked(parts))
         events = stacked([one.events for one in self._observations])
@@ -231,9 +196,9 @@ def _run(pipeline: OwnPipeline, path: Path, dm: float) -> list[Path]:
     }
 
     def filled(text: str, escape: Any = str) -> str:
-        return functools.reduce(
-            lambda t, item: t.replace(item[0], escape(item[1])), values.items(), text
-        )
+        for name, value in values.items():
+            text = text.replace(name, escape(value))
+        return text
 
     arguments = [filled(word) for word in pipeline.command]
     if not any(name in word for word in pipeline.command for name in ("{file}", "{stem}")):
@@ -266,7 +231,7 @@ def _run(pipeline: OwnPipeline, path: Path, dm: float) -> list[Path]:
 
 def _wait_for(arguments: list[str], printed: Path, errors: Path, timeout: float) -> int | None:
     """The command's exit status, or None if it ran out of time. Its children end with it."""
-    # A program that uses MPI itself must not take this rank's place in the job for its own.
+    # With the launcher's variables, a command that uses MPI would think that it is this rank.
     environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
     with printed.open("wb") as stdout, errors.open("wb") as stderr:
         try:

@@ -1,10 +1,15 @@
-"""The observations of a campaign: opened once in each worker, and outlined for the dispatcher."""
+"""The observations of a campaign, and running tasks on them.
+
+Only workers open the files. The process that hands out the tasks works from their `Metadata`.
+"""
 
 import functools
 import os
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -32,23 +37,23 @@ def data_files(name: str) -> list[Path]:
 
 
 def mask_files(name: str, raw: RawOptions) -> list[Path]:
-    """An observation's masks, but for lists of channels that were typed out."""
+    """An observation's mask files. A list of channels typed after --mask is not one."""
     names = [for_observation(mask, name) for mask in raw.masks]
     return [Path(mask) for mask in names if not is_typed_list(mask)]
 
 
 @dataclass(frozen=True)
 class ObservationFiles:
-    """One observation as a worker is told of it. The stamps change when the files do."""
+    """All that a worker needs to open an observation, with fingerprints of its files."""
 
     name: str
     raw: RawOptions
-    stamp: str
-    mask_stamp: str
+    data_fingerprint: str
+    mask_fingerprint: str
 
     @classmethod
     def of(cls, name: str, raw: RawOptions) -> "ObservationFiles":
-        """Stamp the files. Observations are too large to hash, so size and date stand in."""
+        """Fingerprint the files. Data files are too large to hash, so size and date stand in."""
         states = [file.stat() for file in data_files(name) if file.exists()]
         masks = [file_digest(file) for file in mask_files(name, raw)]
         return cls(name, raw, digest([(s.st_size, s.st_mtime_ns) for s in states]), digest(masks))
@@ -58,7 +63,11 @@ class ObservationFiles:
         # Stored journals hold the fingerprint of exactly this text, so its form must not change.
         values = ", ".join(f"{name}={value!r}" for name, value in self.raw.to_dict().items())
         settings = digest(f"RawOptions({values})")
-        inputs = {"observation": self.stamp, "mask": self.mask_stamp, "settings": settings}
+        inputs = {
+            "observation": self.data_fingerprint,
+            "mask": self.mask_fingerprint,
+            "settings": settings,
+        }
         return Task(f"{self.name} {key}", (self, *payload), inputs | more)
 
 
@@ -87,7 +96,7 @@ os.register_at_fork(after_in_child=searched_segment.cache_clear)
 
 @dataclass(frozen=True, eq=False)
 class Metadata:
-    """What the dispatcher knows of an observation."""
+    """What is needed to plan the work on an observation without reading its samples."""
 
     files: ObservationFiles
     label: str  # its name in tables
@@ -95,7 +104,7 @@ class Metadata:
     clock: Clock
     edges: Integers  # of its segments, in samples
     dm: float
-    sweep_per_dm: float  # s
+    sweep_per_dm: float  # s of delay across the band at DM 1
     source_name: str
     copy_bytes: int  # size of an injected copy
     copy_suffix: str
@@ -138,7 +147,7 @@ def _read_metadata(item: tuple[ObservationFiles, str]) -> Metadata | str:
 def read_all_metadata(
     names: Sequence[str], raw: RawOptions, farm: Farm
 ) -> tuple[list[Metadata], dict[str, str]]:
-    """The observations that open, and the cause for each of the others."""
+    """The metadata of the observations that can be opened, and the error for each other one."""
     require_sigpyproc()
     seen: dict[Path, str] = {}
     for name in names:
@@ -162,20 +171,34 @@ def read_all_metadata(
 
 
 def require_some(usable: Sequence[object], failed: dict[str, str]) -> None:
-    """With nothing left to work on, the first failure is the user's error."""
+    """Raise the first failure as an `InputError` if nothing usable is left."""
     if not usable:
         others = f" The other {len(failed) - 1} failed too." if len(failed) > 1 else ""
         raise InputError(next(iter(failed.values())) + others)
 
 
-def stamp_of(batch: Sequence[PlannedInjections]) -> str:
+def run_tasks(
+    farm: Farm, work: Callable[[Any, int], Any], tasks: Sequence[Task], journal: Path, seed: int = 0
+) -> tuple[dict[str, list[Any]], dict[str, str]]:
+    """Run tasks made by `ObservationFiles.task`, and group their outcomes by observation.
+
+    Returns the values of each observation's tasks in order, and the first error of each
+    observation on which a task failed.
+    """
+    values: dict[str, list[Any]] = defaultdict(list)
+    failed: dict[str, str] = {}
+    for outcome in farm.run(work, tasks, journal=journal, seed=seed, label=journal.stem):
+        name = outcome.task.payload[0].name
+        if (error := outcome.error) is None:
+            values[name].append(outcome.value)
+        else:
+            failed.setdefault(name, error if error.startswith(name) else f"{name}: {error}")
+    return values, failed
+
+
+def fingerprint(batch: Sequence[PlannedInjections]) -> str:
     """The fingerprint of planned injections."""
     return digest(b"".join(np.hstack(astuple(planned)).tobytes() for planned in batch))
-
-
-def blame(name: str, cause: str) -> str:
-    """A task's error, with its observation's name if it lacks that."""
-    return cause if cause.startswith(name) else f"{name}: {cause}"
 
 
 def stacked(parts: Sequence[Columns]) -> Columns:

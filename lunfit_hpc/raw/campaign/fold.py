@@ -1,13 +1,12 @@
 """Folding observations into the on-pulse and off-pulse energy of each rotation."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.io.tables.rotations import Rotations
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.campaign.files import (
     Columns,
@@ -20,25 +19,18 @@ from lunfit_hpc.raw.campaign.files import (
 from lunfit_hpc.raw.folding import on_off
 from lunfit_hpc.raw.options import RawOptions, require_positive
 from lunfit_hpc.raw.series import dedisperse
-from lunfit_kernels.arrays import Floats
 
-_CLEAR_PROFILE_SNR = 7.0
-
-
-@dataclass(frozen=True, eq=False)
-class Folded:
-    """One element per rotation, in units of its observation's off-pulse rms."""
-
-    on: Floats
-    off: Floats
-    observation: NDArray[np.str_]
-    time: Floats  # s
-    warnings: tuple[Notice, ...]
-    failed: dict[str, str]  # cause by file
+_CLEAR_PROFILE_SNR = 7.0  # noise alone does not reach this, at any phase or width
 
 
-def fold_observations(paths: Sequence[str | Path], raw: RawOptions, period: float) -> Folded:
-    """Fold each observation at `period` seconds, on the phase of its own profile."""
+def fold_observations(
+    paths: Sequence[str | Path], raw: RawOptions, period: float
+) -> tuple[Rotations, list[Notice]]:
+    """Fold each observation at `period` seconds, on the phase of its own profile.
+
+    Energies are in units of their observation's off-pulse rms. An observation that cannot be
+    folded is left out, with the warning `observation_failed`.
+    """
     require_positive("--period", period)
     with Farm() as farm:
         all_metadata, failed = read_all_metadata([str(path) for path in paths], raw, farm)
@@ -57,7 +49,8 @@ def fold_observations(paths: Sequence[str | Path], raw: RawOptions, period: floa
             )
             notices.append(Notice("weak_profile", message))
     require_some(parts, failed)
-    return Folded(**stacked(parts), warnings=tuple(notices), failed=failed)
+    failures = [Notice("observation_failed", cause) for cause in failed.values()]
+    return Rotations(**stacked(parts)), failures + notices
 
 
 def _fold(item: tuple[Metadata, float]) -> tuple[Columns, float] | str:

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -17,54 +16,31 @@ from lunfit_hpc.raw.campaign.files import (
     Columns,
     Metadata,
     ObservationFiles,
-    blame,
+    fingerprint,
     require_some,
     rows_of,
+    run_tasks,
     searched_segment,
     stacked,
-    stamp_of,
 )
+from lunfit_hpc.raw.campaign.recovery import Recovery
 from lunfit_hpc.raw.campaign.search import SearchResult
 from lunfit_hpc.raw.injection import Injector, PlannedInjections
-from lunfit_hpc.raw.matching import Matching
 from lunfit_hpc.raw.options import InjectionOptions, OwnPipeline, Tolerance
 from lunfit_kernels.arrays import Floats
 
+# The most injections and the most copies in one task. Tasks are kept short so that workers finish
+# together and a kill loses little.
 _TASK_INJECTIONS, _TASK_COPIES = 1000, 200
+# The pilot only has to find the turn-on roughly: injections at each S/N, segments of the data that
+# it uses, and times that it may move its range of S/N.
 _PILOT_PER_LEVEL, _PILOT_SEGMENTS, _PILOT_ROUNDS = 12, 4, 3
-_LEAST_PER_LEVEL = 10
+_LEAST_PER_LEVEL = 10  # injections; a small campaign uses fewer levels of S/N to keep this many
 _DECIMALS = {"injected_snr": 6, "measured_snr": 4, "measured_width_ms": 4, "search_snr": 3}
 _TABLE = (
     "injected_snr", "detected", "measured_snr", "width_ms", "measured_width_ms", "search_snr",
     "observation", "time", "copy", "clipped",
 )  # fmt: skip
-
-
-@dataclass(eq=False)
-class Recovery:
-    """The injections table, and what is known of how it came about."""
-
-    table: Columns
-    matching: Matching | None = None  # with the user's own pipeline
-    failed: dict[str, str] = field(default_factory=dict)  # cause by injected copy
-    warnings: list[Notice] = field(default_factory=list)
-
-    def to_dict(self) -> dict[str, Any]:
-        """A summary for JSON."""
-        table, matching = self.table, self.matching
-        return {
-            "n_injected": len(table["detected"]),
-            "n_recovered": int(table["detected"].sum()),
-            "n_sites": len(
-                set(zip(table["observation"].tolist(), table["time"].tolist(), strict=True))
-            ),
-            "snr_range": [table["injected_snr"].min(), table["injected_snr"].max()],
-            "widths_ms": np.unique(table["width_ms"]).tolist(),
-            "clipped_samples": int(table["clipped"].sum()),
-            "time_offset": matching and matching.time_offset,
-            "chance_matches": matching and matching.chance_matches,
-            "failed_copies": self.failed,
-        }
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +91,7 @@ class Campaign:
                 "No pulse was found, so there is no width to inject. Check --dm, or give "
                 "--width-ms."
             )
-        # A few wild fits must not set it.
+        # Leave out the narrowest and widest tenth, so that a few wild fits do not set the mean.
         trimmed = widths[len(widths) // 10 : len(widths) - len(widths) // 10]
         return float(f"{trimmed.mean():.3g}")
 
@@ -170,43 +146,38 @@ class Campaign:
         levels: dict[float, Floats],
         count: int,
     ) -> Recovery:
+        """Plan `count` injections at the S/N `levels` of each width, and recover them."""
         by_observation = planning.plan(coverages, levels, count, np.random.default_rng(self.seed))
         planned = dict(zip(self.search.observations, by_observation, strict=True))
-        all_metadata = {one.metadata.name: one.metadata for one in planned}
+        batches = {one: list(_batches(one.metadata, planned[one])) for one in planned}
         tasks = [
             one.metadata.files.task(
-                f"segment {segment} part {part}", (segment, batch), injections=stamp_of(batch)
+                f"segment {segment} part {part}", (segment, batch), injections=fingerprint(batch)
             )
-            for one, its_planned in planned.items()
-            for segment, part, batch in _batches(one.metadata, its_planned)
+            for one in planned
+            for segment, part, batch in batches[one]
         ]
         work, journal = functools.partial(_recover, self.seed), self.work / f"{label}.jsonl"
-        parts, failed = [], {}
-        for outcome in self.farm.run(work, tasks, journal=journal, seed=self.seed, label=label):
-            files, _, batch = outcome.task.payload
-            if outcome.error is not None:
-                failed[files.name] = blame(files.name, outcome.error)
-                continue
-            for some, columns in zip(batch, outcome.value, strict=True):
-                parts.append((files.name, _table(all_metadata[files.name], some, columns)))
+        recovered, failed = run_tasks(self.farm, work, tasks, journal, self.seed)
         self.search.drop(failed)
-        tables = [part for name, part in parts if name not in failed]
+        tables = [
+            _table(one.metadata, some, columns)
+            for one in self.search.observations
+            for (_, _, batch), results in zip(batches[one], recovered[one.name], strict=True)
+            for some, columns in zip(batch, results, strict=True)
+        ]
         require_some(tables, failed)
-        recovery = Recovery(stacked(tables))
-        if self.pipeline.folder or self.pipeline.command:
-            planned = {one: planned[one] for one in self.search.observations}
-            copies = external.Copies(self.pipeline, self.work, label, planned)
-            searches = copies.write_and_search(recovery.table, self.farm, self.seed)
-            recovery.failed = searches.failed
-            recovery.table, recovery.matching = searches.apply(recovery.table, self.tolerance)
-            recovery.warnings += searches.warnings(recovery.matching)
-        return recovery
+        if not (self.pipeline.folder or self.pipeline.command):
+            return Recovery(stacked(tables))
+        planned = {one: planned[one] for one in self.search.observations}
+        copies = external.Copies(self.pipeline, self.work, label, planned)
+        return copies.write_and_search(stacked(tables), self.farm, self.seed, self.tolerance)
 
 
 def _batches(
     metadata: Metadata, planned: Sequence[PlannedInjections]
 ) -> Iterator[tuple[int, int, list[PlannedInjections]]]:
-    """Each segment's planned in tasks of bounded cost, with no copy split between two."""
+    """Divide the injections into tasks: (segment, part, injections). No copy is split in two."""
     segments = [metadata.segment_at(some.time) for some in planned]
     for segment in range(len(metadata.edges) - 1):
         here = [some[places == segment] for some, places in zip(planned, segments, strict=True)]

@@ -13,19 +13,19 @@ from lunfit_hpc.io.tables.inputs import missing_column
 from lunfit_hpc.io.telescope.candidates import (
     Candidates,
     DataFile,
+    assign_to_files,
     read_candidates,
     seconds_in,
-    share_out,
 )
-from lunfit_hpc.raw.campaign.external import OWN_PULSES, as_candidates, with_verdicts
-from lunfit_hpc.raw.campaign.files import Columns, rows_of, stacked
-from lunfit_hpc.raw.matching import Matching, match_injections
+from lunfit_hpc.raw.campaign.external import OWN_PULSES
+from lunfit_hpc.raw.campaign.files import Columns, rows_of
+from lunfit_hpc.raw.campaign.recovery import Recovery
 from lunfit_hpc.raw.options import Tolerance
 
 
 def match_files(
     truth_path: Path, candidates: Sequence[Path], tolerance: Tolerance, hints: TableHints
-) -> tuple[Columns, Matching]:
+) -> Recovery:
     """The injections table that follows from a truth table and the candidates files."""
     truth = _read_truth(truth_path, hints)
     names = list(dict.fromkeys(truth["file"].tolist()))
@@ -34,7 +34,7 @@ def match_files(
         DataFile(name, part["mjd"][0] - part["time"][0] / 86400, np.inf, 0.0)
         for name, part in zip(names, parts, strict=True)
     ]
-    found = share_out([read_candidates(path, hints) for path in candidates], files)
+    found = assign_to_files([read_candidates(path, hints) for path in candidates], files)
     if not found:
         raise InputError(f"No candidates file is named after a file in {truth_path}. Rename them.")
     beside = truth_path.with_name(OWN_PULSES)
@@ -44,18 +44,17 @@ def match_files(
         part, pulses = parts[index], Candidates.joined([])
         if own is not None:
             pulses = own.candidates(files[index], np.array(own.files) == part["observation"][0])
-        triples.append((as_candidates(part, part["dm"]), found[index], pulses))
-    matching = match_injections(triples, tolerance)
+        triples.append((part, found[index], pulses))
+    recovery = Recovery.from_candidates(triples, tolerance)
     if missing := [name for index, name in enumerate(names) if index not in found]:
         message = (
             f"{len(missing)} injected file(s), such as {missing[0]}, have no candidates file, so "
             "their injections are left out. If they were searched, give an empty file for each."
         )
-        matching = replace(matching, warnings=(*matching.warnings, Notice("not_searched", message)))
-    table = with_verdicts(stacked([parts[index] for index in sorted(found)]), matching)
-    first = ("injected_snr", "detected")
-    table = {name: table[name] for name in (*first, *table) if name not in ("file", "mjd", "dm")}
-    return table, matching
+        recovery.warnings.append(Notice("not_searched", message))
+    columns = ("injected_snr", "detected", *recovery.table)
+    kept = {name: recovery.table[name] for name in columns if name not in ("file", "mjd", "dm")}
+    return replace(recovery, table=kept)
 
 
 def _read_truth(path: Path, hints: TableHints) -> Columns:

@@ -1,6 +1,7 @@
 """Measuring another pipeline's candidates in place of our own events."""
 
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -8,24 +9,19 @@ import numpy as np
 
 from lunfit_hpc.core.digests import digest
 from lunfit_hpc.core.errors import Notice
-from lunfit_hpc.io.telescope.candidates import Candidates, CandidateTable, DataFile, share_out
+from lunfit_hpc.io.telescope.candidates import Candidates, CandidateTable, DataFile, assign_to_files
 from lunfit_hpc.parallel.farm import Farm
-from lunfit_hpc.raw.campaign.files import ObservationFiles, blame, rows_of, searched_segment
-from lunfit_hpc.raw.campaign.search import ObservationResult, SearchResult, event_columns
+from lunfit_hpc.raw.campaign.files import ObservationFiles, rows_of, run_tasks, searched_segment
+from lunfit_hpc.raw.campaign.search import SearchResult, event_columns
 from lunfit_hpc.raw.matching import constant_offset, merge_trials, offset_warning
-from lunfit_hpc.raw.measurement import BOXCAR_PER_SIGMA, Guess
+from lunfit_hpc.raw.measurement import Guess
 from lunfit_hpc.raw.options import Tolerance
 from lunfit_kernels.arrays import Floats
 
-_LEAST_REACH = 0.03  # s around a candidate in which its pulse is sought
+# Seconds on each side of a candidate in which its pulse is sought: its width and its smearing at
+# a wrong DM, but within these bounds.
+_LEAST_REACH, _MOST_REACH = 0.03, 1.0
 _OUTSIDE = {"failure": "the candidate is outside the span used", "segment": -1}
-
-
-def own_pulses(one: ObservationResult) -> Candidates:
-    """Our own events in one observation."""
-    time, width = one.events["time"], np.nan_to_num(one.events["width_ms"]) * 1e-3
-    dms = np.full(len(time), one.metadata.dm or np.nan)
-    return Candidates(time, dms, one.events["search_snr"], BOXCAR_PER_SIGMA * width)
 
 
 def measure(
@@ -36,15 +32,15 @@ def measure(
     work: Path,
 ) -> None:
     """Replace the events in `search` with the candidates, merged and measured."""
-    # Files that failed still claim their candidates, which must not fall to another.
-    opened = {one.metadata.name: one.metadata.data for one in search.observations}
+    # A file that failed is listed too, so that its candidates are not given to another.
+    opened = {one.name: one.metadata.data for one in search.observations}
     files = [opened.get(name, DataFile(name, -i, 0, 0)) for i, name in enumerate(search.names)]
-    given = {search.names[index]: found for index, found in share_out(tables, files).items()}
+    given = {search.names[index]: found for index, found in assign_to_files(tables, files).items()}
     lacking = [name for name in opened if name not in given]
     search.drop({name: f"{name}: no candidates file is for it." for name in lacking})
     merged, other_dms = [], 0
     for one in search.observations:
-        candidates, dm = given[one.metadata.name], one.metadata.dm
+        candidates, dm = given[one.name], one.metadata.dm
         near = ~(abs(candidates.dm - dm) > tolerance.in_dm(dm))
         other_dms += int((~near).sum())
         merged.append(
@@ -53,7 +49,7 @@ def measure(
     if other_dms and not any(merged):
         message = f"All {other_dms} candidates are at other DMs. Check --dm and --dm-tolerance."
         search.notices.append(Notice("no_candidates", message))
-    pairs = list(zip(map(own_pulses, search.observations), merged, strict=True))
+    pairs = list(zip((one.candidates() for one in search.observations), merged, strict=True))
     if (offset := constant_offset(pairs, tolerance)) is not None:
         search.notices.append(offset_warning(offset, tolerance))
         merged = [candidates.earlier(offset) for candidates in merged]
@@ -66,7 +62,7 @@ def _fit(search: SearchResult, merged: Sequence[Candidates], farm: Farm, work: P
     for one, candidates in zip(search.observations, merged, strict=True):
         metadata, segments = one.metadata, one.metadata.segment_at(candidates.time)
         smear = np.nan_to_num(abs(candidates.dm - metadata.dm)) * metadata.sweep_per_dm
-        reaches = np.minimum(np.maximum(candidates.width, _LEAST_REACH) + smear, 1.0)
+        reaches = np.minimum(np.maximum(candidates.width, _LEAST_REACH) + smear, _MOST_REACH)
         outside = candidates[segments < 0]
         rows[metadata.name] = [
             _OUTSIDE | {"time": time, "search_snr": snr}
@@ -75,18 +71,13 @@ def _fit(search: SearchResult, merged: Sequence[Candidates], farm: Farm, work: P
         for segment in np.unique(segments[segments >= 0]).tolist():
             here = segments == segment
             payload = segment, candidates.time[here], reaches[here], candidates.snr[here]
-            key, stamp = f"segment {segment}", digest(payload)
-            tasks.append(metadata.files.task(key, payload, candidates=stamp))
-    failed = {}
-    for outcome in farm.run(_measure, tasks, journal=work / "fits.jsonl", seed=0, label="fits"):
-        name = outcome.task.payload[0].name
-        if outcome.error is None:
-            rows[name] += outcome.value
-        else:
-            failed[name] = blame(name, outcome.error)
+            tasks.append(
+                metadata.files.task(f"segment {segment}", payload, candidates=digest(payload))
+            )
+    segment_rows, failed = run_tasks(farm, _measure, tasks, work / "fits.jsonl")
     search.drop(failed)
     for one in search.observations:
-        events = event_columns(rows[one.metadata.name], one.metadata)
+        events = event_columns([*rows[one.name], *chain(*segment_rows[one.name])], one.metadata)
         # Candidates that the merging left apart may still lead to one pulse.
         again = np.diff(events["time"], prepend=-np.inf) < events["width_ms"] * 1e-3
         again[1:] &= events["failure"][:-1] == ""

@@ -10,44 +10,72 @@ import numpy as np
 
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.io.tables.files import write_csv
+from lunfit_hpc.io.telescope.candidates import Candidates
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.campaign.files import (
     Columns,
     Metadata,
     ObservationFiles,
-    blame,
     read_all_metadata,
     require_some,
     rows_of,
+    run_tasks,
     searched_segment,
     stacked,
 )
-from lunfit_hpc.raw.measurement import Guess
+from lunfit_hpc.raw.measurement import BOXCAR_PER_SIGMA, Guess
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.raw.planning import Coverage
 from lunfit_hpc.raw.preparation import DISPERSION_CONSTANT
-from lunfit_hpc.raw.search import one_per_rotation
+from lunfit_hpc.raw.rotations import brightest_nearby, one_per_rotation
+from lunfit_hpc.raw.series import runs
 from lunfit_hpc.results.cutout import Cutout
+from lunfit_kernels.arrays import Flags
 
 _DECIMALS = {"snr": 4, "time": 6, "width_ms": 4, "search_snr": 3}
 _TABLE = ("snr", "observation", "time", "mjd", "width_ms", "search_snr", "flag")
-_GALLERY, _GALLERY_FAILURES = 20, 5
+_GALLERY, _GALLERY_FAILURES = 20, 5  # panels in all, and the most that show failed fits
+# A period that is slightly off costs a pulse now and then. Above this share, warn.
+_TOLERATED_SURPLUS = 0.01
 
 
 @dataclass(eq=False)
 class ObservationResult:
-    """One observation after the search."""
+    """What the search found in one observation."""
 
     metadata: Metadata
     coverage: Coverage
     events: Columns  # rows of the pulses table, failed fits among them
     masked_channels: int
-    bursts: int
+    bursts: int  # undispersed bursts that the zero-DM filter blanked
+
+    @property
+    def name(self) -> str:
+        """The observation's path, as the user gave it."""
+        return self.metadata.name
+
+    def candidates(self) -> Candidates:
+        """The events, in the form that is compared with another pipeline's candidates."""
+        time, sigma = self.events["time"], np.nan_to_num(self.events["width_ms"]) * 1e-3
+        dms = np.full(len(time), self.metadata.dm or np.nan)
+        return Candidates(time, dms, self.events["search_snr"], BOXCAR_PER_SIGMA * sigma)
+
+    def in_separate_rotations(self, period: float) -> tuple[Flags, int]:
+        """Which events to keep so that no rotation has two pulses.
+
+        Also returns how many measured events were dropped because they came too often, rather
+        than because they were next to a brighter one.
+        """
+        times, measured = self.events["time"], self.events["failure"] == ""
+        # An event without a measurement must not displace one that has it.
+        rank = np.where(measured, self.events["search_snr"], -1)
+        kept = one_per_rotation(times, rank, period, self.coverage.rotations(period))
+        return kept, int((brightest_nearby(times, rank, period) & measured & ~kept).sum())
 
 
 @dataclass(eq=False)
 class SearchResult:
-    """All observations after the search. Those that failed are in neither pulses nor time."""
+    """What the search found. An observation that failed adds neither pulses nor time."""
 
     names: Sequence[str]  # as given
     observations: list[ObservationResult]
@@ -63,20 +91,19 @@ class SearchResult:
     def drop(self, causes: dict[str, str]) -> None:
         """Leave out the observations on which a later stage failed."""
         self.failed |= causes
-        self.observations = [one for one in self.observations if one.metadata.name not in causes]
+        self.observations = [one for one in self.observations if one.name not in causes]
         require_some(self.observations, self.failed)
 
     def events(self) -> Columns:
         """Every event, but only the brightest of a rotation if the period is known."""
-        parts = []
-        for one in self.observations:
-            events = one.events
-            if self.period is not None:
-                # An event without a measurement must not displace one that has it.
-                rank = np.where(events["failure"] == "", events["search_snr"], -1)
-                events = rows_of(events, one_per_rotation(events["time"], rank, self.period))
-            parts.append(events)
-        return stacked(parts)
+        if self.period is None:
+            return stacked([one.events for one in self.observations])
+        return stacked(
+            [
+                rows_of(one.events, one.in_separate_rotations(self.period)[0])
+                for one in self.observations
+            ]
+        )
 
     def pulses(self) -> Columns:
         """The pulses table."""
@@ -104,7 +131,7 @@ class SearchResult:
             beside.unlink(missing_ok=True)
 
     def warnings(self) -> list[Notice]:
-        """Doubts about the files and the pulses, each once."""
+        """Warnings about the files and the pulses, each once."""
         notices = [notice for one in self.observations for notice in one.metadata.warnings]
         steps = [one.metadata.clock.step * 1e3 for one in self.observations]
         if max(steps) > 1.1 * min(steps):
@@ -113,6 +140,15 @@ class SearchResult:
                 "grows as the root of that. Fit these observations as separate groups."
             )
             notices.append(Notice("mixed_resolution", message))
+        if self.period is not None:
+            surplus = sum(one.in_separate_rotations(self.period)[1] for one in self.observations)
+            if surplus > max(_TOLERATED_SURPLUS * len(self.pulses()["snr"]), 1):
+                message = (
+                    f"Events come more often than once in {self.period:g} s, so {surplus} "
+                    "of them were left out to keep one pulse for each rotation. Check --period, "
+                    "and look for periodic interference."
+                )
+                notices.append(Notice("more_events_than_rotations", message))
         notices += [
             Notice("observation_failed", f"{cause} It is left out of the observing time.")
             for cause in self.failed.values()
@@ -150,12 +186,12 @@ class SearchResult:
         good = np.flatnonzero(events["failure"] == "")
         good = good[np.argsort(events["snr"][good])]
         picks = np.linspace(0, len(good) - 1, min(len(good), _GALLERY - len(bad))).round()
-        sources = {one.metadata.label: one.metadata.files for one in self.observations}
-        chosen = rows_of(events, np.append(good[picks.astype(int)], bad))
-        places = zip(
-            *(chosen[name].tolist() for name in ("observation", "segment", "guess")), strict=True
-        )
-        items = [(sources[label], label, segment, guess) for label, segment, guess in places]
+        files = {one.metadata.label: one.metadata.files for one in self.observations}
+        labels, segments, guesses = (events[name] for name in ("observation", "segment", "guess"))
+        items = [
+            (files[labels[row]], str(labels[row]), int(segments[row]), guesses[row].tolist())
+            for row in np.append(good[picks.astype(int)], bad)
+        ]
         # In the order of the data, so that each segment is read once.
         order = sorted(range(len(items)), key=lambda index: items[index][1:3])
         cutouts = dict(zip(order, farm.map(_cutout, [items[i] for i in order]), strict=True))
@@ -181,12 +217,8 @@ def search_observations(
         for metadata in all_metadata
         for segment in range(len(metadata.edges) - 1)
     ]
-    segments: dict[str, list[dict[str, Any]]] = {}
-    for outcome in farm.run(_search, tasks, journal=work / "search.jsonl", seed=0, label="search"):
-        name = outcome.task.payload[0].name
-        if outcome.error is not None:
-            failed.setdefault(name, blame(name, outcome.error))
-        segments.setdefault(name, []).append(outcome.value)
+    segments, errors = run_tasks(farm, _search, tasks, work / "search.jsonl")
+    failed |= errors
     observations = []
     for metadata in all_metadata:
         name = metadata.name
@@ -215,9 +247,15 @@ def search_observations(
 
 def _search(payload: tuple[ObservationFiles, int], seed: int) -> dict[str, Any]:
     searched = searched_segment(*payload)
-    masked = np.count_nonzero(searched.series.prepared.band.weights == 0)
-    extras = {"rows": searched.own_pulses(), "bursts": searched.series.bursts, "masked": masked}
-    return searched.layout() | extras
+    series = searched.series
+    start = series.first + series.own.start
+    return {
+        "live": start + runs(~np.isnan(series.values[series.own])),
+        "occupied": start + runs(searched.events.taken[series.own]),
+        "rows": searched.own_pulses(),
+        "bursts": series.bursts,
+        "masked": np.count_nonzero(series.prepared.band.weights == 0),
+    }
 
 
 def event_columns(rows: Sequence[dict[str, Any]], metadata: Metadata) -> Columns:

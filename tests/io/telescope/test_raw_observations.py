@@ -9,7 +9,16 @@ import pytest
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope.masks import read_mask
 from lunfit_hpc.io.telescope.readers import is_observation, open_observation
-from tests.raw.telescope import Sky, codes, header, rfifind_mask, table, text
+from tests.raw.telescope import (
+    Sky,
+    codes,
+    header,
+    rfifind_mask,
+    table,
+    text,
+    write_psrfits,
+    write_series,
+)
 
 pytest.importorskip("sigpyproc")
 BAND = {"fch1": 800.0, "foff": -10.0, "tsamp": 1e-3}
@@ -156,23 +165,51 @@ def test_real_files_read_as_sigpyproc_reads_them(shared, name):
     assert is_observation(path) and not is_observation(shared / "data/chime/injections.csv")
 
 
-def test_damaged_psrfits_and_presto_files(lunfit, shared, tmp_path):
-    raw, out = shared / "data/raw", tmp_path / "p.csv"
-    (short := tmp_path / "short.fits").write_bytes(
-        (raw / "frb180417_askap.fits").read_bytes()[:900_000]
-    )
-    assert (
-        "short.fits: is truncated"
-        in lunfit("search", short, "--dm", 1, "--out", out, status=2).output
-    )
-    (series := tmp_path / "a.dat").write_bytes((raw / "GBT_J1807-0847.dat").read_bytes()[:200_000])
-    assert "needs a.inf" in lunfit("search", series, "--out", out, status=2).output
-    (tmp_path / "a.inf").write_bytes((raw / "GBT_J1807-0847.inf").read_bytes())
+@pytest.mark.parametrize("polarisations", ["AA+BB", "AABB", "AABBCRCI", "IQUV"])
+@pytest.mark.parametrize(
+    ("nbits", "signed"), [(1, False), (2, False), (4, False), (8, False), (8, True), (16, True)]
+)
+def test_psrfits_is_read_as_total_intensity(tmp_path, nbits, signed, polarisations):
+    sky = Sky(1, 16, ascending=signed)
+    path, expected = write_psrfits(tmp_path / "a.sf", sky, nbits, polarisations, signed, dead=[3])
+    observation = open_observation(str(path))
+    found = observation.unpack(observation.packed(150, 700))
+    assert found == pytest.approx(expected[150:850], rel=1e-5)
+    assert observation.frequencies == pytest.approx(sky.frequencies)
+    assert observation.mjd == pytest.approx(60000.5 + 0.25 / 86400, abs=1e-9, rel=0)
+    assert (observation.n_spectra, observation.source) == (1000, "J0000+00")
+    assert is_observation(path)
+
+
+@pytest.mark.parametrize("suffix", ["dat", "inf", "tim"])
+def test_a_dedispersed_series_is_read_with_its_dm(lunfit, tmp_path, suffix):
+    sky = Sky(5).pulse(1.5, 8).pulse(3.25, 8)
+    path = write_series(tmp_path / f"a.{suffix}", sky, 56.7)
+    assert np.array_equal(samples(path)[:, 0], sky.levels(32).mean(axis=1))
+    assert is_observation(path)
+    document = json.loads(lunfit("search", path, "--out", tmp_path / "p.csv", "--json").stdout)
+    pulses = table(tmp_path / "p.csv")
+    assert pulses["time"] == pytest.approx([1.5, 3.25], abs=0.003)
+    assert (pulses["mjd"] - 60000) * 86400 == pytest.approx(pulses["time"], abs=1e-5)
+    assert document["observations"][0]["dm"] == 56.7
+    assert not is_observation(tmp_path / "p.csv")
+
+
+def test_damaged_psrfits_and_presto_files(lunfit, tmp_path):
+    sky, out = Sky(5).pulse(1, 8).pulse(4, 8), tmp_path / "p.csv"
+    short, _ = write_psrfits(tmp_path / "short.fits", sky)
+    short.write_bytes(short.read_bytes()[:90_000])
+    output = lunfit("search", short, "--dm", 1, "--out", out, status=2).output
+    assert "short.fits: is truncated" in output
+
+    series = write_series(tmp_path / "a.dat", sky, 112.38)
+    series.write_bytes(series.read_bytes()[: 4 * 3000])
     assert "DM 112.38" in lunfit("search", series, "--dm", 30, "--out", out, status=2).output
     document = json.loads(lunfit("search", series, "--out", out, "--json").stdout)
     assert codes(document) == ["truncated_file"]
-    assert document["obs_time"] == pytest.approx(50_000 * 0.00016384, abs=1e-3)
-    assert len(table(out)["snr"]) == 50
+    assert document["obs_time"] == pytest.approx(3) and len(table(out)["snr"]) == 1
+    (tmp_path / "a.inf").unlink()
+    assert "needs a.inf" in lunfit("search", series, "--out", out, status=2).output
 
 
 def masked(tmp_path, mask, ascending=False, mask_order=None):

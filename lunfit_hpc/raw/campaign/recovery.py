@@ -1,0 +1,76 @@
+"""What became of the injections, in the built-in search or in the user's own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lunfit_hpc.core.errors import Notice
+from lunfit_hpc.core.records import Injections
+from lunfit_hpc.io.telescope.candidates import Candidates
+from lunfit_hpc.raw.campaign.files import Columns, stacked
+from lunfit_hpc.raw.matching import Matching, match_injections
+from lunfit_hpc.raw.options import Tolerance
+
+
+@dataclass(eq=False)
+class Recovery:
+    """The injections table, and what is known of how it came about."""
+
+    table: Columns
+    matching: Matching | None = None  # with the user's own pipeline
+    failed: dict[str, str] = field(default_factory=dict)  # cause by injected copy
+    warnings: list[Notice] = field(default_factory=list)
+
+    @classmethod
+    def from_candidates(
+        cls, files: Sequence[tuple[Columns, Candidates, Candidates]], tolerance: Tolerance
+    ) -> "Recovery":
+        """Let another pipeline's candidates decide the columns `detected` and `search_snr`.
+
+        For each injected file, `files` holds its rows of the injections table with a column `dm`,
+        the pipeline's candidates, and the source's own pulses.
+        """
+        triples = [
+            (
+                Candidates(rows["time"], rows["dm"], rows["injected_snr"], 0 * rows["time"]),
+                found,
+                own,
+            )
+            for rows, found, own in files
+        ]
+        matching = match_injections(triples, tolerance)
+        snr = np.concatenate(matching.search_snr)
+        table = stacked([rows for rows, _, _ in files])
+        table |= {"detected": np.isfinite(snr), "search_snr": snr}
+        return cls(table, matching, warnings=list(matching.warnings))
+
+    def injections(self) -> Injections:
+        """The record that `read_injections` would make of the written table."""
+        table, measured = self.table, self.table["measured_snr"]
+        observation = np.unique(table["observation"], return_inverse=True)[1]
+        places = np.column_stack((observation, table["time"]))
+        return Injections(
+            table["injected_snr"],
+            table["detected"],
+            None if np.isnan(measured).all() else measured,
+            width_ms=table["width_ms"],
+            measured_width_ms=table["measured_width_ms"],
+            noise_id=np.unique(places, axis=0, return_inverse=True)[1].ravel(),
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """A summary for JSON."""
+        table, matching = self.table, self.matching
+        return {
+            "n_injected": len(table["detected"]),
+            "n_recovered": int(table["detected"].sum()),
+            "n_sites": len(np.unique(np.rec.fromarrays([table["observation"], table["time"]]))),
+            "snr_range": [table["injected_snr"].min(), table["injected_snr"].max()],
+            "widths_ms": np.unique(table["width_ms"]).tolist(),
+            "clipped_samples": int(table["clipped"].sum()),
+            "time_offset": matching and matching.time_offset,
+            "chance_matches": matching and matching.chance_matches,
+            "failed_copies": self.failed,
+        }
