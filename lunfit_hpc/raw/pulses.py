@@ -72,13 +72,21 @@ class SegmentResult:
         return guesses
 
     def own_pulses(self) -> list[dict[str, Any]]:
-        """A row for each event of this segment that reaches the search threshold."""
+        """A row for each event that reaches the search threshold and touches this segment.
+
+        Two segments may centre a pulse at their join on different sides of it, so both report it.
+        `in_margin` marks a row whose centre is in the neighbouring segment.
+        """
         series, events = self.series, self.events
         samples = np.rint(events.centre).astype(int)
-        chosen = (samples >= series.own.start) & (samples < series.own.stop)
+        beyond = np.maximum(series.own.start - samples, samples + 1 - series.own.stop)
+        chosen = beyond <= events.width / 2 + 1
         chosen &= events.snr >= series.prepared.options.search_threshold
         chosen &= ~np.isnan(series.values[samples])
-        return [self.row(self.guess(i), events.snr[i]) for i in np.flatnonzero(chosen).tolist()]
+        return [
+            self.row(self.guess(i), events.snr[i]) | ({"in_margin": True} if beyond[i] > 0 else {})
+            for i in np.flatnonzero(chosen).tolist()
+        ]
 
     def row(self, guess: Guess, search_snr: float) -> dict[str, Any]:
         """Measure one pulse. `guess` is kept, so that the gallery can repeat the fit."""

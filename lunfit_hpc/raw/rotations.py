@@ -15,8 +15,9 @@ _SAME_ROTATION = 0.75
 def one_per_rotation(times: Floats, snrs: Floats, period: float, rotations: int) -> Flags:
     """Which events to keep in an observation of `rotations` rotations. Times are in seconds.
 
-    Three rules are applied in turn, each in favour of the brighter events: no two events are within ¾ of a
-    period, no stretch of time has more events than rotations, and neither has the observation.
+    Three rules are applied in turn, each in favour of the brighter events: no two events are
+    within ¾ of a period, no stretch of time has more events than rotations, and neither has the
+    whole observation.
     """
     rows = np.flatnonzero(brightest_nearby(times, snrs, period))
     rows = rows[np.argsort(times[rows], kind="stable")]

@@ -60,7 +60,7 @@ def test_memory_equals_writing_the_file_and_searching_it(
     samples = sky.levels(nbits) ^ 128 if signed else sky.levels(nbits)
     path = sky.write(tmp_path / "a.fil", nbits, samples, signed=signed, refdm=1.0)
     before = path.read_bytes()
-    flags = ("--dm", 60, "--mask", "3 17 18", "--no-auto-mask")
+    flags = ("--dm", 60, "--mask", "3 17 18", "--no-auto-mask", "--no-zero-dm-filter")
     grid = ("--width-ms", "3,10", "--snr", "1,2,3,6", "--count", 40, "--write", tmp_path / "copies")
     injections, _ = inject(path, *flags, *grid)
     assert_copies_give_the_same_numbers(lunfit, injections, tmp_path / "copies", flags)
@@ -73,7 +73,7 @@ def test_memory_equals_writing_the_file_and_searching_it(
 
 @pytest.mark.parametrize("suffix", ["fits", "dat", "tim"])
 def test_the_same_holds_for_psrfits_and_dedispersed_series(lunfit, inject, tmp_path, suffix):
-    path, flags = tmp_path / f"a.{suffix}", ("--dm", 60, "--no-auto-mask")
+    path, flags = tmp_path / f"a.{suffix}", ("--dm", 60, "--no-auto-mask", "--no-zero-dm-filter")
     if suffix == "fits":
         write_psrfits(path, Sky(12).pulse(5, 7, 60), 8, "AABB")
     else:

@@ -13,7 +13,7 @@ from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.raw.rotations import brightest_nearby, one_per_rotation
 from lunfit_hpc.raw.search import whiten
 from lunfit_hpc.raw.series import dedisperse
-from tests.raw.telescope import Sky, codes, rfifind_mask, table, write_psrfits
+from tests.raw.telescope import Sky, codes, rfifind_mask, table, write_psrfits, write_series
 
 pytest.importorskip("sigpyproc")
 
@@ -133,6 +133,19 @@ def test_segments_lose_and_repeat_nothing(search, tmp_path):
     pulses, document = search(sky.write(path), "--dm", 5)
     assert len(edges) == 4 and pulses["time"] == pytest.approx(times, abs=0.002)
     assert document["obs_time"] == pytest.approx(280 - 0.051, abs=0.002)
+
+
+def test_a_pulse_on_a_join_counts_once_whichever_side_each_segment_gives_it_to(search, tmp_path):
+    """Segments are searched apart, so their best boxcars for one pulse may differ."""
+    sky = Sky(131 * 30, 1)
+    path = write_series(tmp_path / "a.tim", sky, 5)
+    joins = prepare(ObservationFiles.of(str(path), RawOptions())).edges[1:-1] * 1e-3
+    for time in joins:
+        # Without noise under the pulse two boxcars tie, and each segment's baseline decides.
+        sky.data[round(time * 1e3) - 30 : round(time * 1e3) + 30] = 0
+        sky.pulse(time - 0.001, 4)
+    pulses, _ = search(write_series(path, sky, 5), "--search-threshold", 8)
+    assert len(joins) == 29 and pulses["time"] == pytest.approx(joins, abs=0.006)
 
 
 def test_the_zero_dm_filter_removes_undispersed_bursts_and_keeps_the_pulse_under_one(

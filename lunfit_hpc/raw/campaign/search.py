@@ -232,7 +232,7 @@ def search_observations(
         if not len(live):
             failed[name] = f"{name}: all of its time is masked or constant. Check --mask."
             continue
-        rows = [row | {"segment": i} for i, part in enumerate(parts) for row in part["rows"]]
+        rows = _joined([part["rows"] for part in parts], metadata.clock.step)
         coverage, bursts = Coverage(metadata.clock, live, occupied), sum(p["bursts"] for p in parts)
         events = event_columns(rows, metadata)
         if period is not None:
@@ -256,6 +256,22 @@ def _search(payload: tuple[ObservationFiles, int], seed: int) -> dict[str, Any]:
         "bursts": series.bursts,
         "masked": np.count_nonzero(series.prepared.band.weights == 0),
     }
+
+
+def _joined(segments: Sequence[list[dict[str, Any]]], step: float) -> list[dict[str, Any]]:
+    """All segments' rows, with one row for a pulse that is reported on both sides of a join."""
+    rows: list[dict[str, Any]] = []
+    for segment, found in enumerate(segments):
+        new: list[dict[str, Any]] = [row | {"segment": segment} for row in found]
+        if rows and new:
+            before, after = Guess(*rows[-1]["guess"]), Guess(*new[0]["guess"])
+            if abs(new[0]["time"] - rows[-1]["time"]) <= step * max(before.boxcar, after.boxcar):
+                if rows[-1].get("in_margin"):
+                    del rows[-1]
+                else:
+                    del new[0]
+        rows += new
+    return rows
 
 
 def event_columns(rows: Sequence[dict[str, Any]], metadata: Metadata) -> Columns:
