@@ -7,7 +7,8 @@ from typing import Any
 
 from lunfit_hpc.core.digests import file_digest
 from lunfit_hpc.io.tables.files import write_rows
-from lunfit_hpc.results.intervals import LEVELS
+from lunfit_hpc.results.intervals import LEVELS, Interval
+from lunfit_hpc.results.result import Result
 
 SummaryRow = dict[str, Any]
 _ENDINGS = {level: "" if level == "median" else f"_{level}" for level in LEVELS}
@@ -25,26 +26,26 @@ MISCALIBRATED_P_VALUE = 1e-3
 _MODEL_COLUMNS = ("probability", "log_evidence", "log_bayes_ratio", "fit_p_value")
 
 
-def result_row(document: Mapping[str, Any]) -> SummaryRow:
-    """The columns for a result's JSON, without those that do not apply.
+def result_row(result: Result) -> SummaryRow:
+    """The columns for a result, without those that do not apply.
 
     An interval stays one list until the table is written, which halves rank 0's traffic.
     """
-    row = {name: document[name] for name in ("n_detected", "max_pulses", "best_model")}
-    row |= _packed("{}", document["averaged"])
-    for name, limits in document["limits"].items():
-        row |= {name + ending: limits[side] for side, ending in _LIMITS.items() if limits}
-    for model, fit in document["models"].items():
-        row |= {f"{model}_{name}": fit[name] for name in _MODEL_COLUMNS}
-        row |= _packed(model + "_{}", fit["parameters"])
-        row |= _packed(model + "_{}_jy", fit["parameters_jy"] or {})
-    row["warnings"] = " ".join(dict.fromkeys(notice["code"] for notice in document["warnings"]))
+    row = {name: getattr(result, name) for name in ("n_detected", "max_pulses", "best_model")}
+    row |= _packed("{}", vars(result.averaged))
+    for name, bounds in vars(result.limits).items():
+        row |= {name + ending: getattr(bounds, side) for side, ending in _LIMITS.items() if bounds}
+    for name, model in result.models.items():
+        row |= {f"{name}_{column}": getattr(model, column) for column in _MODEL_COLUMNS}
+        row |= _packed(name + "_{}", model.parameters)
+        row |= _packed(name + "_{}_jy", model.parameters_jy or {})
+    row["warnings"] = " ".join(dict.fromkeys(notice.code for notice in result.warnings))
     return row
 
 
-def _packed(template: str, intervals: Mapping[str, Any]) -> SummaryRow:
+def _packed(template: str, intervals: Mapping[str, Interval | None]) -> SummaryRow:
     return {
-        template.format(name): [interval[level] for level in _ENDINGS]
+        template.format(name): [getattr(interval, level) for level in _ENDINGS]
         for name, interval in intervals.items()
         if interval
     }

@@ -164,10 +164,9 @@ def fit_source(
         from lunfit_hpc.plots.style import save_figures
 
         written += save_figures(result.figures(), figure_folder, plot_format)
-    document = result.to_dict()
     files = {path.relative_to(folder).as_posix(): file_digest(path) for path in written}
-    row = {"status": "ok", **result_row(document)}
-    row |= {name: document[name] for name in ("obs_time", "unit", "verdict")}
+    row = {"status": "ok", **result_row(result)}
+    row |= {"obs_time": result.obs_time, "unit": result.unit, "verdict": result.verdict}
     return {"row": row | {"result": next(iter(files))}, "files": files}
 
 

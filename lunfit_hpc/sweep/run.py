@@ -150,7 +150,7 @@ def simulate_and_fit(
         return row | {"status": "undetected", "n_detected": 0}
     pulses = Pulses(simulation.brightness, selection.unit)
     result = fit_pulses(pulses, selection, options, seed=seed)
-    row |= {"status": "ok", **result_row(result.to_dict())}
+    row |= {"status": "ok", **result_row(result)}
     if model.name in result.models:
         samples = result.models[model.name].samples
         row |= {f"rank_{name}": calibration.rank(samples[name], truth[name], rng) for name in truth}
