@@ -103,7 +103,8 @@ def _model_result(items: Mapping[str, Any], name: str) -> ModelResult:
     fitted = ModelResult.of(model, _columns(items[f"samples/{name}"]), name, items["summary"])
     if table is None:
         return fitted
-    rows = np.column_stack((np.arange(len(table) - 1), fitted.curves.thetas[:, 1:]))
+    rows = fitted.curves.thetas.copy()
+    rows[:, 0] = np.arange(len(rows))
     return replace(fitted, curves=Curves(model, rows))
 
 
