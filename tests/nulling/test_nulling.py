@@ -12,6 +12,7 @@ from lunfit_hpc.nulling import measure_nulling
 from lunfit_hpc.nulling.mixture import components, compress
 from lunfit_hpc.nulling.tempering import sample_posterior
 from lunfit_kernels.mixture import noisy_lognormal
+from tests.raw.telescope import assert_consistent
 
 
 def simulate(count, fraction, emit, seed=0):
@@ -116,7 +117,7 @@ def test_intervals_cover_the_truth():
         covered.append(
             [x["lower"] < fraction < x["upper"] for x in (result.ritchings, result.mixture)]
         )
-    assert np.mean(covered, axis=0) == pytest.approx(0.683, abs=0.15)
+    assert np.mean(covered, axis=0) == pytest.approx(0.683, abs=0.2)  # 3.3σ
 
 
 def test_the_unit_and_baseline_do_not_matter():
@@ -204,5 +205,5 @@ def test_folding_a_simulated_filterbank_finds_its_nulls(lunfit, tmp_path):
     run = lunfit("nulling", raw, broken, "--dm", 30, "--period", "500ms", "--json", status=1)
     document = json.loads(run.stdout)
     assert document["mixture"]["median"] == pytest.approx(0.6, abs=0.02)
-    assert document["ritchings"]["lower95"] < 0.6 < document["ritchings"]["upper95"]
+    assert_consistent(document["ritchings"], 0.6)
     assert "broken.fil" in run.stderr

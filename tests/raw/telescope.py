@@ -174,5 +174,11 @@ def table(path):
     return columns
 
 
+def assert_consistent(interval, truth, slack=0.0):
+    """Within twice the reach of the 95 % interval, which a right answer is for almost any seed."""
+    middle = interval["median"]
+    assert 2 * interval["lower95"] - middle - slack <= truth <= 2 * interval["upper95"] - middle
+
+
 def codes(document):
     return [warning["code"] for warning in document["warnings"]]

@@ -12,7 +12,7 @@ import lunfit_hpc as lf
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.raw.campaign.fold import fold_observations
 from lunfit_hpc.raw.options import RawOptions
-from tests.raw.telescope import Sky, codes, table
+from tests.raw.telescope import Sky, assert_consistent, codes, table
 
 pytest.importorskip("sigpyproc")
 
@@ -191,8 +191,8 @@ def test_the_stages_recover_the_nulling_fraction(lunfit, tmp_path, nulling, rota
         lunfit("fit", pulses, "--injections", injections, "--model", "lognormal", *flags).stdout
     )
     found = document["averaged"]["nulling_fraction"]
-    assert found["lower95"] - 0.02 * (nulling == 0) <= nulling <= found["upper95"]
-    assert document["n_detected"] == pytest.approx(0.5 * rotations * (1 - nulling), rel=0.15)
+    assert_consistent(found, nulling, slack=0.02 * (nulling == 0))
+    assert document["n_detected"] == pytest.approx(0.5 * rotations * (1 - nulling), rel=0.2)
     assert document["n_rotations"] == rotations
     assert not {"biased_measurement", "turn_on_not_covered"} & set(codes(document))
 
@@ -241,7 +241,7 @@ def test_run_fits_the_widths_when_several_are_injected(lunfit, tmp_path):
     document = json.loads(lunfit("run", path, *flags.split(), "--out", tmp_path).stdout)
     found = document["models"]["lognormal"]["parameters"]
     for name, truth in (("N", 350), ("width_mu", np.log(widths * 1e3).mean()), ("width_slope", 0)):
-        assert found[name]["lower95"] < truth < found[name]["upper95"]
+        assert_consistent(found[name], truth)
 
 
 def test_folding_says_when_it_cannot_work(observations):

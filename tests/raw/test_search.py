@@ -119,7 +119,7 @@ def test_very_bright_scattered_and_double_pulses_are_one_event_each(search, tmp_
     sky = Sky(12).pulse(2, 3000, 30).pulse(5, 20, 30, 0.002).pulse(5.012, 15, 30, 0.002)
     for lag in np.arange(0, 0.2, 0.004):
         sky.pulse(8 + lag, 20 * np.exp(-lag / 0.03), 30, 0.004)
-    pulses, _ = search(sky.write(tmp_path / "a.fil", 32), "--dm", 30)
+    pulses, _ = search(sky.write(tmp_path / "a.fil", 32), "--dm", 30, "--no-zero-dm-filter")
     assert pulses["time"] == pytest.approx([2, 5, 8], abs=0.03)
 
 
