@@ -22,6 +22,8 @@ class PulseStack:
     values: NDArray[np.floating]  # NaN where masked; a constant row counts as missing too
     period: float | None = None  # s
     start_mjd: float | None = None
+    source: str = ""
+    warnings: tuple[Notice, ...] = ()  # from reading its file
 
 
 @dataclass(frozen=True, eq=False)

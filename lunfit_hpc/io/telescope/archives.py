@@ -5,14 +5,14 @@ import re
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.io.telescope.stack_file import (
-    StackFile,
+from lunfit_hpc.io.telescope.stack_rows import (
     blank_zapped,
     require_a_stack,
     require_single_pulses,
     rotation_numbers,
 )
 from lunfit_hpc.io.telescope.subint import SubintTable, number_in, open_subint
+from lunfit_hpc.nulling.records import PulseStack
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.raw.words import Singles
 
@@ -21,7 +21,7 @@ _BLOCK_VALUES = 1 << 21  # read at once, which bounds the memory
 _LEAST_WEIGHT = 0.5  # of the usual; with less, a bin is much noisier than the rest, and is missing
 
 
-def read_archive(name: str, period: float | None = None, dm: float | None = None) -> StackFile:
+def read_archive(name: str, period: float | None = None, dm: float | None = None) -> PulseStack:
     """Total intensity, dedispersed and averaged over the band by the channels' weights.
 
     `period` (s) serves where the file has none, and `dm` (pc cm⁻³) replaces the header's.
@@ -47,14 +47,14 @@ def read_archive(name: str, period: float | None = None, dm: float | None = None
             ends = np.array([0, -1])
             values[numbers[ends[durations[ends] < 0.95 * usual]]] = np.nan
         blank_zapped(values)
-        return StackFile(name, values, period, table.source)
+        return PulseStack(name, values, period, source=table.source)
 
 
 def _folding_period(table: SubintTable) -> float | None:
     """Seconds, from the first of the places in which writers keep it."""
-    candidates = []
+    candidates: list[float] = []
     if (periods := table.per_row("PERIOD")) is not None:
-        candidates.append(np.median(periods))
+        candidates.append(float(np.median(periods)))
     polyco, history = table.other_table("POLYCO"), table.other_table("HISTORY")
     if polyco is not None and "REF_F0" in polyco.names and polyco["REF_F0"][-1] > 0:
         candidates.append(1 / polyco["REF_F0"][-1])

@@ -3,6 +3,7 @@
 import gzip
 import re
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,15 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope import text_stacks
 from lunfit_hpc.io.telescope.archives import read_archive
 from lunfit_hpc.io.telescope.readers import is_observation
-from lunfit_hpc.io.telescope.stack_file import FEWEST_BINS, StackFile, blank_zapped, require_a_stack
+from lunfit_hpc.io.telescope.stack_rows import (
+    FEWEST_BINS,
+    blank_zapped,
+    require_a_stack,
+    with_whole_pulses,
+)
 from lunfit_hpc.io.telescope.subint import FITS_START
 from lunfit_hpc.io.text import decode, read_bytes
+from lunfit_hpc.nulling.records import PulseStack
 from lunfit_kernels.raw.words import Singles
 
 _SNIFFED_BYTES = 1 << 16
@@ -46,13 +53,43 @@ def stack_format(name: str, *, named_columns: bool = False) -> str | None:
     return "text" if text_stacks.is_bins_and_values(text) else None
 
 
-def read_stack_file(name: str, period: float | None = None, dm: float | None = None) -> StackFile:
-    """Read a file of single pulses. `period` (s) and `dm` serve an archive that needs them."""
+def read_stack(
+    path: str | Path, *, period: float | None = None, dm: float | None = None
+) -> PulseStack:
+    """Read a file of single pulses as total intensity by rotation and phase bin.
+
+    Parameters
+    ----------
+    path
+        Fold-mode PSRFITS with one rotation in each row; the text of `pdv -t`; lines of bin and
+        value; or a NumPy array of rotations by phase bins. The content decides, not the name.
+    period
+        In seconds, for a file that does not give it.
+    dm
+        In pc cm⁻³, to dedisperse an archive at another DM than its header's.
+
+    Returns
+    -------
+    PulseStack
+        Its `values` have a row for each rotation, with NaN where data are zapped or absent. It
+        also has the file's `name`, the `period` and `source` if known, and `warnings`.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged or in another format, holds a single profile, or has several
+        rotations in each row.
+    """
+    stack = _read(str(path), period, dm)
+    return replace(stack, values=with_whole_pulses(stack.values))
+
+
+def _read(name: str, period: float | None, dm: float | None) -> PulseStack:
     kind = stack_format(name)
     if kind == "psrfits":
         return read_archive(name, period, dm)
     if kind == "npy":
-        return StackFile(name, as_stack(_load(name), name), period)
+        return PulseStack(name, as_stack(_load(name), name), period)
     if kind == "unknown":
         raise InputError(
             f"{name}: is a binary file, but not FITS. If it is an archive in another of "

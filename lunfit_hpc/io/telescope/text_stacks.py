@@ -8,15 +8,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.io.telescope.stack_file import (
+from lunfit_hpc.io.telescope.stack_rows import (
     FEWEST_BINS,
-    StackFile,
     blank_zapped,
     require_a_stack,
     require_single_pulses,
     rotation_numbers,
     with_gaps,
 )
+from lunfit_hpc.nulling.records import PulseStack
 from lunfit_kernels.arrays import Floats
 from lunfit_kernels.raw.words import Singles
 
@@ -46,7 +46,7 @@ def is_bins_and_values(start: str) -> bool:
     return bool(np.mean(np.diff(np.array(bins, dtype=float)) == 1) > 0.7)
 
 
-def read_bins_and_values(name: str, text: str, period: float | None = None) -> StackFile:
+def read_bins_and_values(name: str, text: str, period: float | None = None) -> PulseStack:
     """A new rotation starts wherever the bins start again. Lines that start with # are labels."""
     bins, values = _numbers(name, text, 2).T
     rows = _as_rows(name, text, bins, values)
@@ -54,14 +54,14 @@ def read_bins_and_values(name: str, text: str, period: float | None = None) -> S
     blank_zapped(rows)
     headers = _SIGPROC_HEADER.findall(text)
     if len(headers) != len(rows):
-        return StackFile(name, rows, period)
+        return PulseStack(name, rows, period)
     days, seconds, periods = np.array([header[:3] for header in headers], dtype=float).T
     period = float(np.median(periods)) or period
     numbers = rotation_numbers(name, (days - days[0]) * 86400 + seconds, period, len(rows))
-    return StackFile(name, with_gaps(rows, numbers), period, headers[0][3])
+    return PulseStack(name, with_gaps(rows, numbers), period, source=headers[0][3])
 
 
-def read_pdv(name: str, text: str, period: float | None = None) -> StackFile:
+def read_pdv(name: str, text: str, period: float | None = None) -> PulseStack:
     """Lines of row, channel, bin and each polarisation. Several files' texts may be joined."""
     headers = _PDV_HEADER.findall(text)
     if len({header[1:] for header in headers}) > 1:
@@ -94,7 +94,7 @@ def read_pdv(name: str, text: str, period: float | None = None) -> StackFile:
         "whether they are dedispersed or zapped. Write it with `pdv -t -F`, or give the archive."
     )
     warnings = (Notice("channels_added", message),) if n_channels > 1 else ()
-    return StackFile(name, rows, period, source, warnings)
+    return PulseStack(name, rows, period, source=source, warnings=warnings)
 
 
 def _summed_channels(profiles: Singles, n_channels: int) -> Singles:
@@ -117,7 +117,7 @@ def _total_intensity(first: Singles, second: Singles, n_polarisations: int) -> S
     def contrast(rows: Singles) -> float:
         rows = rows[np.isfinite(rows).all(axis=1)].astype(float)
         noise = np.diff(rows, axis=1).var() if len(rows) else 0.0
-        return rows.mean(axis=0).var() / noise if noise > 0 else 0.0
+        return float(rows.mean(axis=0).var() / noise) if noise > 0 else 0.0
 
     return both if n_polarisations == 2 or contrast(both) > contrast(first) else first
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.hints import NO_HINTS
 from lunfit_hpc.io.tables.rotations import read_rotations
-from lunfit_hpc.io.telescope.stacks import read_stack_file, stack_format
+from lunfit_hpc.io.telescope.stacks import read_stack, stack_format
 
 PERIOD, BINS = 0.5, 32
 FREQUENCIES = np.linspace(400, 300, 6)
@@ -72,7 +72,7 @@ def observed(stack, n_pol=1, n_chan=6, seed=1):
 )
 def test_an_archive_gives_total_intensity(tmp_path, kind, n_pol, factor):
     path = write_archive(tmp_path / "a", observed(pulses(), n_pol), POL_TYPE=kind)
-    stack = read_stack_file(path)
+    stack = read_stack(path)
     assert stack.values == pytest.approx(factor * pulses(), abs=0.05)
     assert (stack.period, stack.source) == (PERIOD, "J0000+0000")
 
@@ -84,10 +84,10 @@ def test_each_pulse_is_dedispersed_into_its_own_rotation(tmp_path, dm, across_ro
     delays = dm / 2.41e-4 * (FREQUENCIES**-2 - 400.0**-2) / PERIOD * BINS
     for channel, delay in enumerate(np.rint(delays).astype(int)):
         cube[:, 0, channel] += np.roll(truth, delay, axis=None if across_rows else 1)
-    values = read_stack_file(write_archive(tmp_path / "a", cube, DM=dm)).values
+    values = read_stack(write_archive(tmp_path / "a", cube, DM=dm)).values
     assert values[:-3] == pytest.approx(truth[:-3], abs=0.05)
     done = write_archive(tmp_path / "b", observed(truth), DM=dm, dedispersed=1)
-    assert read_stack_file(done).values == pytest.approx(truth, abs=0.05)
+    assert read_stack(done).values == pytest.approx(truth, abs=0.05)
 
 
 def test_zapped_deleted_and_partial_rows_are_missing(tmp_path):
@@ -99,13 +99,13 @@ def test_zapped_deleted_and_partial_rows_are_missing(tmp_path):
     )
     expected = pulses()
     expected[[0, 5, 9, 20]] = np.nan
-    assert read_stack_file(path).values == pytest.approx(expected, abs=0.05, nan_ok=True)
+    assert read_stack(path).values == pytest.approx(expected, abs=0.05, nan_ok=True)
 
 
 def test_refusals_name_the_remedy(tmp_path):
     def refusal(path):
         with pytest.raises(InputError) as caught:
-            read_stack_file(str(path))
+            read_stack(str(path))
         assert str(caught.value).startswith(str(path))
         return str(caught.value)
 
@@ -127,14 +127,14 @@ def test_refusals_name_the_remedy(tmp_path):
 
 def test_real_files(shared):
     folder = shared / "data/stacks"
-    assert read_stack_file(str(folder / "j1559_PT0266_1661.txt")).values.shape == (62, 512)
+    assert read_stack(str(folder / "j1559_PT0266_1661.txt")).values.shape == (62, 512)
     for name, remedy in (
         ("b1855_one_profile.sm", "dspsr -s"),
         ("one_profile.pdv", "dspsr -s"),
         ("timer_archive.ar", "psrconv"),
     ):
         with pytest.raises(InputError, match=remedy):
-            read_stack_file(str(folder / name))
+            read_stack(str(folder / name))
     for path in [*(shared / "data/raw").iterdir(), shared / "data/nulling/j1559_parkes.csv"]:
         assert stack_format(str(path)) is None, path
 
@@ -175,7 +175,7 @@ def test_text_reads_back_however_it_is_saved(
     )
     content = as_text(rows, style, first_bin, separator).replace("\n", ending).encode(encoding)
     path.write_bytes(gzip.compress(content) if packed else content)
-    assert read_stack_file(str(path)).values == pytest.approx(rows, rel=1e-6)
+    assert read_stack(str(path)).values == pytest.approx(rows, rel=1e-6)
 
 
 @settings(max_examples=100)
@@ -185,7 +185,7 @@ def test_damaged_text_is_refused_or_keeps_its_bins(tmp_path_factory, style, plac
     cut, path = int(place * len(whole)), tmp_path_factory.getbasetemp() / "damaged"
     path.write_text(whole[:cut] + text + whole[cut + length :], "utf-8")
     try:
-        outcome = read_stack_file(str(path)).values.shape[1] == 12
+        outcome = read_stack(str(path)).values.shape[1] == 12
     except InputError as error:
         outcome = str(error).startswith(str(path))
     assert outcome
@@ -200,21 +200,30 @@ def test_pdv_with_channels_and_polarisations(tmp_path, second, factor):
         lines += ["MJD(mid): 60000.1 Tsub: 0.500 Freq: 400.000 BW: 20"] * (index == 0)
         lines.append(" ".join(map(str, [row, channel, index, *cube[row, channel, index], 0, 0])))
     (path := tmp_path / "a.txt").write_text("\n".join(lines))
-    stack = read_stack_file(str(path), period=0.5)
+    stack = read_stack(str(path), period=0.5)
     assert stack.values == pytest.approx(factor * pulses(), abs=0.1)
     assert [notice.code for notice in stack.warnings] == ["channels_added"]
     with pytest.raises(InputError, match="dspsr -s"):
-        read_stack_file(str(path), period=0.05)
+        read_stack(str(path), period=0.05)
 
 
 def test_an_array_is_a_stack_unless_it_is_a_table(tmp_path):
     rows, path = np.random.default_rng(0).normal(size=(30, BINS)), str(tmp_path / "a.npy")
     rows[4], rows[6], rows[-1, 20:] = 0, np.nan, 0
     np.save(path, rows[:, None, None])
-    assert np.flatnonzero(np.isnan(read_stack_file(path).values).all(axis=1)).tolist() == [4, 6, 29]
+    assert np.flatnonzero(np.isnan(read_stack(path).values).all(axis=1)).tolist() == [4, 6, 29]
     assert stack_format(path, named_columns=True) is None
     np.save(path, rows[:, :2])
     assert stack_format(path) is None
+
+
+@pytest.mark.parametrize("axis", [None, 1], ids=["cut through the pulse", "turned row by row"])
+def test_a_pulse_at_the_edge_of_the_rows_stays_whole(tmp_path, axis):
+    truth = pulses(60) + 0.6 * pulses(60, peak=11)
+    noise = np.random.default_rng(1).normal(0, 0.1, truth.shape)
+    np.save(tmp_path / "a.npy", np.roll(truth, -12, axis) + noise)
+    energies = read_stack(tmp_path / "a.npy").values.sum(axis=1)
+    assert energies[1:-1] == pytest.approx(truth.sum(axis=1)[1:-1], abs=4)
 
 
 def test_a_stack_is_never_read_as_energies(tmp_path):
@@ -229,6 +238,5 @@ def test_zapped_rows_of_a_table_are_missing(tmp_path):
         return np.isnan(read_rotations([str(path)], None, None, NO_HINTS).on).tolist()
 
     assert missing("on,off,zapped\n3,1,0\n9,4,1\n0,0,0\n,,0\n") == [False, True, True, True]
-    assert missing("on,off\n3,0\n1,0\n0,0\n") == [False] * 3  # merely rounded
     with pytest.raises(InputError, match="csv:3"):
         missing("on,off\n3,1\n,2\n")

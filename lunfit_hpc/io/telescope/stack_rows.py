@@ -1,28 +1,18 @@
-"""What a file of single pulses holds, whatever its format, and the checks that formats share."""
-
-from dataclasses import dataclass
+"""The rows of a pulse stack, whatever its format: which are refused, and which are missing."""
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
 
 from lunfit_hpc.core import limits
-from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.core.errors import InputError
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.raw.words import Singles
 
 FEWEST_BINS = 8  # fewer leave no phases from which to measure the noise
 _MOST_TURNS_IN_A_ROW = 1.5
+_AT_THE_EDGE = 0.05  # of the mean profile's peak, at both ends of the rows
+_SAMPLED_VALUES = 1 << 22
 _REFOLD = "Fold the raw data into single pulses, with `dspsr -s -K -A`."
-
-
-@dataclass(frozen=True, eq=False)
-class StackFile:
-    """Total intensity by rotation and phase bin. What is masked, zapped or absent is NaN."""
-
-    name: str  # as the user gave it
-    values: Singles
-    period: float | None = None  # s, where the file says
-    source: str = ""
-    warnings: tuple[Notice, ...] = ()
 
 
 def require_a_stack(name: str, n_rows: int, n_bins: int) -> None:
@@ -81,8 +71,36 @@ def blank_zapped(rows: Singles) -> None:
     rows[~(np.fmax.reduce(rows, axis=1) > np.fmin.reduce(rows, axis=1))] = np.nan
     # An observation starts and ends within a rotation, and folding leaves the rest of it flat.
     repeats = np.count_nonzero(np.diff(rows[:: len(rows) // 200 + 1], axis=1) == 0, axis=1)
+    most = repeats[1:-1].max(initial=0) + max(rows.shape[1] / 16, 3)
     for end in (0, -1):
-        if np.count_nonzero(np.diff(rows[end]) == 0) > repeats[1:-1].max(initial=0) + max(
-            rows.shape[1] / 16, 3
-        ):
+        if np.count_nonzero(np.diff(rows[end]) == 0) > most:
             rows[end] = np.nan
+
+
+def with_whole_pulses(rows: Singles) -> Singles:
+    """Start the rows at another phase, if each pulse begins in one row and ends in the next.
+
+    That happens when the ephemeris puts the pulse at phase 0. A stack that was instead turned row
+    by row looks the same, but there a row's end goes with its own start, and is left as it is.
+    """
+    count, n_bins = rows.shape
+    sample = rows[: max(_SAMPLED_VALUES // n_bins, 1000)]
+    sample = sample - np.median(sample, axis=1, keepdims=True)
+    pairs = np.flatnonzero(np.isfinite(sample[:-1] + sample[1:]).all(axis=1))
+    if len(pairs) < 10:
+        return rows
+    profile = sample[pairs].mean(axis=0)
+    profile = np.maximum(profile - np.median(profile), 0)
+    cut = int(uniform_filter1d(profile, n_bins // 4, mode="wrap").argmin())
+    reach = max(n_bins // 64, 1)
+    if min(profile[:reach].mean(), profile[-reach:].mean()) < _AT_THE_EDGE * profile.max():
+        return rows
+    heads, tails = sample[:, :cut] @ profile[:cut] ** 2, sample[:, cut:] @ profile[cut:] ** 2
+    preference = (tails[pairs] - tails[pairs].mean()) * (heads[pairs + 1] - heads[pairs])
+    if not preference.mean() > 2 * preference.std() / len(pairs) ** 0.5:
+        return rows
+    levelled = np.full((count + 2, n_bins), np.nan, dtype=np.float32)
+    levelled[1:-1] = rows - np.ma.median(np.ma.masked_invalid(rows), axis=1).filled(0)[:, None]
+    # Each pulse stays in the row that held its peak.
+    first = cut + n_bins * int(profile.argmax() >= cut)
+    return levelled.ravel()[first : first + count * n_bins].reshape(count, n_bins)
