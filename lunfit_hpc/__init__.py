@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from lunfit_hpc.survey.run import run_survey
     from lunfit_hpc.sweep.run import run_sweep
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 __all__ = [
     "Group",
     "InputError",

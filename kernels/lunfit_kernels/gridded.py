@@ -1,74 +1,146 @@
-"""A population in brightness and width, on a grid, seen through a fixed response matrix.
+"""A luminosity function as masses on a grid of u = ln t, seen through a fixed response matrix."""
 
-Brightness follows the luminosity function. Given it, ω = ln(width) is Normal, with a mean that
-is a straight line in u = ln t.
-"""
-
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.density import MAX_LANDMARKS, call_density
-from lunfit_kernels.elementary import exp
-from lunfit_kernels.jit import kernel
-from lunfit_kernels.lanes import WIDTH, lane_sum, larger, load, smaller, spread, store
+from lunfit_kernels.elementary import exp, log
+from lunfit_kernels.jit import inner_kernel, kernel
+from lunfit_kernels.lanes import WIDTH, if_less, lane_sum, larger, load, smaller, spread, store
+from lunfit_kernels.piecewise import locate
+
+_LOG_FLOOR = -300.0  # of a mass; products of smaller ones would be denormal, and slow
 
 
 class Grid(NamedTuple):
-    """The nodes. The number of values of t is a multiple of WIDTH."""
+    """The nodes, of which there are a multiple of WIDTH."""
 
     t: Floats
     u: Floats
-    u_steps: Floats
-    omega: Floats
-    pivot: float  # the u at which θ states the mean of ω
+    u_steps: Floats  # each node's weight in the trapezoid rule
     narrowest: float  # in u; a sharper peak would fall between the nodes
 
 
 class Response(NamedTuple):
-    """A sparse matrix whose columns are the nodes, ω-major, in runs of WIDTH entries."""
+    """A sparse matrix whose columns are the nodes, in runs of WIDTH entries."""
 
     weights: Floats  # (runs, WIDTH)
     columns: Integers  # where each run starts
     starts: Integers  # row i holds the runs from starts[i] to starts[i + 1]
 
 
-@kernel
-def respond(density: int, thetas: Floats, grid: Grid, response: Response) -> Floats:
-    """(θ, rows): the matrix times the probability of each node; 0 where θ is not allowed.
+@inner_kernel
+def _split_at_break(
+    density: int, theta: Floats, grid: Grid, at: float, h: Floats, masses: Floats, work: Floats
+) -> None:
+    """Make the break a further node of the trapezoid rule, and share it between its neighbours.
 
-    The last three entries of θ are the mean of ω at the pivot, its scatter and its slope in u.
+    The masses then change smoothly as the break moves, though the density jumps.
     """
-    size, omega = len(grid.t), grid.omega
-    out = np.empty((len(thetas), len(response.starts) - 1))
-    h, masses, marks = np.empty(size), np.empty(len(omega) * size), np.empty(2 * MAX_LANDMARKS)
+    j = locate(grid.u, at)
+    if not 0 <= j < len(grid.u) - 1:
+        return
+    for side in range(2):
+        work[0, side] = at + (2 * side - 1) * 1e-9
+        work[1, side] = math.exp(work[0, side])
+    call_density(density, theta, work[1], work[0], 2, work[2], work[3])
+    half, f = (grid.u[j + 1] - grid.u[j]) / 2, (at - grid.u[j]) / (grid.u[j + 1] - grid.u[j])
+    shared = half * (f * exp(work[2, 0]) + (1 - f) * exp(work[2, 1]))
+    masses[j] = max(masses[j] + (1 - f) * (shared - half * exp(h[j])), 0.0)
+    masses[j + 1] = max(masses[j + 1] + f * (shared - half * exp(h[j + 1])), 0.0)
+
+
+@kernel
+def node_masses(density: int, thetas: Floats, grid: Grid) -> Floats:
+    """(θ, nodes): the probability of each node; 0 throughout where θ is not allowed."""
+    size = len(grid.t)
+    masses, h, work = (
+        np.zeros((len(thetas), size)),
+        np.empty(size),
+        np.empty((5, 2 * MAX_LANDMARKS)),
+    )
     for i in range(len(thetas)):
-        centre, scatter, slope = thetas[i, -3], thetas[i, -2], thetas[i, -1]
+        marks = work[4]
         found = call_density(density, thetas[i], grid.t, grid.u, size, h, marks)
-        allowed, total = found >= 0 and scatter > 0, spread(0.0)
+        allowed = found >= 0
         for mark in range(found):
             allowed &= not 0 < marks[2 * mark + 1] < grid.narrowest
         for first in range(0, size if allowed else 0, WIDTH):
-            mean = centre + slope * (load(grid.u, first) - grid.pivot)
+            mass = exp(larger(load(h, first), _LOG_FLOOR)) * load(grid.u_steps, first)
+            store(masses, i * size + first, mass)
+        for mark in range(found if allowed else 0):
+            if marks[2 * mark + 1] == 0:
+                _split_at_break(density, thetas[i], grid, marks[2 * mark], h, masses[i], work)
+    return masses
+
+
+@kernel
+def spread_over_width(masses: Floats, widths: Floats, u: Floats, omega: Floats) -> Floats:
+    """(θ, ω × nodes): the masses, normalised, and shared out over a grid of ω = ln width.
+
+    At each node ω is Normal. A row of `widths` holds its mean at u = 0, its scatter, and the
+    mean's slope in u.
+    """
+    size = len(u)
+    out = np.zeros((len(masses), len(omega) * size))
+    for i in range(len(masses)):
+        centre, scatter, slope, row, total = widths[i, 0], widths[i, 1], widths[i, 2], out[i], 0.0
+        for node in range(size):
+            total += masses[i, node]
+        for first in range(0, size if scatter > 0 and total > 1e-100 else 0, WIDTH):
+            mean = centre + slope * load(u, first)
             mean, norm = smaller(larger(mean, omega[0]), omega[-1]), spread(1e-300)
             for k in range(len(omega)):
                 offset = mean - omega[k]
                 weight = exp(larger(offset * offset * (-0.5 / scatter**2), -200.0))
-                store(masses, k * size + first, weight)
+                store(row, k * size + first, weight)
                 norm += weight
-            mass = exp(larger(load(h, first), -300.0)) * load(grid.u_steps, first)
-            total, mass = total + mass, mass / norm
+            mass = load(masses, i * size + first) / (norm * total)
             for k in range(len(omega)):
-                store(masses, k * size + first, load(masses, k * size + first) * mass)
-        allowed &= lane_sum(total) > 1e-100
+                store(row, k * size + first, load(row, k * size + first) * mass)
+    return out
+
+
+@kernel
+def respond(masses: Floats, response: Response) -> Floats:
+    """(θ, rows): the matrix times each row of masses."""
+    out = np.empty((len(masses), len(response.starts) - 1))
+    for i in range(len(masses)):
+        own = masses[i]
         for row in range(out.shape[1]):
             even = odd = spread(0.0)
-            for run in range(response.starts[row], response.starts[row + 1] if allowed else 0):
-                product = load(response.weights, run * WIDTH) * load(
-                    masses, response.columns[np.uintp(run)]
-                )
+            for run in range(response.starts[row], response.starts[row + 1]):
+                column = response.columns[np.uintp(run)]
                 # Two sums take turns, so that each addition need not wait for the last.
-                even, odd = odd + product, even
-            out[i, row] = lane_sum(even + odd) / lane_sum(total) if allowed else 0.0
+                even, odd = odd + load(response.weights, run * WIDTH) * load(own, column), even
+            out[i, row] = lane_sum(even + odd)
+    return out
+
+
+@kernel
+def binned_sums(masses: Floats, response: Floats, spans: Integers, counts: Floats) -> Floats:
+    """(2, θ): Σ counts · ln(a bin's chance), and the sum of the chances, for each row of masses.
+
+    `response` is (bins / WIDTH, nodes, WIDTH), so that a lane holds a bin. Row g of `spans` gives
+    the nodes, a multiple of four, outside which the bins of `response[g]` see nothing.
+    """
+    out, size = np.empty((2, len(masses))), masses.shape[1]
+    for i in range(len(masses)):
+        own, log_sum, total = masses[i], spread(0.0), spread(0.0)
+        for group in range(len(response)):
+            a = b = c = d = spread(0.0)
+            for node in range(spans[group, 0], spans[group, 1], 4):
+                k, at = np.uintp(node), (group * size + node) * WIDTH
+                a += load(response, at) * own[k]
+                b += load(response, at + WIDTH) * own[k + np.uintp(1)]
+                c += load(response, at + 2 * WIDTH) * own[k + np.uintp(2)]
+                d += load(response, at + 3 * WIDTH) * own[k + np.uintp(3)]
+            chance, count = a + b + c + d, load(counts, group * WIDTH)
+            impossible = if_less(0.0, count, -math.inf, 0.0)
+            log_sum += if_less(1e-300, chance, count * log(chance), impossible)
+            total += chance
+        out[0, i], out[1, i] = lane_sum(log_sum), lane_sum(total)
     return out

@@ -6,7 +6,6 @@ not document: the call of `prepare_sampler`, the fields of `SamplerReturn`, and 
 `live_v` and `live_logl`. They are used here alone, and pyproject.toml bounds dynesty's version.
 """
 
-import functools
 import math
 import warnings
 from typing import Any
@@ -15,18 +14,16 @@ import dynesty
 import numpy as np
 from dynesty.internal_samplers import InternalSampler, SamplerReturn
 
-from lunfit_hpc.engines.target import NotConverged, Solution, Target, ZeroLikelihood
-from lunfit_hpc.engines.walkers import anneal
+from lunfit_hpc.engines.smc import carrier
+from lunfit_hpc.engines.target import NotConverged, Solution, Target, prior_draws
 from lunfit_hpc.engines.walks import Walk, WalkRunner
 from lunfit_hpc.engines.weights import resample
-from lunfit_kernels.arrays import Floats
 
 _SAMPLES_PER_LIVE_POINT = 5  # about a run's effective number of samples
 _REMAINING_LOG_EVIDENCE = 0.1  # the run stops when the live points could add no more than this
 _MOVES_PER_DIMENSION = 9  # accepted, for a walker to forget its start
 _MOST_STEPS = 400  # of one walk, however few moves are accepted
 _MOST_LOG_SHRINKAGE = 500  # of the prior's volume; a fit needs 10 to 50
-_MOST_PRIOR_DRAWS = 1000  # for each live point
 
 
 class _Batches(InternalSampler):
@@ -76,7 +73,7 @@ def sample(
     with np.errstate(all="ignore"), warnings.catch_warnings():
         # A flat likelihood ends the run properly, so the warning about it is of no use.
         warnings.filterwarnings("ignore", message=".*plateau")
-        x, log_likelihood, possible_share = _first_points(target, live_points, rng)
+        x, log_likelihood, possible_share = prior_draws(target, live_points, rng)
         nested = dynesty.NestedSampler(
             lambda point: target.evaluate(point[None])[0][0],
             lambda levels: target.from_cube(levels[None])[0],
@@ -99,21 +96,5 @@ def sample(
         math.sqrt(float(results.logzerr[-1]) ** 2 + (1 - possible_share) / live_points),
         x,
         target.evaluate(x)[1],
-        functools.partial(anneal, target, x),
+        carrier(target, x),
     )
-
-
-def _first_points(
-    target: Target, count: int, rng: np.random.Generator
-) -> tuple[Floats, Floats, float]:
-    """Draws from the prior where L > 0, their ln L, and the share of the prior that this is."""
-    points, values, found = list[Floats](), list[Floats](), 0
-    while found < count:
-        if len(points) == _MOST_PRIOR_DRAWS:
-            raise ZeroLikelihood
-        points.append(target.from_cube(rng.random((count, target.dimensions))))
-        values.append(target.evaluate(points[-1])[0])
-        found += int((values[-1] > -1e290).sum())
-    x, log_likelihood = np.concatenate(points), np.concatenate(values)
-    kept = np.flatnonzero(log_likelihood > -1e290)[:count]
-    return x[kept], log_likelihood[kept], found / len(x)

@@ -13,8 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
+from lunfit_hpc.engines.smc import carrier
 from lunfit_hpc.engines.target import NotConverged, Solution, Target, ZeroLikelihood
-from lunfit_hpc.engines.walkers import anneal
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.slices import (
     RIDGE_SIGMAS,
@@ -141,7 +141,7 @@ class _Slices:
                 return _possible(*slices.sample(across + shifts[0], along + shifts[1])[:3])
             except NotConverged:
                 own = _possible(*self.sample(*_lattice(SAMPLES))[:3])[0]
-                return anneal(self.target, own, target, len(across), rng)
+                return carrier(self.target, own)(target, len(across), rng)
 
     @functools.cached_property
     def _skeleton(self) -> tuple[Floats, Floats]:

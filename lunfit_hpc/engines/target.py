@@ -1,12 +1,16 @@
 """What an engine is given, and the form in which it answers."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
 from lunfit_kernels.arrays import Floats
+
+_MOST_PRIOR_DRAWS = 1000  # for each point that is wanted
 
 
 class Target(Protocol):
@@ -52,3 +56,40 @@ class NotConverged(Exception):
 
 class ZeroLikelihood(Exception):
     """The likelihood was 0 wherever it was tried."""
+
+
+def prior_draws(
+    target: Target, count: int, rng: np.random.Generator
+) -> tuple[Floats, Floats, float]:
+    """Draws from the prior where L > 0, their ln L, and the share of the prior that this is."""
+    points, values, found = list[Floats](), list[Floats](), 0
+    while found < count:
+        if len(points) == _MOST_PRIOR_DRAWS:
+            raise ZeroLikelihood
+        points.append(target.from_cube(rng.random((count, target.dimensions))))
+        values.append(target.evaluate(points[-1])[0])
+        found += int((values[-1] > -1e290).sum())
+    x, log_likelihood = np.concatenate(points), np.concatenate(values)
+    kept = np.flatnonzero(log_likelihood > -1e290)[:count]
+    return x[kept], log_likelihood[kept], found / len(x)
+
+
+@dataclass(frozen=True, eq=False)
+class StandardNormalTarget:
+    """A likelihood of points whose prior is the standard normal distribution."""
+
+    name: str
+    dimensions: int
+    log_likelihood: Callable[[Floats], Floats]
+
+    def log_prior(self, x: Floats) -> Floats:
+        return -0.5 * (np.einsum("ij,ij->i", x, x) + self.dimensions * math.log(2 * math.pi))
+
+    def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
+        return self.log_likelihood(x), np.zeros(len(x))
+
+    def from_cube(self, levels: Floats) -> Floats:
+        return ndtri(levels)
+
+    def to_cube(self, x: Floats) -> Floats:
+        return np.clip(ndtr(x), 1e-300, 1 - 1e-16)

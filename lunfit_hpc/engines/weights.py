@@ -11,14 +11,13 @@ def resample(log_weights: Floats, size: int, rng: np.random.Generator) -> Intege
     return np.searchsorted(cumulative, (np.arange(size) + rng.random()) / size * cumulative[-1])
 
 
-def tempering_step(log_weights: Floats, remaining: float) -> float:
-    """The power of the weights, up to `remaining`, that halves the effective number of points."""
-    from scipy.optimize import brentq  # slow to import, and a plain fit does without it
+def effective_size(log_weights: Floats) -> float:
+    """The number of equal weights that would give as small a variance: (Σ w)² / Σ w²."""
+    weights = np.exp(log_weights - log_weights.max())
+    return float(weights.sum() ** 2 / (weights @ weights))
 
-    relative = log_weights[log_weights > -np.inf] - log_weights.max()
 
-    def excess(step: float) -> float:
-        weights = np.exp(step * relative)
-        return float(weights.sum() ** 2 / (weights @ weights) - len(weights) / 2)
-
-    return remaining if excess(remaining) >= 0 else brentq(excess, 0, remaining, rtol=1e-3)
+def log_mean_exp(log_weights: Floats) -> float:
+    """ln of the mean weight."""
+    top = log_weights.max()
+    return float(top + np.log(np.exp(log_weights - top).mean()))

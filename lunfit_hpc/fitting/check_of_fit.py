@@ -18,14 +18,14 @@ def p_value(
     follows χ² for drawn pulses, so none need be drawn. An error in the selection adds to G, and
     `replicas`, each with its own samples, say by how much.
     """
-    tables = _cells(likelihood, thetas)
+    tables = cells(likelihood, thetas)
     freedom = sum(len(counts) - 1 for _, counts in tables)
     if freedom == 0:
         return 1.0
     statistic = sum(g_statistic(*table) for table in tables)
     excesses = np.zeros(max(len(replicas), 1))
     for i, replica in enumerate(replicas):
-        for (best, counts), (other, _) in zip(tables, _cells(*replica), strict=True):
+        for (best, counts), (other, _) in zip(tables, cells(*replica), strict=True):
             expected = counts.sum() * _mean_shares(other)
             excesses[i] += g_statistic(_mean_shares(best)[None], expected)[0]
     # Under each replica G is a non-central χ². A scaled χ² with the mean and the variance of their
@@ -48,7 +48,14 @@ def g_statistic(fractions: Floats, counts: Floats) -> Floats:
     return statistic / (1 + excess / (6 * max(len(counts) - 1, 1)))
 
 
-def _cells(likelihood: Likelihood, thetas: Floats) -> list[tuple[Floats, Floats]]:
+def residuals(fractions: Floats, counts: Floats) -> Floats:
+    """Each cell's Poisson residual in σ, which stays fair where few pulses are expected."""
+    expected = counts.sum() * fractions / (fractions.sum(axis=1, keepdims=True) + 1e-300) + 1e-300
+    half = expected - counts + xlogy(counts, counts / expected)
+    return np.sign(counts - expected) * np.sqrt(2 * np.maximum(half, 0))
+
+
+def cells(likelihood: Likelihood, thetas: Floats) -> list[tuple[Floats, Floats]]:
     """Chances and counts: for the bins within each group, and for the groups themselves."""
     model, groups = likelihood.model, likelihood.groups
     tables = [group.check_cells(model, thetas) for group in groups if len(group.brightness)]

@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lunfit_hpc.core.defaults import SEED
-from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import SNR, Pulses, optional_number
 from lunfit_hpc.engines.walks import WalkRunner
-from lunfit_hpc.fitting import setup, summarise
-from lunfit_hpc.fitting.posterior import find_posterior
+from lunfit_hpc.fitting import estimating, setup, summarise
+from lunfit_hpc.fitting.flexible_target import FlexibleTarget
+from lunfit_hpc.fitting.limits import pulses_above_the_cut
+from lunfit_hpc.fitting.posterior import Posterior, find_posterior
 from lunfit_hpc.fitting.settings import FitSettings
 from lunfit_hpc.fitting.solving import first_engine
 from lunfit_hpc.fitting.target import ModelTarget
@@ -22,7 +24,8 @@ from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.likelihood.likelihood import BinomialTerm, Likelihood
 from lunfit_hpc.likelihood.widths import with_width
-from lunfit_hpc.models import DEFAULT_MODELS, Model, get_models
+from lunfit_hpc.models import Model
+from lunfit_hpc.models.flexible import FLEXIBLE
 from lunfit_hpc.results.records import RecordedSettings
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.results.verdict import verdict
@@ -37,9 +40,9 @@ def fit(
     obs_time: float | None = None,
     period: float | None = None,
     max_pulses: int | None = None,
-    models: str | Model | Iterable[str | Model] = DEFAULT_MODELS,
+    models: str | Model | Iterable[str | Model] | None = None,
     priors: setup.PriorSpecs | None = None,
-    n_prior: str = "uniform",
+    n_prior: str = "auto",
     unit: str | None = None,
     prior_scale: float | None = None,
     flux_scale: float | None = None,
@@ -49,7 +52,7 @@ def fit(
     n_observations: int = 1,
     engine: str = "auto",
     sample_n: bool = False,
-    live_points: int = FitSettings.live_points,
+    live_points: int | None = None,
     fixed_selection: bool = False,
     checks: bool = True,
     source: str | None = None,
@@ -69,9 +72,14 @@ def fit(
         In seconds. Groups carry their own times. Without a period there is no nulling fraction.
     max_pulses
         The bound on N; by default the number of rotations, or `obs_time` / 1 ms.
-    models, priors, n_prior
-        Models or their names; priors such as `{"mu": "normal(0,4)"}`, in the data's unit; and
-        `"uniform"` or `"log-uniform"`.
+    models
+        Models or their names. By default the estimate comes from the flexible luminosity function,
+        with the paper's two models beside it. If you name models it comes from them, unless
+        `"flexible"` is among them.
+    priors, n_prior
+        Priors such as `{"mu": "normal(0,4)"}`, in the data's unit; and `"uniform"` or
+        `"log-uniform"` for N. By default, N's is uniform for the models of a fixed shape if
+        `period` or `max_pulses` is given, and otherwise log-uniform.
     unit, prior_scale
         Default priors are for brightness / `prior_scale`: 1 for S/N, otherwise half the cut.
     flux_scale
@@ -83,7 +91,8 @@ def fit(
     n_observations
         Each observation may hold one pulse more than its whole rotations.
     engine, sample_n, live_points
-        `"auto"`, `"quadrature"` or `"dynesty"`; and whether and how dynesty samples N.
+        `"auto"`, `"quadrature"`, `"smc"` or `"dynesty"`. The other two select dynesty: to sample
+        N too, and with these live points in place of the compiled sampler.
     fixed_selection
         Leave out the uncertainty of a selection that came from injections.
     checks
@@ -108,7 +117,7 @@ def fit(
         same[name] = optional_number(same[name], name.replace("obs", "observing").replace("_", " "))
     settings = FitSettings(
         **same,
-        model=tuple(get_models(models)),
+        model=_named(models),
         prior=tuple((priors or {}).items()),
         width=width_ms is not None,
         no_checks=not checks,
@@ -125,8 +134,12 @@ def fit_pulses(
     source: str | None = None,
     seed: int = SEED,
     sampler: WalkRunner | None = None,
+    n_real_below_cut: int = 0,
 ) -> Result:
-    """`fit`, for pulses and settings that are already records."""
+    """`fit`, for pulses and settings that are already records.
+
+    `n_real_below_cut` counts further pulses that are known to be real, towards the limit on N.
+    """
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"The seed is {seed!r}. Give a whole number, 0 or above.")
     settings.check_engine()
@@ -139,7 +152,8 @@ def fit_pulses(
         settings.max_pulses,
         max(pulses.n_observations, len(dataset.groups)),
     )
-    binomial = BinomialTerm(dataset.n_detected, exposure.max_pulses, settings.n_prior)
+    n_prior = settings.n_prior_for_models(dataset.n_detected)
+    binomial = BinomialTerm(dataset.n_detected, exposure.max_pulses, n_prior)
     unit = setup.resolve_unit(settings.unit or _implied_unit(dataset), dataset.cut)
     prior_scale = settings.prior_scale
     if prior_scale is None:
@@ -148,19 +162,40 @@ def fit_pulses(
     targets = _targets(settings, prior_scale, dataset, binomial)
     for target in targets:
         first_engine(target, settings)  # refuses an engine that cannot serve, before any work
-    # Each model has its own stream, so its answer does not depend on which others are fitted.
-    streams = [np.random.default_rng([seed, zlib.crc32(t.name.encode())]) for t in targets]
-    posteriors = [
-        find_posterior(target, settings, sampler or WalkRunner(), stream)
-        for target, stream in zip(targets, streams, strict=True)
-    ]
 
+    def posterior_of(target: ModelTarget) -> Posterior:
+        # Each model has its own stream, so its answer does not depend on which others are fitted.
+        rng = np.random.default_rng([seed, zlib.crc32(target.name.encode())])
+        return find_posterior(target, settings, sampler or WalkRunner(), rng)
+
+    posteriors = [posterior_of(target) for target in targets]
     models = summarise.model_results(posteriors, dataset, exposure, flux_scale)
     probabilities = [model.probability for model in models.values()]
-    averaged, limits = summarise.averaged(posteriors, probabilities, exposure)
+    averaged, bounds = summarise.averaged(posteriors, probabilities, exposure)
+
+    flexible, failure = None, []
+    if setup.wants_flexible(settings) and dataset.n_detected:
+        term = binomial.with_prior("log-uniform" if settings.n_prior == "auto" else n_prior)
+        try:
+            flexible = posterior_of(FlexibleTarget.of(dataset, term, settings))
+        except InputError as error:
+            message = f"{error} The estimate is therefore from the models of a fixed shape."
+            failure.append(Notice("flexible_failed", message, FLEXIBLE))
+
+    least = pulses_above_the_cut(dataset, settings.fixed_selection) + n_real_below_cut
+    if flexible:
+        n_found = dataset.n_detected + n_real_below_cut
+        estimate, limits = estimating.from_flexible(flexible, dataset, exposure, least, n_found)
+    else:
+        # Named models under the uniform prior are the paper's calculation, which stays as it is.
+        as_published = bool(settings.model) and settings.n_prior == "uniform"
+        estimate, limits = estimating.from_models(
+            models, averaged, bounds, exposure, None if as_published else least, dataset.n_detected
+        )
     result = Result(
         source=None if source is None else str(source),
         verdict="",
+        estimate=estimate,
         unit=unit,
         n_detected=dataset.n_detected,
         n_below_cut=dataset.n_below_cut,
@@ -176,7 +211,7 @@ def fit_pulses(
         models=models,
         selection=None if dataset.grouped else SelectionSummary.of(dataset.groups[0].selection),
         group_summaries=summarise.group_summaries(dataset) if dataset.grouped else None,
-        settings=RecordedSettings.of(settings, seed),
+        settings=RecordedSettings.of(settings, n_prior, seed),
         warnings=[],
         pulses=replace(pulses, unit=unit),
         groups=dataset.groups,
@@ -186,10 +221,20 @@ def fit_pulses(
             *fit_warnings(result, posteriors, dataset),
             *exposure.warnings,
             *dataset.warnings,
-            *engine_warnings(posteriors),
+            *engine_warnings([*posteriors, *filter(None, [flexible])]),
+            *failure,
         ]
     )
     return replace(result, verdict=verdict(result))
+
+
+def _named(models: str | Model | Iterable[str | Model] | None) -> tuple[str | Model, ...]:
+    named = (
+        () if models is None else (models,) if isinstance(models, str | Model) else tuple(models)
+    )
+    if models is not None and not named:
+        raise InputError("There is no model to fit. Name at least one.")
+    return named
 
 
 def _targets(

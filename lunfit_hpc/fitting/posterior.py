@@ -77,8 +77,8 @@ def _completed(solved: Solved, settings: FitSettings, rng: np.random.Generator) 
             for replica, (x, _) in zip(replicas[::2], drawn[::2], strict=True)
         ]
         p_value = check_of_fit.p_value(likelihood, thinned(thetas, _CHECK_DRAWS), others)
-        if binomial.prior == "uniform":
-            n_log_uniform = _n_under("log-uniform", target, solution, rng)
+        uniform = binomial.prior == "uniform"
+        n_log_uniform = _n_under("log-uniform", target, solution, rng) if uniform else n_total
     if replicas:
         x, fractions = (np.concatenate(column) for column in zip(*drawn, strict=True))
         thetas, n_fixed, n_total = target.thetas(x), n_total, binomial.draw(fractions)

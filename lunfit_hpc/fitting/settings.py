@@ -10,7 +10,8 @@ from lunfit_hpc.core import parsing
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.options import choice, flag, option, switch
 
-ENGINES = ("auto", "quadrature", "dynesty")
+ENGINES = ("auto", "quadrature", "smc", "dynesty")
+_LIVE_POINTS = 500
 _RADIOMETER = ("tsys", "gain", "bandwidth", "tsamp")
 
 
@@ -49,7 +50,8 @@ class FitSettings:
     model: tuple[Any, ...] = option(
         _model_names,
         "NAME",
-        "A built-in model, all, or FILE.py:NAME. Repeatable. Default: lognormal and exponential.",
+        "A built-in model, all, or FILE.py:NAME. Repeatable. The estimate is then theirs, unless "
+        "flexible is among them. Default: flexible, lognormal and exponential.",
         (),
     )
     prior: tuple[tuple[str, Any], ...] = option(
@@ -59,10 +61,22 @@ class FitSettings:
         "number, in the data's unit. Repeatable.",
         (),
     )
-    n_prior: str = choice("The prior on N.", "uniform", "log-uniform")
-    engine: str = choice("Default: quadrature for up to two parameters.", *ENGINES)
+    n_prior: str = choice(
+        "The prior on N. Default: uniform for the models if --period or --max-pulses bounds N, "
+        "otherwise log-uniform.",
+        "auto",
+        "uniform",
+        "log-uniform",
+    )
+    engine: str = choice(
+        "Default: quadrature for up to two parameters, and smc for more.", *ENGINES
+    )
     sample_n: bool = switch("Have dynesty sample the integer N, as the paper does.")
-    live_points: int = option(parsing.count, "K", "dynesty's live points. Default: 500.", 500)
+    live_points: int | None = option(
+        parsing.count,
+        "K",
+        f"Use dynesty in place of smc, with these live points. It has {_LIVE_POINTS} by default.",
+    )
     no_checks: bool = switch("Skip the check of fit and the comparison of priors on N.")
     unit: str | None = option(parsing.unit, "TEXT", "The unit of brightness, if not S/N.")
     prior_scale: float | None = option(
@@ -81,13 +95,28 @@ class FitSettings:
     )
     npol: int = option(parsing.count, "N", "Polarisations summed. Default: 2.", 2)
 
+    @property
+    def dynesty_live_points(self) -> int:
+        """As given, or the default."""
+        return _LIVE_POINTS if self.live_points is None else int(self.live_points)
+
+    def n_prior_for_models(self, n_detected: int) -> str:
+        """The prior on N of the models of a fixed shape.
+
+        A uniform prior is a uniform nulling fraction where there is a period. Without a real bound
+        it has no such reason, and it steepens a power law. Only it allows N = 0.
+        """
+        if self.n_prior != "auto":
+            return self.n_prior
+        return "uniform" if self.period or self.max_pulses or n_detected == 0 else "log-uniform"
+
     def check_engine(self) -> None:
         """Refuse settings of the engine that cannot work."""
         if self.engine not in ENGINES:
             raise InputError(f"Unknown engine {self.engine!r}. Choose from {', '.join(ENGINES)}.")
-        if self.sample_n and self.engine == "quadrature":
-            raise InputError("--sample-n needs dynesty. Leave out --engine quadrature.")
-        if not 50 <= self.live_points <= 100_000:
+        if self.sample_n and self.engine in ("quadrature", "smc"):
+            raise InputError(f"--sample-n needs dynesty. Leave out --engine {self.engine}.")
+        if not 50 <= self.dynesty_live_points <= 100_000:
             raise InputError(f"--live-points is {self.live_points}. Give 50 to 100,000.")
 
     def jy_per_unit(self) -> float | None:

@@ -12,6 +12,7 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import SNR
 from lunfit_hpc.fitting.settings import FitSettings
 from lunfit_hpc.models import BUILTIN, DEFAULT_MODELS, Model, get_models
+from lunfit_hpc.models.flexible import FLEXIBLE
 from lunfit_hpc.models.priors import Prior, parse_prior
 from lunfit_hpc.results.records import functions_of_n
 from lunfit_kernels.arrays import Floats
@@ -31,6 +32,13 @@ class Exposure:
     n_rotations: int | None
     max_pulses: int
     warnings: tuple[Notice, ...] = ()
+
+    @property
+    def bounded_by_rotations(self) -> bool:
+        """Whether the bound is one pulse in every rotation, so that it stands for no nulling."""
+        return bool(self.n_rotations) and (
+            self.max_pulses == self.n_rotations or bool(self.warnings)
+        )
 
     @property
     def functions_of_n(self) -> dict[str, Callable[..., Any]]:
@@ -136,5 +144,14 @@ def has_own_priors(model: Model, specs: PriorSpecs | None) -> bool:
 
 
 def models_of(settings: FitSettings) -> list[Model]:
-    """The models that the user named, or else the paper's two."""
-    return get_models(settings.model or DEFAULT_MODELS)
+    """The models of a fixed shape that the user named, or else the paper's two."""
+    return get_models([each for each in settings.model if not _is_flexible(each)] or DEFAULT_MODELS)
+
+
+def wants_flexible(settings: FitSettings) -> bool:
+    """Whether the estimate is to come from the flexible luminosity function."""
+    return not settings.model or any(map(_is_flexible, settings.model))
+
+
+def _is_flexible(model: str | Model) -> bool:
+    return isinstance(model, str) and model.lower() == FLEXIBLE

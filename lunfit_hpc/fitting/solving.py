@@ -1,17 +1,17 @@
 """Choosing an engine for a model, and running it until the likelihood is accurate."""
 
-import functools
+import contextlib
 import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.engines import quadrature
+from lunfit_hpc.engines import quadrature, smc
 from lunfit_hpc.engines.target import NotConverged, Solution
-from lunfit_hpc.engines.walkers import anneal
 from lunfit_hpc.engines.walks import WalkRunner
 from lunfit_hpc.engines.weights import resample
+from lunfit_hpc.fitting.flexible_target import FlexibleTarget
 from lunfit_hpc.fitting.settings import FitSettings
 from lunfit_hpc.fitting.target import JointTarget, ModelTarget
 from lunfit_kernels.arrays import Floats
@@ -32,14 +32,19 @@ class Solved:
 
 def first_engine(target: ModelTarget, settings: FitSettings) -> str:
     """The engine to start with. Raises `InputError` if the one that was asked for cannot serve."""
-    count = target.dimensions
-    if settings.engine == "quadrature" and count > quadrature.MAX_DIMENSIONS:
+    count, flexible = target.dimensions, isinstance(target, FlexibleTarget)
+    if settings.engine == "quadrature" and count > quadrature.MAX_DIMENSIONS and not flexible:
         raise InputError(
             f"Quadrature takes up to {quadrature.MAX_DIMENSIONS} free parameters, and "
             f"{target.name} has {count}. Use --engine auto, or fix some."
         )
-    sampled = count > quadrature.MAX_DIMENSIONS or (settings.engine == "dynesty" and count > 0)
-    return "dynesty" if sampled or settings.sample_n else "quadrature"
+    if settings.sample_n:
+        return "dynesty"
+    if count and settings.engine in ("smc", "dynesty"):
+        return settings.engine
+    if count <= quadrature.MAX_DIMENSIONS:
+        return "quadrature"
+    return "smc" if settings.live_points is None else "dynesty"
 
 
 def solve(
@@ -78,17 +83,23 @@ def _run_engine(
     target: ModelTarget, settings: FitSettings, runner: WalkRunner, rng: np.random.Generator
 ) -> Solved:
     """The first engine; and dynesty, if that does not converge."""
-    if first_engine(target, settings) == "quadrature":
-        try:
+    engine, flexible = first_engine(target, settings), isinstance(target, FlexibleTarget)
+    with contextlib.suppress(NotConverged):
+        if engine == "quadrature":
             return Solved(target, quadrature.integrate(target))
-        except NotConverged:
-            pass
+        if engine == "smc":
+            # The flexible model has one mode, and starts near it.
+            return Solved(target, smc.sample(target, rng, smc.PARTICLES // (2 if flexible else 1)))
 
     from lunfit_hpc.engines import nested  # dynesty is slow to import
 
-    explored = JointTarget(target.likelihood, target.priors) if settings.sample_n else target
+    explored = (
+        JointTarget(target.likelihood, target.priors)
+        if settings.sample_n and not flexible
+        else target
+    )
     try:
-        solution = nested.sample(explored, settings.live_points, rng, runner)
+        solution = nested.sample(explored, settings.dynesty_live_points, rng, runner)
     except NotConverged:
         raise InputError(
             f"The posterior of {target.name} lies too far out in its priors for dynesty to reach. "
@@ -97,5 +108,5 @@ def _run_engine(
     if not isinstance(explored, JointTarget):
         return Solved(target, solution)
     x = solution.x[:, :-1]
-    without_n = replace(solution, x=x, nearby=functools.partial(anneal, target, x))
+    without_n = replace(solution, x=x, nearby=smc.carrier(target, x))
     return Solved(target, without_n, explored.n_total(solution.x))

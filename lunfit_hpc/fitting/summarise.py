@@ -2,16 +2,17 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from lunfit_hpc.fitting.posterior import Posterior
 from lunfit_hpc.fitting.setup import Exposure
-from lunfit_hpc.fitting.warnings import is_weak
+from lunfit_hpc.likelihood.binned import BinnedLikelihood
 from lunfit_hpc.likelihood.dataset import Dataset
+from lunfit_hpc.likelihood.groups import Group, GroupLikelihood
 from lunfit_hpc.likelihood.unbinned import UnbinnedLikelihood
 from lunfit_hpc.models import Model
+from lunfit_hpc.models.flexible import FlexibleDensity
 from lunfit_hpc.models.priors import rescale
 from lunfit_hpc.results.intervals import LEVELS, Bounds, Interval, mixture_quantiles
 from lunfit_hpc.results.records import (
@@ -37,8 +38,8 @@ def model_results(
     log_ratios -= log_ratios.max()
     probabilities = np.exp(log_ratios) / np.exp(log_ratios).sum()
     return {
-        posterior.target.name: _model_result(
-            posterior, log_ratio, chance, dataset, exposure, flux_scale
+        posterior.target.name: model_result(
+            posterior, dataset, exposure, flux_scale, log_ratio, chance
         )
         for posterior, log_ratio, chance in zip(
             posteriors, log_ratios.tolist(), probabilities.tolist(), strict=True
@@ -48,16 +49,22 @@ def model_results(
 
 def averaged(
     posteriors: Sequence[Posterior], probabilities: Sequence[float], exposure: Exposure
-) -> tuple[PulseCount, Limits]:
+) -> tuple[PulseCount, Bounds]:
     """The count and its limits, averaged over the models by their probabilities."""
     counts = [posterior.n_total for posterior in posteriors]
     *points, lower, upper = mixture_quantiles(counts, probabilities, [*LEVELS.values(), 0.05, 0.95])
     # The lower limit on N holds under both of its priors.
     if others := [p.n_log_uniform for p in posteriors if p.n_log_uniform is not None]:
         lower = min(lower, *mixture_quantiles(others, probabilities, [0.05]))
-    bounds, functions = Bounds(int(lower), int(upper)), exposure.functions_of_n
-    limits = Limits(bounds, **{name: bounds.map(each) for name, each in functions.items()})
-    return _count(Interval(*points), exposure), limits
+    return _count(Interval(*points), exposure), Bounds(lower, upper)
+
+
+def limits_from(n_total: Bounds, exposure: Exposure) -> Limits:
+    """The limits on N, and on what follows from it."""
+    whole = n_total.map(int)
+    return Limits(
+        whole, **{name: whole.map(each) for name, each in exposure.functions_of_n.items()}
+    )
 
 
 def group_summaries(dataset: Dataset) -> dict[str, GroupSummary]:
@@ -75,14 +82,15 @@ def _count(n_total: Interval, exposure: Exposure) -> PulseCount:
     return PulseCount(n_total.map(int), **derived)
 
 
-def _model_result(
+def model_result(
     posterior: Posterior,
-    log_bayes_ratio: float,
-    probability: float,
     dataset: Dataset,
     exposure: Exposure,
-    flux_scale: float | None,
+    flux_scale: float | None = None,
+    log_bayes_ratio: float = 0.0,
+    probability: float = 1.0,
 ) -> ModelResult:
+    """One posterior's record."""
     target, model = posterior.target, posterior.target.likelihood.model
     samples = dict(zip(target.priors, posterior.thetas.T, strict=True))
     own = {name: Interval.of(column) for name, column in samples.items()}
@@ -97,7 +105,12 @@ def _model_result(
         fixed = _count(Interval.of(posterior.n_fixed_selection), exposure)
         selection_error = SelectionError(posterior.selection_share or 0.0, fixed)
     count = _count(Interval.of(n_total), exposure)
-    result = ModelResult(
+    rate_above_cut = None
+    if exposure.obs_time and dataset.n_detected and dataset.cut > 0:
+        rate_above_cut = Interval.of(
+            _pulses_above(dataset.cut, posterior) * 3600 / exposure.obs_time
+        )
+    return ModelResult(
         name=model.name,
         engine=posterior.engine,
         log_evidence=posterior.log_evidence,
@@ -109,15 +122,11 @@ def _model_result(
         parameters=own | vars(count) | {"detected_fraction": Interval.of(p)},
         parameters_jy=None if flux_scale is None else _in_jy(own, model, flux_scale),
         log_uniform=log_uniform,
-        rate_above_cut_per_hour=None,
+        rate_above_cut_per_hour=rate_above_cut,
         selection_error=selection_error,
         samples=samples,
         curves=Curves(model, posterior.thetas[:CURVE_DRAWS]),
     )
-    if exposure.obs_time and dataset.n_detected and dataset.cut > 0 and is_weak(result):
-        rates = _pulses_above(dataset.cut, posterior) * 3600 / exposure.obs_time
-        return replace(result, rate_above_cut_per_hour=Interval.of(rates))
-    return result
 
 
 def _in_jy(own: dict[str, Interval], model: Model, factor: float) -> dict[str, Interval] | None:
@@ -133,6 +142,13 @@ def _in_jy(own: dict[str, Interval], model: Model, factor: float) -> dict[str, I
 
 def _pulses_above(brightness: float, posterior: Posterior) -> np.ndarray:
     """Samples of the number of pulses expected to be truly brighter than this."""
-    step = UnbinnedLikelihood.of(np.empty(0), Selection.from_threshold(brightness))
     model, thetas = posterior.target.likelihood.model, posterior.thetas[:_RATE_DRAWS]
-    return step.integrate(model, thetas)[1] * posterior.n_total[:_RATE_DRAWS]
+    step = Selection.from_threshold(brightness)
+    everything: GroupLikelihood
+    if isinstance(model.density, FlexibleDensity):
+        everything = BinnedLikelihood.joint(
+            [(np.empty(0), Group("", step, 1.0))], model.density.grid
+        )
+    else:
+        everything = UnbinnedLikelihood.of(np.empty(0), step)
+    return everything.integrate(model, thetas)[1] * posterior.n_total[:_RATE_DRAWS]

@@ -6,16 +6,16 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from lunfit_hpc.core.errors import Notice
+from lunfit_hpc.fitting.estimating import is_wide
 from lunfit_hpc.fitting.posterior import Posterior
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.widths import fitted_width_warnings
-from lunfit_hpc.models.priors import Fixed
-from lunfit_hpc.results.records import ModelResult
+from lunfit_hpc.models.flexible import FLEXIBLE
+from lunfit_hpc.results.intervals import Interval
+from lunfit_hpc.results.priors import doubtful_parameters, prior_decides_n
 from lunfit_hpc.results.result import Result
 
 FEWEST_PULSES = 150  # the fewest in the paper's simulations
-_WIDEST_RATIO = 3.0  # of the ends of N's 68 % interval; a wider one is no measurement
-_PRIOR_TAIL = 1e-3  # the share of a prior, at either end, in which a parameter is suspect
 _RIVAL_LOG_RATIO = 3.0  # a smaller difference in ln Z does not rule a model out
 _POOR_FIT = 0.01  # the p-value below which a model is said not to fit
 _NOISE_SHARE = 0.02  # of the detections that noise alone may supply
@@ -35,11 +35,24 @@ def fit_warnings(result: Result, posteriors: Sequence[Posterior], dataset: Datas
         if below := result.n_below_cut:
             message += f" All {below:,} listed pulses are below the cut: check their unit."
         return [Notice("no_detections", message)]
-    notices = [
+    of_models = [
         *_poor_fit(result),
         *_weakly_constrained(result),
         *_models_disagree(result),
-        *(notice for posterior in posteriors for notice in _prior_conflict(result, posterior)),
+        *_doubtful_priors(result),
+    ]
+    if result.estimate.method != "models":
+        of_models = [
+            Notice(
+                each.code,
+                f"{each.message} The estimate does not rest on this.",
+                each.model or result.best_model,
+            )
+            for each in of_models
+        ]
+    notices = [
+        *_of_the_estimate(result),
+        *of_models,
         *_noise_detections(result, dataset),
         *_outlying_pulse(dataset.brightness),
     ]
@@ -57,46 +70,68 @@ def fit_warnings(result: Result, posteriors: Sequence[Posterior], dataset: Datas
     return notices
 
 
-def is_weak(model: ModelResult) -> bool:
-    """Whether the prior decides a model's N."""
-    count = model.interval("N")
-    if count.upper > _WIDEST_RATIO * count.lower:
-        return True
-    if model.log_uniform is None:
-        return False
-    # The comparison is made with the selection held fixed.
-    count = model.selection_error.fixed.N if model.selection_error else count
-    shift = abs(model.log_uniform.N.median - count.median)
-    return shift > max((count.upper - count.lower) / 2, 1)
+def _of_the_estimate(result: Result) -> Iterator[Notice]:
+    estimate, least = result.estimate, result.limits.N.lower
+    flexible = FLEXIBLE if estimate.method == FLEXIBLE else None
+    if flexible and estimate.fit_p_value is not None and estimate.fit_p_value < _POOR_FIT:
+        message = (
+            f"The flexible luminosity function does not describe the pulses (p = "
+            f"{estimate.fit_p_value:.2g}), so its N and errors are not to be trusted. Look at the "
+            "residuals (--plots), and check the selection and the groups' times."
+        )
+        yield Notice("poor_fit", message, flexible)
+    if flexible and is_wide(estimate.N):
+        message = (
+            "The pulses do not show where the luminosity function turns over, so the prior decides "
+            f"how far N = {estimate.N} reaches. {_advice(estimate.rate_above_cut_per_hour)}"
+        )
+        yield Notice("weakly_constrained", message, flexible)
+    if least > estimate.N.upper95:
+        message = (
+            f"The pulses that were found imply at least {least:,}, but the fit gives N = "
+            f"{estimate.N}. Quote the limit, and check that the injections resemble the pulses."
+        )
+        yield Notice("more_pulses_than_fitted", message, flexible)
+
+
+def _advice(rate_above_cut: Interval | None) -> str:
+    other = (
+        f", or quote the rate above the cut, {rate_above_cut} per hour" if rate_above_cut else ""
+    )
+    return f"Quote N as a lower limit{other}. Fainter pulses would settle it."
 
 
 def _weakly_constrained(result: Result) -> Iterator[Notice]:
     for name, model in result.models.items():
-        if model.probability < _NEGLIGIBLE_PROBABILITY or not is_weak(model):
+        if model.probability < _NEGLIGIBLE_PROBABILITY or not prior_decides_n(model):
             continue
         message = (
             "The pulses do not show where the luminosity function turns over, so the prior and its "
             f"bound decide N = {model.interval('N')}."
         )
-        if model.log_uniform:
+        if model.log_uniform and result.settings.n_prior == "uniform":
             message += f" The log-uniform prior gives {model.log_uniform.N}."
-        message += " Quote N as a lower limit"
-        if rate := model.rate_above_cut_per_hour:
-            message += f", or quote the rate above the cut, {rate} per hour"
-        yield Notice("weakly_constrained", message + ". Fainter pulses would settle it.", name)
+        if result.estimate.method == "models":
+            message += f" {_advice(model.rate_above_cut_per_hour)}"
+        yield Notice("weakly_constrained", message, name)
 
 
-def _prior_conflict(result: Result, posterior: Posterior) -> Iterator[Notice]:
-    model = posterior.target.name
-    for name, prior in posterior.target.priors.items():
-        value = result.models[model].interval(name).median
-        if not isinstance(prior, Fixed) and not _PRIOR_TAIL < prior.cdf(value) < 1 - _PRIOR_TAIL:
+def _doubtful_priors(result: Result) -> Iterator[Notice]:
+    for model in result.models.values():
+        at_edge, decided = doubtful_parameters(model)
+        for name in at_edge:
             message = (
-                f"{name} = {value:.3g} lies in the outer 0.1 % of its prior, {prior}, which pulls "
-                "on it and on the evidence. Check the unit (--unit, --prior-scale), or give a "
-                f"wider --prior {name}=…"
+                f"{name} = {model.interval(name).median:.3g} lies at the edge of its prior, "
+                f"{model.priors[name]}, which pulls on it and on the evidence. Check the unit "
+                f"(--unit, --prior-scale), or give a wider --prior {name}=…"
             )
-            yield Notice("prior_conflict", message, model)
+            yield Notice("prior_conflict", message, model.name)
+        for name in decided if model.probability >= _NEGLIGIBLE_PROBABILITY else ():
+            message = (
+                f"The pulses hardly narrow {name} from its prior, {model.priors[name]}. Do not "
+                f"quote it as measured; fix it with --prior {name}=… if you know it."
+            )
+            yield Notice("prior_dominated", message, model.name)
 
 
 def _models_disagree(result: Result) -> Iterator[Notice]:
@@ -110,7 +145,7 @@ def _models_disagree(result: Result) -> Iterator[Notice]:
             first, second = rivals[low], rivals[high]
             message = (
                 f"{low} gives N = {first} and {high} gives {second}, and the evidence does not "
-                "choose between them. Quote both, or the average over models, not the best alone."
+                "choose between them. Do not quote the best alone."
             )
             yield Notice("models_disagree", message)
             return
@@ -121,7 +156,7 @@ def _poor_fit(result: Result) -> Iterator[Notice]:
     p_value = result.models[name].fit_p_value
     if p_value is not None and p_value < _POOR_FIT:
         message = (
-            f"The best model does not describe the pulses (p = {p_value:.2g}), so N and its errors "
+            f"The best model does not describe the pulses (p = {p_value:.2g}), so its N and errors "
             "are not to be trusted. Look at the residuals (--plots), try --model all, and check "
             "the selection."
         )
@@ -131,7 +166,7 @@ def _poor_fit(result: Result) -> Iterator[Notice]:
 def _noise_detections(result: Result, dataset: Dataset) -> Iterator[Notice]:
     if result.n_rotations is None:
         return
-    silent = result.n_rotations - result.averaged.N.median
+    silent = result.n_rotations - result.estimate.N.median
     pairs = zip(dataset.groups, dataset.likelihoods, strict=True)
     chance = sum(
         seen.share * group.selection.true_recovery(np.zeros(1))[0]
@@ -163,7 +198,7 @@ def _outlying_pulse(brightness: np.ndarray) -> Iterator[Notice]:
 def engine_warnings(posteriors: Sequence[Posterior]) -> Iterator[Notice]:
     """`engine_changed`, for each model whose first engine did not converge."""
     message = (
-        "Quadrature could not resolve this posterior, so dynesty sampled it. Run again with "
+        "The first engine did not converge, so dynesty sampled this posterior. Run again with "
         "another --seed to see how much the answer moves."
     )
     return (

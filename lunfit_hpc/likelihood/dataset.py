@@ -8,6 +8,7 @@ import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import Pulses
+from lunfit_hpc.likelihood.binned import BinnedLikelihood
 from lunfit_hpc.likelihood.groups import (
     Group,
     GroupLikelihood,
@@ -20,6 +21,7 @@ from lunfit_hpc.likelihood.widths import WidthLikelihood
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.selection.warnings import width_warnings
 from lunfit_kernels.arrays import Floats
+from lunfit_kernels.gridded import Grid
 
 # A curve that was fitted to injections may start a little late, and miss this share of the pulses.
 _LATE_START = 0.02
@@ -99,6 +101,13 @@ class Dataset:
         """The lowest cut, in the common unit."""
         return _lowest_cut(self.groups)
 
+    def on_grid(self, grid: Grid) -> tuple[GroupLikelihood, ...]:
+        """The factors of the likelihood for a density that is known only on a grid."""
+        if isinstance(self.likelihoods[0], WidthLikelihood):
+            return self.likelihoods
+        seen = [each.brightness for each in self.likelihoods]
+        return (BinnedLikelihood.joint(list(zip(seen, self.groups, strict=True)), grid),)
+
 
 def _lowest_cut(groups: Sequence[Group]) -> float:
     return min(group.selection.cut * group.scale for group in groups)
@@ -121,4 +130,5 @@ def _without_widths(
         )
         notices.append(Notice("outside_selection", message))
     notices += width_warnings(selection, brightness, None)
-    return UnbinnedLikelihood.of(calibrated[detectable], selection, share, group.scale), notices
+    kind = UnbinnedLikelihood if selection.is_gaussian else BinnedLikelihood
+    return kind.of(calibrated[detectable], selection, share, group.scale), notices

@@ -17,19 +17,18 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import WIDTH_PARAMETERS
 from lunfit_hpc.likelihood.groups import Group, GroupLikelihood
 from lunfit_hpc.models import Model
+from lunfit_hpc.models.grid import OUTER_STEPS, SMOOTHING, brightness_grid
 from lunfit_hpc.models.priors import LogUniform, Normal, Uniform
 from lunfit_hpc.selection.widths import WidthSelection, by_width
 from lunfit_kernels.arrays import Floats, Integers
-from lunfit_kernels.gridded import Grid, Response, respond
+from lunfit_kernels.gridded import Grid, Response, respond, spread_over_width
 from lunfit_kernels.lanes import WIDTH
 
 _STEP = 0.08  # of the grid and of the cells, in ln brightness
 # In ω = ln width: the grid's step, a cell's size, and the grid's reach beyond the injections.
 _OMEGA_STEP, _OMEGA_CELL, _OMEGA_MARGIN = 0.125, 0.25, 0.75
-_OUTER_STEPS = 1.3 ** np.arange(1, 17)  # beyond the pulses, the grid's steps grow by these factors
+_CHUNK = 16  # θ at a time, so that their populations stay in the cache
 _SLICES = 4  # of a cell in brightness, across each of which D is taken as constant
-# A Gaussian this many steps wide leaves no ripple between the nodes.
-_SMOOTHING = 0.6
 _UNCOVERED_SHARE = 0.05  # of the population outside the injected widths, before a warning
 _LEAST_SCATTER = 0.08  # of ω that its grid resolves
 
@@ -42,6 +41,8 @@ class WidthLikelihood(GroupLikelihood):
     selection: WidthSelection
     scale: float
     grid: Grid
+    omega_grid: Floats
+    pivot: float  # the ln t at which θ states the mean of ω
     edges: Floats  # of the cells in brightness; the last is infinite
 
     @classmethod
@@ -58,48 +59,55 @@ class WidthLikelihood(GroupLikelihood):
         if not 0 < faintest < math.inf:
             raise InputError("A fit of widths needs noise, or a --cut above 0.")
         brightest = 1.4 * calibrated.max(initial=3 * max(cut, faintest)) + 3 * noise
-        step = max(_STEP, math.log(brightest / faintest) / 400)
-        count = -(-math.ceil(math.log(brightest / faintest) / step) // WIDTH) * WIDTH
-        outer = np.cumsum(_OUTER_STEPS)
-        u = math.log(faintest * scale) + step * np.concatenate(
-            (-outer[::-1], np.arange(count), count - 1 + outer)
-        )
-        omega = np.arange(
+        grid = brightness_grid(faintest * scale, brightest * scale, _STEP)
+        step = grid.narrowest / SMOOTHING
+        omega_grid = np.arange(
             selection.omega[0] - _OMEGA_MARGIN,
             selection.omega[-1] + _OMEGA_MARGIN + 1e-6,
             _OMEGA_STEP,
         )
-        grid = Grid(np.exp(u), u, np.gradient(u), omega, math.log(pivot), _SMOOTHING * step)
         unit = noise or faintest
         edges = unit * np.sinh(
             np.arange(math.asinh(cut / unit), math.asinh(brightest / unit), step)
         )
         edges = np.concatenate(([cut], edges[1:], [math.inf]))
-        return cls(calibrated * scale, share, np.log(width_ms), selection, scale, grid, edges)
+        return cls(
+            calibrated * scale,
+            share,
+            np.log(width_ms),
+            selection,
+            scale,
+            grid,
+            omega_grid,
+            math.log(pivot),
+            edges,
+        )
 
     def _brightness_response(self, edges: Floats) -> Floats:
         """(bins, ω, t): the chance of being measured within each bin, and detected."""
         grid, t = self.grid, self.grid.t / self.scale
-        closed = np.minimum(edges, 2 * edges[np.isfinite(edges)].max() + t[-len(_OUTER_STEPS)])
+        closed = np.minimum(edges, 2 * edges[np.isfinite(edges)].max() + t[-len(OUTER_STEPS)])
         cuts = np.interp(
             np.arange(_SLICES * (len(edges) - 1) + 1) / _SLICES, np.arange(len(edges)), closed
         )
-        chance = self.selection.detection((cuts[1:] + cuts[:-1]) / 2, grid.omega)
+        chance = self.selection.detection((cuts[1:] + cuts[:-1]) / 2, self.omega_grid)
         cuts[-1] = edges[-1]
-        offset, slope, noise = (value[:, None] for value in self.selection.measurement(grid.omega))
+        offset, slope, noise = (
+            value[:, None] for value in self.selection.measurement(self.omega_grid)
+        )
         noise = np.maximum(noise, grid.narrowest * slope * t)
         slices = _between((cuts[:, None, None] - offset - slope * t) / noise) * chance[:, :, None]
         return slices.reshape(len(edges) - 1, _SLICES, *slices.shape[1:]).sum(axis=1)
 
     def _width_response(self, cell: int, omega_edges: Floats) -> Floats:
         """(bins, ω, t): where the width is measured, for a pulse in this cell of brightness."""
-        error, omega, t = self.selection.error, self.grid.omega, self.grid.t / self.scale
+        error, omega, t = self.selection.error, self.omega_grid, self.grid.t / self.scale
         s = self.edges[cell : cell + 2][np.isfinite(self.edges[cell : cell + 2])].mean()
         offset, slope, noise = (value[:, None] for value in self.selection.measurement(omega))
         size = np.maximum(s, noise)
         mean = (omega + np.interp(omega, self.selection.omega, error.bias))[:, None]
         mean = mean + error.coupling * np.clip(s - offset - slope * t, -6 * noise, 6 * noise) / size
-        scatter = np.maximum(error.scatter(noise / size), _SMOOTHING * _OMEGA_STEP)
+        scatter = np.maximum(error.scatter(noise / size), SMOOTHING * _OMEGA_STEP)
         return _between((omega_edges[:, None, None] - mean) / scatter)
 
     @cached_property
@@ -124,8 +132,14 @@ class WidthLikelihood(GroupLikelihood):
         return response, np.array(counts, dtype=float), float(np.log(areas).sum())
 
     def _respond(self, model: Model, thetas: Floats, response: Response) -> Floats:
-        chances = respond(model.density.address, thetas, self.grid, response)
-        model.density.raise_pending()
+        """(θ, rows): the response to the population. The last three of θ are those of width."""
+        masses, u = model.density.masses(self.grid, thetas), self.grid.u - self.pivot
+        chances = np.empty((len(thetas), len(response.starts) - 1))
+        for rows in (slice(first, first + _CHUNK) for first in range(0, len(thetas), _CHUNK)):
+            population = spread_over_width(
+                masses[rows], thetas[rows, -3:].copy(), u, self.omega_grid
+            )
+            chances[rows] = respond(population, response)
         return chances
 
     def integrate(self, model: Model, thetas: Floats) -> tuple[Floats, Floats]:
@@ -140,7 +154,8 @@ class WidthLikelihood(GroupLikelihood):
     def replicas(self) -> Sequence["WidthLikelihood"]:
         return [replace(self, selection=replica) for replica in self.selection.replicas]
 
-    def check_cells(self, model: Model, thetas: Floats) -> tuple[Floats, Floats]:
+    @cached_property
+    def _check_response(self) -> tuple[Response, Floats]:
         # Bands of brightness, each cut into widths that hold about equal numbers.
         side = int(np.clip(math.sqrt(len(self.omega) / 15), 1, 6))
         levels = np.arange(1, side) / side
@@ -155,7 +170,11 @@ class WidthLikelihood(GroupLikelihood):
                 np.sum([self._width_response(c, edges) * seen[c] for c in cells.tolist()], axis=0)
             )
             counts += np.histogram(own, edges)[0].tolist()
-        return self._respond(model, thetas, _sparse(rows)), np.array(counts, dtype=float)
+        return _sparse(rows), np.array(counts, dtype=float)
+
+    def check_cells(self, model: Model, thetas: Floats) -> tuple[Floats, Floats]:
+        response, counts = self._check_response
+        return self._respond(model, thetas, response), counts
 
     def bin_fractions(self, model: Model, thetas: Floats, edges: Floats) -> Floats:
         own_edges = np.maximum(edges / self.scale, self.edges[0])
@@ -163,7 +182,7 @@ class WidthLikelihood(GroupLikelihood):
 
     def uninjected_share(self, model: Model, thetas: Floats) -> float:
         """The share of emitted pulses whose widths lie outside the injected range."""
-        omega, injected = self.grid.omega, self.selection.omega
+        omega, injected = self.omega_grid, self.selection.omega
         outside = 1 - np.clip(
             np.minimum(omega - injected[0], injected[-1] - omega) / _OMEGA_STEP + 0.5, 0, 1
         )

@@ -14,6 +14,7 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_kernels import luminosity
 from lunfit_kernels.arrays import Floats
 from lunfit_kernels.density import MAX_LANDMARKS, SIGNATURE, DensityPointer
+from lunfit_kernels.gridded import Grid, node_masses
 from lunfit_kernels.jit import callback
 
 
@@ -24,6 +25,16 @@ class Density(ABC):
     @abstractmethod
     def address(self) -> int:
         """The C function that `lunfit_kernels.density` describes."""
+
+    def masses(self, grid: Grid, thetas: Floats) -> Floats:
+        """(θ, nodes): the probability of each node of the grid; 0 where θ is not allowed."""
+        masses = node_masses(self.address, thetas, grid)
+        self.raise_pending()
+        return masses
+
+    def curves(self, brightness: Floats, thetas: Floats) -> Floats:
+        """(θ, brightness): g, for figures."""
+        return np.array([self(brightness, *theta) for theta in thetas])
 
     def raise_pending(self) -> None:  # noqa: B027
         """Raise what went wrong while a kernel was calling; no exception can cross a kernel."""

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from lunfit_hpc.nulling.tempering import sample_posterior
+from lunfit_hpc.engines.sampling import sample
+from lunfit_hpc.engines.target import StandardNormalTarget
 from lunfit_kernels.arrays import Floats
 from lunfit_kernels.mixture import noisy_lognormal
 
@@ -68,8 +69,8 @@ def fit_mixture(on: Floats, n_off: int, emission: str, rng: np.random.Generator)
         null, emitting = components(emission, parameters(points), nodes)
         return np.log(null + emitting + floor) @ weights
 
-    points, log_evidence = sample_posterior(log_likelihood, 5, rng)
-    return MixtureFit(emission, parameters(points), log_evidence)
+    solution = sample(StandardNormalTarget("mixture", 5, log_likelihood), rng)
+    return MixtureFit(emission, parameters(solution.x), solution.log_evidence)
 
 
 def components(emission: str, samples: Floats, energy: Floats) -> tuple[Floats, Floats]:

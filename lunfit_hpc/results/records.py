@@ -15,6 +15,7 @@ from lunfit_hpc.selection.summary import SelectionSummary
 from lunfit_kernels.arrays import Floats
 
 CURVE_DRAWS = 48  # enough for a figure's 68 % band
+FLEXIBLE_CURVE_DRAWS = 400  # and for its 95 % band
 
 
 def functions_of_n(
@@ -102,9 +103,9 @@ class ModelResult:
     parameters_jy
         The model's parameters for brightness in Jy, if a flux scale was given.
     log_uniform
-        The count under the log-uniform prior on N, if that was compared with the uniform one.
+        The count under the log-uniform prior on N, with the selection taken as exact.
     rate_above_cut_per_hour
-        The rate of pulses truly brighter than the cut, if the prior decides N.
+        The rate of pulses truly brighter than the cut. It is known even where N is not.
     selection_error
         What the selection's uncertainty adds, if it has any.
     samples
@@ -171,7 +172,12 @@ class RecordedSettings:
     seed: int
 
     @classmethod
-    def of(cls, settings: Any, seed: int) -> "RecordedSettings":
+    def of(cls, settings: Any, n_prior: str, seed: int) -> "RecordedSettings":
         """From the fit's settings. Values become plain ones, whatever types the caller gave."""
-        values = vars(settings) | {"checks": not settings.no_checks, "seed": seed}
+        values = vars(settings) | {
+            "checks": not settings.no_checks,
+            "seed": seed,
+            "n_prior": n_prior,
+            "live_points": settings.dynesty_live_points,
+        }
         return cls(**{name: kind(values[name]) for name, kind in cls.__annotations__.items()})

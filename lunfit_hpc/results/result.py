@@ -13,6 +13,7 @@ from lunfit_hpc.core.records import Pulses
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.results import text
+from lunfit_hpc.results.estimate import Estimate
 from lunfit_hpc.results.records import (
     GroupSummary,
     Limits,
@@ -23,7 +24,7 @@ from lunfit_hpc.results.records import (
 from lunfit_hpc.results.serialising import json_key, to_json
 from lunfit_hpc.selection.summary import SelectionSummary
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,6 +39,8 @@ class Result:
         The source's name, and the unit of brightness.
     verdict
         What the data support, in plain words.
+    estimate
+        The answer to quote: N, the nulling fraction and the rate, and whether they are measured.
     n_detected, n_below_cut
         The pulses that count, and those that were left out.
     n_rotations, max_pulses
@@ -51,7 +54,7 @@ class Result:
     averaged
         N, the nulling fraction and the rate, averaged over the models by their evidence.
     limits
-        One-sided 95 % limits on the same.
+        The estimate's one-sided 95 % limits.
     models
         Each model's `ModelResult`, by name.
     selection, group_summaries
@@ -67,6 +70,7 @@ class Result:
     format_version: int = FORMAT_VERSION
     source: str | None
     verdict: str
+    estimate: Estimate
     unit: str
     n_detected: int
     n_below_cut: int
@@ -103,6 +107,13 @@ class Result:
         """The models in order of evidence, the best first."""
         return sorted(self.models.values(), key=lambda model: -model.log_evidence)
 
+    @property
+    def bounded_by_rotations(self) -> bool:
+        """Whether N's bound is one pulse in every rotation, so that it stands for no nulling."""
+        return bool(self.n_rotations) and self.max_pulses == max(
+            self.n_rotations or 0, self.n_detected
+        )
+
     @cached_property
     def dataset(self) -> Dataset:
         """The pulses that count, sorted into their groups, as the figures need them."""
@@ -130,7 +141,7 @@ class Result:
         save_result(self, path)
 
     def figures(self) -> dict[str, Any]:
-        """Matplotlib figures by name: the fit, each model's corner plot, and the selection."""
+        """Matplotlib figures by name: the estimate, the models' fit and corners, the selection."""
         from lunfit_hpc.plots.result import result_figures
 
         return result_figures(self)

@@ -1,16 +1,24 @@
 """A result as text for a person to read."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
 from lunfit_hpc.core.formatting import rounded
+from lunfit_hpc.results.estimate import LIMIT, Estimate
 from lunfit_hpc.results.intervals import Interval
+from lunfit_hpc.results.priors import prior_decides_n
 from lunfit_hpc.results.records import ModelResult
 
 if TYPE_CHECKING:
     from lunfit_hpc.results.result import Result
 
+METHODS = {
+    "flexible": "from a flexible luminosity function",
+    "rotations": "from every rotation",
+    "models": "from the models that were named",
+}
+_ADJECTIVES = {"lognormal": "log-normal", "exponential": "exponential", "gaussian": "Gaussian"}
 _WIDTH = 100
 _LABELS = {
     "nulling_fraction": "nulling fraction",
@@ -20,15 +28,31 @@ _LABELS = {
 
 
 def summary(result: "Result") -> str:
-    """The verdict, the data, and a block for each model in order of evidence."""
+    """The verdict, the data, the estimate, and a block for each model in order of evidence."""
     heading, compared = f"{result.source}: " if result.source else "", len(result.models) > 1
     lines = [textwrap.fill(heading + result.verdict, _WIDTH), "", *_lines(data_rows(result))]
+    if (method := result.estimate.method) != "models":
+        rows = estimate_rows(result.estimate)
+        lines += ["", f"the estimate, {METHODS[method]}", *_lines(rows, "  ")]
     for model in result.ranked_models:
-        lines += ["", _title(model, compared), *_lines(model_rows(model), "  ")]
+        lines += [
+            "",
+            supposing([model.name]),
+            *_lines(_evidence(model, compared) | model_rows(model), "  "),
+        ]
     if compared:
-        rows = interval_rows(vars(result.averaged))
-        lines += ["", "averaged over the models", *_lines(rows, "  ")]
+        title = f"{supposing(result.models)}, averaged by their evidence"
+        lines += ["", title, *_lines(interval_rows(vars(result.averaged)), "  ")]
     return "\n".join([*lines, "", "Values are medians with 68 % intervals."])
+
+
+def supposing(models: Collection[str]) -> str:
+    """Such as `if the pulses are log-normal or exponential`."""
+    if len(models) > 3:
+        return f"if the pulses follow one of the {len(models)} models fitted"
+    if set(models) <= _ADJECTIVES.keys():
+        return "if the pulses are " + " or ".join(_ADJECTIVES[name] for name in models)
+    return f"if the pulses follow the {' or '.join(models)} model"
 
 
 def _lines(rows: Mapping[str, str], indent: str = "") -> list[str]:
@@ -54,15 +78,15 @@ def data_rows(result: "Result") -> dict[str, str]:
     return rows
 
 
-def _title(model: ModelResult, compared: bool) -> str:
+def _evidence(model: ModelResult, compared: bool) -> dict[str, str]:
     error = max(model.log_evidence_error, 0.001)
     value = rounded(model.log_evidence, max(error, 0.01))
-    title = f"{model.name}: ln Z {value} ± {error:.2g} by {model.engine}"
-    if not compared:
-        return title
-    return (
-        f"{title}, ln Bayes ratio {model.log_bayes_ratio:.2f}, probability {model.probability:.2f}"
-    )
+    rows = {model.name: f"ln Z {value} ± {error:.2g} by {model.engine}"}
+    if compared:
+        rows[model.name] += (
+            f", ln Bayes ratio {model.log_bayes_ratio:.2f}, probability {model.probability:.2f}"
+        )
+    return rows
 
 
 def interval_rows(intervals: Mapping[str, Interval | None], suffix: str = "") -> dict[str, str]:
@@ -78,14 +102,30 @@ def model_rows(model: ModelResult) -> dict[str, str]:
         if interval != model.parameters[name]
     }
     rows = interval_rows(model.parameters) | interval_rows(converted, " (for Jy)")
-    if model.rate_above_cut_per_hour:
-        rows["rate above the cut"] = f"{model.rate_above_cut_per_hour} per hour"
-        if model.log_uniform:
-            rows["N, log-uniform prior"] = str(model.log_uniform.N)
-    if model.selection_error:
-        share = model.selection_error.variance_share
-        advice = "; more injections would help" if share > 0.25 else ""
+    weak = prior_decides_n(model)
+    if weak and model.log_uniform and model.interval("N") != model.log_uniform.N:
+        rows["N, log-uniform prior"] = str(model.log_uniform.N)
+    return rows | _check_rows(model, weak)
+
+
+def estimate_rows(estimate: Estimate) -> dict[str, str]:
+    """The estimate's values and checks, as labels and text."""
+    rows = interval_rows({name: getattr(estimate, name) for name in ("N", *_LABELS)})
+    if estimate.kind == LIMIT:
+        rows["N"] += "; quote the limit"
+    if estimate.n_prior:
+        rows["prior on N"] = estimate.n_prior
+    return rows | _check_rows(estimate, estimate.kind == LIMIT)
+
+
+def _check_rows(fit: ModelResult | Estimate, weak: bool) -> dict[str, str]:
+    rows = {}
+    if weak and fit.rate_above_cut_per_hour:
+        rows["rate above the cut"] = f"{fit.rate_above_cut_per_hour} per hour"
+    if fit.selection_error:
+        share = fit.selection_error.variance_share
+        advice = "; a better known selection would help" if share > 0.25 else ""
         rows["selection's error"] = f"{share:.0%} of the variance of ln N{advice}"
-    if (p_value := model.fit_p_value) is not None:
+    if (p_value := fit.fit_p_value) is not None:
         rows["check of fit"] = f"p = {p_value:.2g}" if p_value >= 1e-6 else "p < 1e-06"
     return rows

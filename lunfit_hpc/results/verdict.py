@@ -1,30 +1,47 @@
 """What the data support, in a sentence or two."""
 
+from collections.abc import Iterator
+
 from lunfit_hpc.core.formatting import fraction_limit, limit
+from lunfit_hpc.results.estimate import LIMIT, NO_NULLING, Estimate, reaches_bound
+from lunfit_hpc.results.priors import doubtful_parameters
 from lunfit_hpc.results.records import Limits
 from lunfit_hpc.results.result import Result
+from lunfit_hpc.results.text import supposing
 
-# A looser model with less probability than this does not turn the measurement into a limit.
-_SWAYING_PROBABILITY = 0.16
-_CAVEATS = {
-    "poor_fit": "No model tried fits the pulses, so do not rely on this.",
-    "models_disagree": "The models disagree, and this averages over them.",
-}
+# A model with less probability than this does not sway the estimate.
+SWAYING_PROBABILITY = 0.16
 
 
 def verdict(result: Result) -> str:
-    """A measurement, or a limit where that is all the data give."""
-    codes = {notice.code for notice in result.warnings}
-    loose = {notice.model for notice in result.warnings if notice.code == "weakly_constrained"}
-    if result.n_detected == 0:
-        statement = "No pulse was detected, which gives only a limit: " + _limit(
-            result.limits, True
-        )
-    elif sum(m.probability for m in result.ranked_models if m.name in loose) > _SWAYING_PROBABILITY:
-        statement = "The data give only a limit: " + _limit(result.limits, False)
+    """The estimate in words, with what it supposes and what speaks against it."""
+    estimate, bound = result.estimate, result.max_pulses
+    if result.n_detected == 0 and estimate.method != "rotations":
+        text = f"No pulse was detected, which gives only a limit: {_limit(result.limits, True)}"
     else:
-        statement = _measurement(result)
-    return " ".join([statement, *(text for code, text in _CAVEATS.items() if code in codes)])
+        text = statement(estimate, result.limits, bound, result.bounded_by_rotations)
+    if estimate.method == "models":
+        text += f" This holds only {supposing(result.models)}."
+    return " ".join([text, *_caveats(result)])
+
+
+def statement(estimate: Estimate, limits: Limits, bound: int, every_rotation: bool) -> str:
+    """A measurement, or a limit where that is all the data give. `bound` is the one on N."""
+    emitted = f"The source emitted N = {estimate.N} pulses"
+    if estimate.kind == NO_NULLING and limits.nulling_fraction:
+        most = fraction_limit(max(limits.nulling_fraction.upper, 0.0), True)
+        return f"{emitted}. The nulling fraction is consistent with 0, and ≤ {most} (95 %)."
+    if estimate.kind == LIMIT:
+        least = _limit(limits, False)
+        if not reaches_bound(estimate.N, bound):
+            return f"The data give only a limit: {least}"
+        if every_rotation:
+            return f"The data give only a limit: {least} The nulling fraction is consistent with 0."
+        return f"N stands against its bound of {bound:,}, so there is only a limit: {least}"
+    if estimate.nulling_fraction:
+        return f"{emitted}, a nulling fraction of {estimate.nulling_fraction}."
+    rate = estimate.rate_per_hour
+    return f"{emitted}, or {rate} per hour." if rate else f"{emitted}."
 
 
 def _limit(limits: Limits, upper: bool) -> str:
@@ -39,17 +56,24 @@ def _limit(limits: Limits, upper: bool) -> str:
     return text + " (95 %)."
 
 
-def _measurement(result: Result) -> str:
-    count, bound, nulling = result.averaged, result.max_pulses, result.limits.nulling_fraction
-    text = f"The source emitted N = {count.N} pulses"
-    # For a Gaussian that the bound cuts off, this holds when its peak is within 1.65 σ of it.
-    at_bound = bound - count.N.upper95 <= 0.08 * (count.N.upper95 - count.N.lower)
-    if at_bound and nulling and bound == max(result.n_rotations or 0, result.n_detected):
-        most = fraction_limit(max(nulling.upper, 0.0), True)
-        return f"{text}. The nulling fraction is consistent with 0, and ≤ {most} (95 %)."
-    if at_bound:
-        least = _limit(result.limits, False)
-        return f"N stands against its bound of {bound:,}, so there is only a limit: {least}"
-    if count.nulling_fraction:
-        return f"{text}, a nulling fraction of {count.nulling_fraction}."
-    return f"{text}, or {count.rate_per_hour} per hour." if count.rate_per_hour else f"{text}."
+def _caveats(result: Result) -> Iterator[str]:
+    """The warnings that bear on the estimate itself."""
+    found, method = {(each.code, each.model) for each in result.warnings}, result.estimate.method
+    if method == "flexible" and ("poor_fit", "flexible") in found:
+        yield "Even a flexible luminosity function does not fit, so do not rely on this."
+    if method != "rotations" and any(code == "poor_selection_fit" for code, _ in found):
+        yield "The selection does not reproduce its own injections, so do not rely on this."
+    if method != "models" or result.n_detected == 0:
+        return
+    if ("poor_fit", result.best_model) in found:
+        yield "No model tried fits the pulses, so do not rely on this."
+    if ("models_disagree", None) in found:
+        yield "The models disagree, and this averages over them."
+    for model in result.ranked_models:
+        if model.probability > SWAYING_PROBABILITY:
+            whose = f" of {model.name}" if len(result.models) > 1 else ""
+            at_edge, decided = (" and ".join(names) for names in doubtful_parameters(model))
+            if at_edge:
+                yield f"The fit presses {at_edge}{whose} against the edge of the prior."
+            if decided:
+                yield f"The prior, not the pulses, decides {decided}{whose}."

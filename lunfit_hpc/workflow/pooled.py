@@ -9,6 +9,7 @@ import functools
 from collections import Counter
 from collections.abc import Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,8 @@ def fit_pooled(
     with Farm(workers) as farm, ExitStack() as stack:
         journal, inputs = None, {}
         if checkpoint:
+            # Only dynesty keeps a checkpoint, and giving its live points selects it.
+            options = replace(options, live_points=options.dynesty_live_points)
             check_options(options)
             journal = stack.enter_context(Journal(checkpoint, "live points"))
             inputs = {"pulses": file_digest(pulses), **fingerprints(options), "seed": str(seed)}

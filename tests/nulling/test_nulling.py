@@ -4,13 +4,13 @@ import json
 
 import numpy as np
 import pytest
+from lunfit_hpc.nulling.tempering import sample_posterior
 from scipy import integrate, special, stats
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.files import read_table, write_csv
 from lunfit_hpc.nulling import measure_nulling
 from lunfit_hpc.nulling.mixture import components, compress
-from lunfit_hpc.nulling.tempering import sample_posterior
 from lunfit_kernels.mixture import noisy_lognormal
 from tests.raw.telescope import assert_consistent
 

@@ -13,7 +13,9 @@ from lunfit_hpc.io.stored import hdf5
 from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.models import BUILTIN, Model
 from lunfit_hpc.models.density import PythonDensity
-from lunfit_hpc.results.records import Curves, ModelResult
+from lunfit_hpc.models.flexible import FLEXIBLE, FlexibleDensity
+from lunfit_hpc.results.estimate import Estimate, averaged_samples, kind_stated
+from lunfit_hpc.results.records import FLEXIBLE_CURVE_DRAWS, Curves, Limits, ModelResult
 from lunfit_hpc.results.result import FORMAT_VERSION, Result
 from lunfit_hpc.results.serialising import from_json
 from lunfit_hpc.selection import Calibration, Selection
@@ -67,7 +69,10 @@ def save_selection(selection: Selection, path: str | Path) -> None:
 
 def save_result(result: Result, path: str | Path, *, sync: bool = True) -> None:
     """Write a result with its inputs. `sync=False` leaves the flush to disk to the system."""
-    items: dict[str, Any] = {"summary": result.to_dict(), "pulses": _table(_arrays(result.pulses))}
+    items: dict[str, Any] = {
+        "summary": result.to_dict() | {"format_version": FORMAT_VERSION},
+        "pulses": _table(_arrays(result.pulses)),
+    }
     # Groups that share a selection share its copy, as their errors are then not independent.
     selections = list(dict.fromkeys(group.selection for group in result.groups))
     items["groups"] = [
@@ -82,6 +87,7 @@ def save_result(result: Result, path: str | Path, *, sync: bool = True) -> None:
         items[f"samples/{name}"] = _table({key: fitted.samples[key] for key in kept})
         if isinstance(fitted.curves.model.density, PythonDensity):
             items[f"curves/{name}"] = _tabulated(result, *fitted.curves)
+    items |= _estimate_items(result.estimate)
     hdf5.write(path, RESULT, VERSIONS[RESULT], items, sync=sync)
 
 
@@ -94,7 +100,38 @@ def _result(items: Mapping[str, Any]) -> Result:
     )
     models = {name: _model_result(items, name) for name in document["models"]}
     pulses = Pulses(**_columns(items["pulses"]), unit=document["unit"])
-    return from_json(Result, document, models=models, pulses=pulses, groups=groups)
+    estimate = _estimate(items, models)
+    return from_json(
+        Result, document, estimate=estimate, models=models, pulses=pulses, groups=groups
+    )
+
+
+def _estimate_items(estimate: Estimate) -> dict[str, Any]:
+    """The models' own samples give those of their average, so only another method's are stored."""
+    if estimate.method == "models":
+        return {}
+    items: dict[str, Any] = {"estimate/samples": _table(estimate.samples)}
+    if estimate.curves and isinstance(density := estimate.curves.model.density, FlexibleDensity):
+        layout = {"centres": density.centres.tolist(), "widths": density.widths.tolist()}
+        items["estimate/layout"] = layout | {"span": density.span}
+    return items
+
+
+def _estimate(items: Mapping[str, Any], models: Mapping[str, ModelResult]) -> Estimate:
+    document = items["summary"]
+    if (entry := document.get("estimate")) is None:  # version 1 stated its average
+        kind = kind_stated(document["verdict"], from_json(Limits, document["limits"]))
+        entry = {"kind": kind, "method": "models", **document["averaged"]}
+    if entry["method"] == "models":
+        return from_json(Estimate, entry, samples=averaged_samples(models.values()))
+    samples, curves = _columns(items["estimate/samples"]), None
+    if layout := items.get("estimate/layout"):
+        centres, widths = (np.array(layout[name]) for name in ("centres", "widths"))
+        density = FlexibleDensity(centres, widths, tuple(layout["span"]))
+        thetas = [samples[name][:FLEXIBLE_CURVE_DRAWS] for name in entry["priors"]]
+        model = Model(FLEXIBLE, density, {"mu": entry["priors"]["mu"]})
+        curves = Curves(model, np.column_stack(thetas))
+    return from_json(Estimate, entry, samples=samples, curves=curves)
 
 
 def _model_result(items: Mapping[str, Any], name: str) -> ModelResult:

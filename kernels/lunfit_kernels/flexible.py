@@ -1,0 +1,83 @@
+"""The flexible luminosity function on a grid of u = ln t.
+
+With z = (u − μ) / σ, the generalised gamma distribution in Prentice's form, times smooth bumps:
+
+    ln[t g(t)] = −(e^(Qz) − 1 − Qz) / Q² + Σ w_k B_k(u) + constant
+"""
+
+import math
+
+import numpy as np
+
+from lunfit_kernels.arrays import Floats
+from lunfit_kernels.elementary import exp
+from lunfit_kernels.gridded import Grid
+from lunfit_kernels.jit import inline_kernel, kernel
+from lunfit_kernels.lanes import (
+    WIDTH,
+    Lanes,
+    if_less,
+    lane_max,
+    lane_sum,
+    larger,
+    load,
+    spread,
+    store,
+)
+
+_LOG_FLOOR = -300.0  # of a mass beside the largest; smaller ones would be denormal, and slow
+_DEEPEST = -40.0  # of the generalised gamma at a pulse, below which no posterior lies
+
+
+@inline_kernel
+def _log_generalised_gamma(z: Lanes, shape: float) -> Lanes:
+    """−(e^y − 1 − y) / Q² for y = Qz. Near Q = 0, the log-normal, it is taken from its series."""
+    y = shape * z
+    exact = (y + 1 - exp(y)) * (1 / (shape * shape + 1e-300))
+    return if_less(abs(y), 1e-2, z * z * (y * (-1 / 6) - 0.5), exact)
+
+
+@kernel
+def flexible_masses(thetas: Floats, grid: Grid, bumps: Floats) -> Floats:
+    """(θ, nodes): each node's probability. θ starts μ, ln σ, Q, w; `bumps` is B, (w, nodes)."""
+    size = len(grid.u)
+    masses = np.empty((len(thetas), size))
+    for i in range(len(thetas)):
+        theta, row, top, total = thetas[i], masses[i], spread(-math.inf), spread(0.0)
+        # A peak is kept wide enough for the grid.
+        mu, sharpness = theta[0], 1 / math.sqrt(exp(2 * theta[1]) + grid.narrowest**2)
+        for first in range(0, size, WIDTH):
+            h = _log_generalised_gamma((load(grid.u, first) - mu) * sharpness, theta[2])
+            for k in range(len(bumps)):
+                h += load(bumps, k * size + first) * theta[np.uintp(3 + k)]
+            store(row, first, h)
+            top = larger(h, top)
+        highest = lane_max(top)
+        for first in range(0, size, WIDTH):
+            mass = exp(larger(load(row, first) - highest, _LOG_FLOOR)) * load(grid.u_steps, first)
+            store(row, first, mass)
+            total += mass
+        scale = 1 / lane_sum(total)
+        for first in range(0, size, WIDTH):
+            store(row, first, load(row, first) * scale)
+    return masses
+
+
+@kernel
+def flexible_thetas(points: Floats, places: Floats, image: Floats) -> Floats:
+    """Take `image` times the generalised gamma at `places` off the bumps of each point, in place.
+
+    `places` are values of u, a multiple of WIDTH of them, and `image` is (bumps, places).
+    """
+    size, h = len(places), np.empty(len(places))
+    for i in range(len(points)):
+        mu, sharpness = points[i, 0], exp(-points[i, 1])
+        for first in range(0, size, WIDTH):
+            z = (load(places, first) - mu) * sharpness
+            store(h, first, larger(_log_generalised_gamma(z, points[i, 2]), _DEEPEST))
+        for k in range(len(image)):
+            total = spread(0.0)
+            for first in range(0, size, WIDTH):
+                total += load(image, k * size + first) * load(h, first)
+            points[i, 3 + k] -= lane_sum(total)
+    return points

@@ -1,0 +1,198 @@
+"""The compiled sampler: sequential Monte Carlo (Del Moral, Doucet & Jasra 2006).
+
+A population is carried from the prior to the posterior through prior × L^β, as the power β rises
+from 0 to 1. At each power it is reweighted, resampled, and moved until it has forgotten where it
+was. The moves are in `lunfit_kernels.population`, and the likelihood is always called on a batch.
+
+The population is two halves that never exchange points. Each moves by proposals that were fitted to
+the other, since points that shape their own proposal bias the result. Whether the halves agree is
+the check of convergence.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from lunfit_hpc.engines.target import NotConverged, Solution, Target, ZeroLikelihood, prior_draws
+from lunfit_hpc.engines.weights import effective_size, log_mean_exp, resample
+from lunfit_kernels import population
+from lunfit_kernels.arrays import Floats
+
+ENGINE = "smc"
+PARTICLES = 1024
+_KEPT_SHARE = 0.5  # of the effective number of points, at each rise of the power
+_MOST_POWERS = 200  # a fit needs 5 to 30
+_MEMORY = 0.35  # moves go on until the points' mean correlation with their starts is below this
+_MOST_MOVES = 40  # at one power
+_ACCEPTANCE = 0.35  # at which the size of the local moves aims
+_POINTS_PER_COMPONENT = 16  # for each dimension; fewer leave a component's shape to chance
+_MOST_COMPONENTS = 6
+_SNAPSHOTS = 4  # of the final population, which together are the samples
+# The halves have not converged if a mean differs by this many of the posterior's σ, which is about
+# four standard errors; nor if the two estimates of ln Z differ by this many of theirs.
+_HALVES_APART, _EVIDENCES_APART = 0.35, 4.0
+_SECOND_ATTEMPT = 4  # times as many particles, after a run that did not converge
+_FEWEST_CARRIED = 192  # particles, from one posterior to a similar one
+
+# The columns of a population: ln density at the power 0, its rise to the power 1, the derived
+# quantity, and the point.
+_START, _RISE, _DERIVED, _X = 0, 1, 2, slice(3, None)
+
+
+class _Population:
+    """Points on their way from one density to another."""
+
+    def __init__(
+        self, rows: Floats, rows_at: Callable[[Floats], Floats], rng: np.random.Generator
+    ) -> None:
+        self.rows, self._rows_at, self._rng = rows, rows_at, rng
+        self.halves = slice(len(rows) // 2), slice(len(rows) // 2, None)
+        self.power, self._step = 0.0, 0.5
+        self.log_evidence = self.evidence_variance = 0.0
+        self.log_weights: list[Floats] = []  # posterior / proposal, of the fresh draws at power 1
+
+    def temper(self) -> None:
+        """Raise the power to 1."""
+        for _ in range(_MOST_POWERS):
+            rise, remaining = self.rows[:, _RISE].copy(), 1 - self.power
+            if any(rise[half].max() == -math.inf for half in self.halves):
+                raise ZeroLikelihood
+            step = population.tempering_step(rise, remaining, _KEPT_SHARE)
+            self.power = 1.0 if step == remaining else self.power + step
+            self.log_evidence += log_mean_exp(step * rise)
+            self.evidence_variance += 1 / effective_size(step * rise) - 1 / len(rise)
+            self.refit(step * rise)
+            for half in self.halves:
+                own = self.rows[half]
+                self.rows[half] = own[resample(step * rise[half], len(own), self._rng)]
+            self.move()
+            if self.power == 1:
+                return
+        raise NotConverged
+
+    def refit(self, log_weights: Floats) -> None:
+        """Fit each half's proposals to the other half."""
+        self._mixtures = []
+        for half in reversed(self.halves):
+            x, own = self.rows[half, _X], log_weights[half]
+            count = min(len(x) // (_POINTS_PER_COMPONENT * x.shape[1]), _MOST_COMPONENTS)
+            centres = x[resample(own, count, self._rng) if count > 1 else []]
+            weights = np.exp(own - own.max())
+            self._mixtures.append(population.fit_mixture(x.T.copy(), weights, centres))
+
+    def move(self) -> bool:
+        """Fresh draws and local moves in turn. Returns whether the points forgot their starts."""
+        count, memory = len(self.rows), np.ones(len(self.rows))
+        for move in range(_MOST_MOVES):
+            fresh = move % 2 == 0
+            # Local steps have a range of sizes, since a posterior may have a range of widths.
+            steps = np.ones(count) if fresh else self._step * 0.3 ** self._rng.random(count)
+            moved = self._try(steps, fresh)
+            memory *= np.sqrt(1 - moved * steps**2)
+            if not fresh:
+                self._step = min(self._step * math.exp(2 * (moved.mean() - _ACCEPTANCE)), 0.99)
+            if move and memory.mean() < _MEMORY:
+                return True
+        return False
+
+    def _try(self, steps: Floats, fresh: bool) -> np.ndarray:
+        rng, x = self._rng, self.rows[:, _X]
+        proposals, log_q = np.empty(x.shape), np.empty((len(x), 2))
+        chi_squares = rng.chisquare(population.TAILS + (0 if fresh else x.shape[1]), len(x))
+        uniforms = rng.random(len(x))
+        for half, mixture in zip(self.halves, self._mixtures, strict=True):
+            normals = rng.standard_normal(x[half].shape[::-1])
+            random = normals, uniforms[half], chi_squares[half]
+            population.propose(x[half], mixture, steps[half], *random, proposals[half], log_q[half])
+        rows = self._rows_at(proposals)
+        if fresh and self.power == 1:
+            self.log_weights.append(rows[:, _START] + rows[:, _RISE] - log_q[:, 1])
+        return population.accept(
+            self.rows, rows, log_q, self.power, rng.standard_exponential(len(x))
+        )
+
+
+def sample(target: Target, rng: np.random.Generator, particles: int = PARTICLES) -> Solution:
+    """The evidence and samples. Raises `NotConverged` if a second, larger run fails too."""
+    with np.errstate(all="ignore"):
+        try:
+            return _run(target, particles, rng)
+        except NotConverged:
+            return _run(target, _SECOND_ATTEMPT * particles, rng)
+
+
+def _run(target: Target, particles: int, rng: np.random.Generator) -> Solution:
+    def rows_at(x: Floats) -> Floats:
+        return _rows(target.log_prior(x), *target.evaluate(x), x)
+
+    x, _, possible_share = prior_draws(target, particles, rng)
+    points = _Population(rows_at(x), rows_at, rng)
+    points.temper()
+    snapshots, mixed = [], True
+    for _ in range(_SNAPSHOTS):
+        points.refit(np.zeros(particles))
+        mixed = points.move()
+        snapshots.append(points.rows.copy())
+
+    # Two estimates of the evidence: along the way from the prior, and by importance sampling. The
+    # first's variance would be as counted if the moves left no memory, and is about twice that.
+    tempered = points.log_evidence + math.log(possible_share)
+    tempered_error = math.sqrt(2 * points.evidence_variance + (1 - possible_share) / particles)
+    log_weights = np.nan_to_num(np.concatenate(points.log_weights), nan=-np.inf, neginf=-np.inf)
+    weighted = log_mean_exp(log_weights)
+    weighted_error = math.sqrt(1 / effective_size(log_weights) - 1 / len(log_weights) + 1e-6)
+
+    rows = np.stack(snapshots)
+    first, second = (rows[:, half, _DERIVED:].mean(axis=(0, 1)) for half in points.halves)
+    rows = rows.reshape(-1, rows.shape[2])
+    apart = np.abs(first - second) - _HALVES_APART * rows[:, _DERIVED:].std(axis=0)
+    allowed = _EVIDENCES_APART * math.hypot(tempered_error, weighted_error)
+    if not mixed:
+        raise NotConverged("the points do not move")
+    if not apart.max() < 1e-9:
+        raise NotConverged("the halves disagree")
+    if not abs(tempered - weighted) < allowed:
+        raise NotConverged("the two evidences disagree")
+    error, log_evidence = min((tempered_error, tempered), (weighted_error, weighted))
+    x, derived = rows[:, _X].copy(), rows[:, _DERIVED].copy()
+    return Solution(ENGINE, log_evidence, error, x, derived, carrier(target, x, rows[:, _RISE]))
+
+
+def carrier(
+    old: Target, x: Floats, log_likelihood: Floats | None = None
+) -> Callable[[Target, int, np.random.Generator], tuple[Floats, Floats]]:
+    """A `Solution.nearby` for samples x of `old`, which any engine may have drawn."""
+    known = old.evaluate(x)[0] if log_likelihood is None else log_likelihood
+    return functools.partial(_carry, old, x, known)
+
+
+def _carry(
+    old: Target, x: Floats, known: Floats, new: Target, size: int, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """Samples of `new`, which has the prior of `old` and a similar likelihood."""
+
+    def rows_at(x: Floats, before: Floats | None = None) -> Floats:
+        before = old.evaluate(x)[0] if before is None else before
+        # Where only the new likelihood is above 0, a low floor lets the last moves go there.
+        before, (after, derived) = np.maximum(before, floor), new.evaluate(x)
+        return _rows(old.log_prior(x) + before, after - before, derived, x)
+
+    floor, count = known.min() - 1e3, 2 * max(_FEWEST_CARRIED // 2, size, 8 * x.shape[1])
+    with np.errstate(all="ignore"):
+        chosen = rng.choice(len(x), count, replace=count > len(x))
+        rows = rows_at(x[chosen], known[chosen])
+        if rows[:, _RISE].max() > -math.inf and effective_size(rows[:, _RISE]) > 0.7 * count:
+            rows = rows[resample(rows[:, _RISE], size, rng)]
+        else:
+            points = _Population(rows, rows_at, rng)
+            points.temper()
+            rows = points.rows[rng.permutation(count)[:size]]
+    return rows[:, _X], rows[:, _DERIVED]
+
+
+def _rows(start: Floats, rise: Floats, derived: Floats, x: Floats) -> Floats:
+    rows = np.empty((len(x), 3 + x.shape[1]))
+    rows[:, _START], rows[:, _RISE], rows[:, _DERIVED], rows[:, _X] = start, rise, derived, x
+    return rows

@@ -1,0 +1,94 @@
+"""The estimate and its limits: from the flexible luminosity function, or from named models."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from lunfit_hpc.fitting.posterior import Posterior
+from lunfit_hpc.fitting.setup import Exposure
+from lunfit_hpc.fitting.summarise import limits_from, model_result
+from lunfit_hpc.likelihood.dataset import Dataset
+from lunfit_hpc.results.estimate import LIMIT, Estimate, averaged_samples, kind_of, reaches_bound
+from lunfit_hpc.results.intervals import Bounds, Interval
+from lunfit_hpc.results.priors import prior_decides_n
+from lunfit_hpc.results.records import FLEXIBLE_CURVE_DRAWS, Curves, Limits, ModelResult, PulseCount
+from lunfit_hpc.results.verdict import SWAYING_PROBABILITY
+
+# Of the ends of the flexible estimate's 95 % interval. It is wider only where the pulses do not
+# show the turnover, and then its upper end is the prior's.
+_WIDEST_RATIO = 5.0
+_FEWEST_SAMPLES = 100  # that must remain once those below the number of pulses found are dropped
+
+
+def is_wide(n_total: Interval) -> bool:
+    """Whether the flexible luminosity function's N is too uncertain to be a measurement."""
+    return n_total.upper95 > _WIDEST_RATIO * n_total.lower95
+
+
+def from_flexible(
+    posterior: Posterior, dataset: Dataset, exposure: Exposure, least: int, n_found: int
+) -> tuple[Estimate, Limits]:
+    """`least` is the lower limit that needs no shape, and `n_found` the pulses known to be real."""
+    possible = posterior.n_total >= n_found
+    if possible.sum() >= _FEWEST_SAMPLES:
+        columns = {
+            name: getattr(posterior, name)[possible]
+            for name in ("thetas", "detected_fraction", "n_total")
+        }
+        posterior = replace(posterior, **columns)
+    fitted = model_result(posterior, dataset, exposure)
+    count = fitted.interval("N")
+    # The 5 % point holds too seldom for shapes that fall off faster than the prior expects.
+    bounds = Bounds(count.lower95, float(np.quantile(posterior.n_total, 0.95, method="higher")))
+    limits, kind = _limits_and_kind(count, bounds, exposure, least, is_wide(count))
+    likelihood = posterior.target.likelihood
+    estimate = Estimate(
+        kind,
+        "flexible",
+        count,
+        fitted.parameters["nulling_fraction"],
+        fitted.parameters["rate_per_hour"],
+        fitted.interval("detected_fraction"),
+        rate_above_cut_per_hour=fitted.rate_above_cut_per_hour,
+        selection_error=fitted.selection_error,
+        fit_p_value=fitted.fit_p_value,
+        priors=fitted.priors,
+        n_prior=likelihood.binomial.prior,
+        engine=fitted.engine,
+        samples=fitted.samples,
+        curves=Curves(likelihood.model, posterior.thetas[:FLEXIBLE_CURVE_DRAWS]),
+    )
+    return estimate, limits
+
+
+def from_models(
+    models: Mapping[str, ModelResult],
+    count: PulseCount,
+    bounds: Bounds,
+    exposure: Exposure,
+    least: int | None,
+    n_detected: int,
+) -> tuple[Estimate, Limits]:
+    """From the models' average. Without `least`, the limits are its own, as the paper's are."""
+    loose = sum(model.probability for model in models.values() if prior_decides_n(model))
+    weak = n_detected == 0 or loose > SWAYING_PROBABILITY
+    limits, kind = _limits_and_kind(count.N, bounds, exposure, least, weak)
+    return Estimate(
+        kind, "models", **vars(count), samples=averaged_samples(models.values())
+    ), limits
+
+
+def _limits_and_kind(
+    count: Interval, bounds: Bounds, exposure: Exposure, least: int | None, weak: bool
+) -> tuple[Limits, str]:
+    bound = exposure.max_pulses
+    if least is not None:
+        least = min(least, bound)
+        contradicted = least > count.upper95
+        # A posterior that the bound cuts off has its 95 % point below the bound, however well the
+        # bound itself fits. That would claim nulling for every source that does not null.
+        upper = bound if contradicted or reaches_bound(count, bound) else max(bounds.upper, least)
+        bounds, weak = Bounds(max(bounds.lower, least), upper), weak or contradicted
+    limits = limits_from(bounds, exposure)
+    return limits, LIMIT if weak else kind_of(count, limits, bound, exposure.bounded_by_rotations)

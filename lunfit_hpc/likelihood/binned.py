@@ -1,0 +1,241 @@
+"""The likelihood of the pulses' counts in narrow bins of measured brightness.
+
+It serves where the paper's integrals do not: for a selection that is not Gaussian, and for the
+flexible luminosity function. With R_b(t) the chance that a pulse of true brightness t is detected
+and measured in bin b, equations 3 and 4 become
+
+    φ_i = ∫ R_b(t) g(t | θ) dt / (the width of b)       for a pulse i in bin b
+    p   = Σ_b ∫ R_b(t) g(t | θ) dt
+
+R does not depend on θ, so both are one fixed matrix times g on a grid, for any number of pulses.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lunfit_hpc.likelihood.groups import Group, GroupLikelihood
+from lunfit_hpc.models import Model
+from lunfit_hpc.models.flexible import OPEN_SHARE
+from lunfit_hpc.models.grid import brightness_grid
+from lunfit_hpc.selection import Selection
+from lunfit_kernels.arrays import Floats, Integers
+from lunfit_kernels.gridded import Grid, binned_sums
+from lunfit_kernels.lanes import WIDTH
+
+# For a model of a fixed shape: the grid's step in ln t, which adds 0.01 in quadrature to a
+# log-normal's σ; and the bins, which are then narrower than any feature that the noise leaves.
+_FINE_STEP, _FINE_BINS = 0.025, 96
+_MARGIN = 1.6  # of that grid around the pulses, as a biased s may be this far from t
+# For the flexible luminosity function: three bins to each bump. The brightest few pulses share an
+# open bin, so that a giant pulse or a wrong value cannot bend the faint end.
+_COARSE_BINS = 31
+# No selection is known to the 1 % that more pulses than this would fix a bin to. Their shape counts
+# as this many, or it would claim a precision that the model does not have.
+MOST_PULSES = 10_000
+_PULSES_PER_CELL = 5  # at least, in the check of fit
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+@dataclass(frozen=True, eq=False)
+class Histogram:
+    """One group's pulses in bins of calibrated brightness, in its own unit."""
+
+    edges: Floats  # from the cut to infinity
+    counts: Floats
+    selection: Selection
+    share: float  # T_j / T
+    scale: float  # to the common unit
+
+    @classmethod
+    def of(
+        cls,
+        calibrated: Floats,
+        selection: Selection,
+        share: float,
+        scale: float,
+        bins: int,
+        open_share: float = 0.0,
+    ) -> "Histogram":
+        """About this many bins. The last is open, and holds the brightest `open_share`."""
+        inner = _inner_edges(calibrated, selection.noise, bins, open_share)
+        edges = np.concatenate(([selection.cut], inner[inner > selection.cut], [math.inf]))
+        counts = np.histogram(np.maximum(calibrated, selection.cut), edges)[0]
+        return cls(edges, counts.astype(float), selection, share, scale)
+
+    def under(self, replica: Selection) -> "Histogram":
+        """The same bins of measured brightness, under a replica with its own calibration."""
+        best = self.selection.calibration
+        edges = replica.calibrated(best.undo(self.edges)) if best else self.edges
+        return replace(self, edges=edges, selection=replica)
+
+    def response(self, grid: Grid, edges: Floats) -> Floats:
+        """(bins, nodes): T_j / T × R_b(t), averaged over the triangle around each node.
+
+        R may step within a triangle, at a bin's edge, so the edges split the average's pieces.
+        """
+        u, steps = grid.u, np.log(edges[(edges > 0) & (edges < math.inf)] * self.scale)
+        ends = np.union1d(u, steps[(steps > u[0]) & (steps < u[-1])])
+        half = np.diff(ends)[:, None] / 2
+        points, weights = (ends[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()
+        chances = self.selection.response(edges, np.exp(points) / self.scale)
+        starts = np.searchsorted(points, u[:-1])
+        place = np.interp(points, u, np.arange(len(u))) % 1
+        chances, sums = np.vstack((chances, np.ones(len(points)))), np.zeros((len(edges), len(u)))
+        sums[:, :-1] = np.add.reduceat(chances * (weights * (1 - place)), starts, axis=1)
+        sums[:, 1:] += np.add.reduceat(chances * (weights * place), starts, axis=1)
+        return self.share * sums[:-1] / sums[-1]
+
+
+def _inner_edges(brightness: Floats, noise: float, bins: int, open_share: float) -> Floats:
+    """Edges that are half way between even steps in rank and even steps in asinh(s / σ_d)."""
+    if len(brightness) == 0:
+        return np.empty(0)
+    values, counts = np.unique(brightness, return_counts=True)
+    unit, ranks = noise or 1e-6 * float(np.abs(values).min() or 1), np.cumsum(counts)
+    v = np.arcsinh(values / unit)
+    # Rounded values tie, and each stands for the range up to half way to its neighbours.
+    rounded = len(values) > 1 and counts.mean() > 1.5
+    margins = np.diff(v)[[0, -1]] / 2 if rounded else np.array([0.02, 0.02])
+    last = int(np.searchsorted(ranks, (1 - open_share) * ranks[-1]))
+    knots = np.concatenate(([v[0] - margins[0]], (v[1:] + v[:-1]) / 2, [v[-1] + margins[1]]))[
+        : last + 2
+    ]
+    blend = np.append(0, ranks[: last + 1]) / ranks[last] + (knots - knots[0]) / np.ptp(knots)
+    levels = np.linspace(0, 2, bins - 1)
+    edges = (
+        knots[np.minimum(np.searchsorted(blend, levels), last + 1)]
+        if rounded
+        else np.interp(levels, blend, knots)
+    )
+    return unit * np.sinh(np.unique(edges))
+
+
+@dataclass(frozen=True, eq=False)
+class BinnedLikelihood(GroupLikelihood):
+    """The factors of one group, or of several that share a grid."""
+
+    histograms: tuple[Histogram, ...]
+    grid: Grid
+    # Below 1, the shape of the histograms counts as if they held this share of their pulses.
+    weight: float = 1.0
+
+    @classmethod
+    def of(
+        cls, calibrated: Floats, selection: Selection, share: float, scale: float
+    ) -> "BinnedLikelihood":
+        """One group, finely enough for a model of a fixed shape."""
+        noise, cut = selection.noise, selection.cut
+        faintest = max(cut - 3 * noise, noise / 2) or calibrated.min(initial=1.0)
+        brightest = calibrated.max(initial=3 * max(cut, faintest)) + 3 * noise
+        grid = brightness_grid(scale * faintest / _MARGIN, scale * brightest * _MARGIN, _FINE_STEP)
+        histogram = Histogram.of(calibrated, selection, 1.0, scale, _FINE_BINS)
+        return cls(calibrated * scale, share, (histogram,), grid)
+
+    @classmethod
+    def joint(cls, groups: Sequence[tuple[Floats, Group]], grid: Grid) -> "BinnedLikelihood":
+        """All groups, each with its pulses in the common unit, for the flexible model."""
+        time, brightness = (
+            sum(g.obs_time for _, g in groups),
+            np.concatenate([s for s, _ in groups]),
+        )
+        histograms = (
+            Histogram.of(
+                s / g.scale,
+                g.selection,
+                g.obs_time / time,
+                g.scale,
+                min(_COARSE_BINS, 4 + 2 * len(s)),
+                OPEN_SHARE,
+            )
+            for s, g in groups
+        )
+        return cls(
+            brightness,
+            1.0,
+            tuple(histograms),
+            grid,
+            min(1.0, MOST_PULSES / max(len(brightness), 1)),
+        )
+
+    @cached_property
+    def _responses(self) -> list[Floats]:
+        # A replica may detect pulses below the best estimate's cut.
+        return [h.response(self.grid, np.append(-math.inf, h.edges[1:])) for h in self.histograms]
+
+    @cached_property
+    def _packed(self) -> tuple[Floats, Integers, Floats]:
+        """The arguments of `binned_sums`. The empty bins matter only through p, so they are one."""
+        response, counts = (
+            np.vstack(self._responses),
+            np.concatenate([h.counts for h in self.histograms]),
+        )
+        response = np.vstack((response[counts > 0], response[counts == 0].sum(axis=0)))
+        padding = -len(response) % WIDTH
+        counts = np.pad(counts[counts > 0], (0, padding + 1))
+        # Products with still smaller chances would be denormal, and slow.
+        lanes = np.pad(np.where(response > 1e-40, response, 0), ((0, padding), (0, 0)))
+        lanes = lanes.reshape(-1, WIDTH, len(self.grid.u)).transpose(0, 2, 1).copy()
+        seen = lanes.reshape(len(lanes), -1, 4 * WIDTH).any(axis=2)
+        spans = 4 * np.column_stack(
+            (seen.argmax(axis=1), seen.shape[1] - seen[:, ::-1].argmax(axis=1))
+        )
+        return lanes, spans, counts
+
+    @cached_property
+    def _log_widths(self) -> float:
+        """Σ ln(a pulse's bin width), which turns chances into densities. An open bin has none."""
+        return sum(
+            float(h.counts[:-1] @ np.log(np.diff(h.edges[:-1]) * h.scale)) for h in self.histograms
+        )
+
+    def integrate(self, model: Model, thetas: Floats) -> tuple[Floats, Floats]:
+        log_product, p = binned_sums(model.density.masses(self.grid, thetas), *self._packed)
+        # The trapezoid rule may take p just over 1, so the shape is normalised by its own p.
+        with np.errstate(all="ignore"):
+            n, log_p = len(self.brightness), np.log(np.maximum(p, 1e-300))
+            shape = log_product - n * log_p - self._log_widths
+        log_product = np.where(p > 0, self.weight * shape + n * np.minimum(log_p, 0), -math.inf)
+        return log_product, np.minimum(p, 1.0)
+
+    @cached_property
+    def replicas(self) -> Sequence["BinnedLikelihood"]:
+        count = max(len(h.selection.replicas) for h in self.histograms)
+        columns = [
+            [h.under(r) for r in h.selection.replicas] or [h] * count for h in self.histograms
+        ]
+        return [replace(self, histograms=each) for each in zip(*columns, strict=True)]
+
+    @cached_property
+    def _cells(self) -> tuple[Floats, Floats]:
+        """The response and the counts of the check's cells."""
+        rows, counts = [], []
+        for histogram, response in zip(self.histograms, self._responses, strict=True):
+            starts = _cell_starts(histogram.counts)
+            rows.append(np.add.reduceat(response, starts))
+            counts.append(np.add.reduceat(histogram.counts, starts))
+        return np.vstack(rows), self.weight * np.concatenate(counts)
+
+    def check_cells(self, model: Model, thetas: Floats) -> tuple[Floats, Floats]:
+        response, counts = self._cells
+        return model.density.masses(self.grid, thetas) @ response.T, counts
+
+    def bin_fractions(self, model: Model, thetas: Floats, edges: Floats) -> Floats:
+        response = np.sum([h.response(self.grid, edges / h.scale) for h in self.histograms], axis=0)
+        return model.density.masses(self.grid, thetas) @ response.T
+
+
+def _cell_starts(counts: Floats) -> list[int]:
+    """Where each run of bins starts, for runs that hold enough pulses to be compared with χ²."""
+    starts, held, left = [0], 0.0, counts.sum()
+    # As in the unbinned check, the cells grow in number as n^0.4.
+    fewest = max(_PULSES_PER_CELL, left**0.6 / 6)
+    for i, count in enumerate(counts.tolist()):
+        if held >= fewest and left >= _PULSES_PER_CELL:
+            starts.append(i)
+            held = 0.0
+        held, left = held + count, left - count
+    return starts
