@@ -1,7 +1,6 @@
 """The estimate and its limits: from the flexible luminosity function, or from named models."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -18,6 +17,9 @@ from lunfit_hpc.results.verdict import SWAYING_PROBABILITY
 # Of the ends of the flexible estimate's 95 % interval. It is wider only where the pulses do not
 # show the turnover, and then its upper end is the prior's.
 _WIDEST_RATIO = 5.0
+# Many pulsars do not null at all. The default prior on N is therefore 1/N times
+# 1 + 1.5 (N / rotations)^8, without which faint ones would too often be said to null.
+_NO_NULLING_WEIGHT, _NO_NULLING_POWER = 1.5, 8
 _FEWEST_SAMPLES = 100  # that must remain once those below the number of pulses found are dropped
 
 
@@ -27,22 +29,28 @@ def is_wide(n_total: Interval) -> bool:
 
 
 def from_flexible(
-    posterior: Posterior, dataset: Dataset, exposure: Exposure, least: int, n_found: int
+    posterior: Posterior,
+    dataset: Dataset,
+    exposure: Exposure,
+    least: int,
+    n_found: int,
+    default_prior: bool,
 ) -> tuple[Estimate, Limits]:
     """`least` is the lower limit that needs no shape, and `n_found` the pulses known to be real."""
-    possible = posterior.n_total >= n_found
-    if possible.sum() >= _FEWEST_SAMPLES:
-        columns = {
-            name: getattr(posterior, name)[possible]
-            for name in ("thetas", "detected_fraction", "n_total")
-        }
-        posterior = replace(posterior, **columns)
+    n_prior, weights = posterior.target.likelihood.binomial.prior, np.ones(len(posterior.n_total))
+    if default_prior and exposure.bounded_by_rotations:
+        n_prior += ", raised towards no nulling"
+        weights += (
+            _NO_NULLING_WEIGHT * (posterior.n_total / exposure.max_pulses) ** _NO_NULLING_POWER
+        )
+    if np.count_nonzero(possible := posterior.n_total >= n_found) >= _FEWEST_SAMPLES:
+        weights *= possible
+    posterior = posterior.reweighted(weights)
     fitted = model_result(posterior, dataset, exposure)
     count = fitted.interval("N")
     # The 5 % point holds too seldom for shapes that fall off faster than the prior expects.
     bounds = Bounds(count.lower95, float(np.quantile(posterior.n_total, 0.95, method="higher")))
     limits, kind = _limits_and_kind(count, bounds, exposure, least, is_wide(count))
-    likelihood = posterior.target.likelihood
     estimate = Estimate(
         kind,
         "flexible",
@@ -54,10 +62,10 @@ def from_flexible(
         selection_error=fitted.selection_error,
         fit_p_value=fitted.fit_p_value,
         priors=fitted.priors,
-        n_prior=likelihood.binomial.prior,
+        n_prior=n_prior,
         engine=fitted.engine,
         samples=fitted.samples,
-        curves=Curves(likelihood.model, posterior.thetas[:FLEXIBLE_CURVE_DRAWS]),
+        curves=Curves(fitted.curves.model, posterior.thetas[:FLEXIBLE_CURVE_DRAWS]),
     )
     return estimate, limits
 

@@ -185,7 +185,9 @@ def fit_pulses(
     least = pulses_above_the_cut(dataset, settings.fixed_selection) + n_real_below_cut
     if flexible:
         n_found = dataset.n_detected + n_real_below_cut
-        estimate, limits = estimating.from_flexible(flexible, dataset, exposure, least, n_found)
+        estimate, limits = estimating.from_flexible(
+            flexible, dataset, exposure, least, n_found, settings.n_prior == "auto"
+        )
     else:
         # Named models under the uniform prior are the paper's calculation, which stays as it is.
         as_published = bool(settings.model) and settings.n_prior == "uniform"

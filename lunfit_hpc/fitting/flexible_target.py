@@ -1,10 +1,12 @@
 """The posterior of the flexible luminosity function, in coordinates that are quick to sample.
 
 Wherever the pulses fix the density, a change in μ, σ or Q must be undone by the bumps, so in θ the
-posterior is a thin curved sheet. Two changes of coordinates flatten it, and neither alters it:
+posterior is a thin curved sheet. Three changes of coordinates flatten it, and none alters it:
 
-1. Each bump's coordinate includes its part in the least-squares image of the generalised gamma.
-2. The origin and the axes are those of a Gaussian approximation at the mode.
+1. μ is measured from the median pulse in units of σ^1.5. A source whose peak lies below the cut
+   fixes little but the slope, about (μ − ln t) / σ², so its ridge in μ and σ becomes straight.
+2. Each bump's coordinate includes its part in the least-squares image of the generalised gamma.
+3. The origin and the axes are those of a Gaussian approximation at the mode.
 
 The engine starts from a distribution somewhat wider than that Gaussian, and not from the prior. The
 ratio of the two is counted with the likelihood.
@@ -35,12 +37,14 @@ from lunfit_kernels.flexible import flexible_thetas
 _START_SCALE = 0.62
 _MOST_STEPS, _SETTLED = 40, 0.05  # the search for the mode ends when χ² falls by less than this
 _STEP_SHARES = np.array([1.0, 0.5, 0.2, 0.05, 0.01])  # of a Gauss–Newton step, tried together
+_RIDGE_POWER = 1.5  # between the slope's 2 and the 1 that suits a source whose peak is seen
+_MEDIAN = 6  # the place in _RANKS from which μ is measured
 _RANKS = np.array([0, 1, 4, 10, 20, 32, 44, 56, 68, 78, 86, 92, 96, 98, 99.3, 99.8]) / (100)
 
 
 @dataclass(frozen=True, eq=False)
 class FlexibleTarget(ModelTarget):
-    """θ is `origin` + x `axes`, less `image` times the generalised gamma at `places` in ln t."""
+    """x is measured from `origin` along `axes`. `image` acts on the density at `places` in ln t."""
 
     places: Floats
     image: Floats  # (bumps, places)
@@ -79,12 +83,14 @@ class FlexibleTarget(ModelTarget):
         size = ModelTarget(likelihood, priors).dimensions
         target = cls(likelihood, priors, places, image, np.zeros(size), np.eye(size))
         start = ModelTarget(likelihood, priors).from_cube(np.full((1, size), 0.5))[0]
-        start[:3] = places[6:8].mean(), math.log(max((places[11] - places[3]) / 2.5, 0.05)), 0.0
+        start[:3] = places[_MEDIAN], math.log(max((places[11] - places[3]) / 2.5, 0.05)), 0.0
         return target._at_the_mode(2 * start - target._coordinates(start[None])[0])
 
     def _coordinates(self, x: Floats) -> Floats:
         """The priors' own coordinates."""
-        return flexible_thetas(x @ self.axes + self.origin, self.places, self.image)
+        points, median = x @ self.axes + self.origin, self.places[_MEDIAN]
+        points[:, 0] = median + (points[:, 0] - median) * np.exp(_RIDGE_POWER * points[:, 1])
+        return flexible_thetas(points, self.places, self.image)
 
     @cached_property
     def _normal(self) -> tuple[Floats, Floats, list[int]]:
@@ -111,7 +117,8 @@ class FlexibleTarget(ModelTarget):
         log_prior = -0.5 * np.einsum("ij,ij->i", z, z)
         for i in others:
             log_prior += self.free[i].log_density_free(coordinates[:, i])
-        return log_likelihood + log_prior - self.log_prior(x), p
+        log_jacobian = _RIDGE_POWER * coordinates[:, 1]
+        return log_likelihood + log_prior + log_jacobian - self.log_prior(x), p
 
     def from_cube(self, levels: Floats) -> Floats:
         return logit(np.clip(levels, 1e-16, 1 - 1e-16))

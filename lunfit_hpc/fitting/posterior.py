@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.engines.target import Solution, ZeroLikelihood
 from lunfit_hpc.engines.walks import WalkRunner
@@ -36,6 +37,18 @@ class Posterior:
     n_log_uniform: Floats | None  # samples of N under that prior
     n_fixed_selection: Floats | None  # samples of N before the selection's error was added
     selection_share: float | None  # of the variance of ln N
+
+    def reweighted(self, weights: Floats) -> "Posterior":
+        """Equal-weight samples of this posterior times `weights`, one for each of its samples."""
+        rng = np.random.default_rng(SEED)
+        with np.errstate(divide="ignore"):
+            rows = rng.permutation(resample(np.log(weights), len(weights), rng))
+        return replace(
+            self,
+            thetas=self.thetas[rows],
+            detected_fraction=self.detected_fraction[rows],
+            n_total=self.n_total[rows],
+        )
 
 
 def find_posterior(

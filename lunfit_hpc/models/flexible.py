@@ -29,11 +29,11 @@ FLEXIBLE = "flexible"
 _MU_SCATTER = 1.3  # about ln of the median pulse
 # ln σ is centred a quarter of the way from that of a typical pulsar to the pulses' own.
 _TYPICAL_SIGMA, _OWN_SIGMA_WEIGHT, _LOG_SIGMA_SCATTER = 0.6, 0.25, 0.6
-_SHAPE = Normal(0.42, 0.58)  # from the log-normal to the exponential, and a little beyond
+_SHAPE = Normal(0.4, 0.52)  # from the log-normal to the exponential, and a little beyond
 _BUMPS_BELOW = np.array([2.3, 1.3, 0.6])  # how far below the faintest pulse, in ln t
 # Each bump's scatter in ln g: those below the pulses, then those among them. The brightest are the
 # freest, so that a tail of giant pulses does not set Q, and with it the faint end.
-_BUMP_SCATTERS = (0.55, 0.55, 0.5, 0.42, 0.42, 0.42, 0.42, 0.75, 1.1, 1.5)
+_BUMP_SCATTERS = (0.5, 0.5, 0.45, 0.4, 0.4, 0.4, 0.4, 0.75, 1.1, 1.5)
 _BUMP_WIDTH = 0.8  # of their spacing
 _NARROWEST_SPAN = 0.3  # of the bumps among the pulses, in ln t
 _INNER_NODES, _GRID_MARGIN = 48, 1.3  # of the grid: over the pulses, and this factor beyond them
