@@ -18,7 +18,7 @@ _SETTLED_BY_THE_DATA = ("column", "measured_column", "obs_time", "unit", "width"
 @click.option("--out", type=FOLDER, required=True, metavar="DIR", help="Folder for all output.")
 @raw_flags.search_flags
 @raw_flags.injection_flags
-@fit_flags(*_SETTLED_BY_THE_DATA, *SELECTION_SOURCES, *TABLE_OPTIONS)
+@fit_flags(*_SETTLED_BY_THE_DATA, *SELECTION_SOURCES, "selection_error", *TABLE_OPTIONS)
 @click.option("--source", metavar="NAME", help="The source's name. Default: the header's.")
 @common.figure_format_flag
 @common.workers_flag

@@ -26,7 +26,11 @@ def to_json(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [to_json(each) for each in value]
     record: Any = type(value)
-    return {key: to_json(getattr(value, name)) for name, key, _ in _keys(record)}
+    document = {key: to_json(getattr(value, name)) for name, key, _ in _keys(record)}
+    for entry in fields(record):
+        if entry.metadata.get("only_if_set") and document[entry.name] is None:
+            del document[entry.name]
+    return document
 
 
 def from_json(kind: Any, value: Any, **others: Any) -> Any:

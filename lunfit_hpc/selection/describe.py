@@ -1,22 +1,11 @@
 """A selection function as JSON and as text."""
 
-from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 from lunfit_hpc.selection.equations import SelectionFunction
 from lunfit_hpc.selection.recovery import RecoveryFit
 from lunfit_hpc.selection.summary import SelectionSummary
-
-
-def settings(selection: SelectionFunction) -> dict[str, Any]:
-    """What a result records of its selection."""
-    return asdict(SelectionSummary.of(selection))
-
-
-def one_line(facts: Mapping[str, Any]) -> str:
-    """The line that a `SelectionSummary` prints, from its dict."""
-    return str(SelectionSummary(**facts))
 
 
 def as_dict(selection: SelectionFunction) -> dict[str, Any]:
@@ -26,12 +15,18 @@ def as_dict(selection: SelectionFunction) -> dict[str, Any]:
         against_true = selection.curve.smoothed(selection.noise)
     else:
         against_true = RecoveryFit(injections.injected, injections.detected).curve()
-    return asdict(SelectionSummary.of(selection)) | {
+    ceiling = selection.curve.final_value
+    if selection.empirical:
+        ceiling = float(selection.empirical.ceiling[-1])
+    summary = asdict(SelectionSummary.of(selection))
+    if selection.position_error is None:
+        del summary["position_error"]
+    return summary | {
         "unit": selection.unit,
         "n_recovered": None if injections is None else int(injections.detected.sum()),
         "half_measured": selection.curve.first_reaching(0.5),
         "half_true": against_true.first_reaching(0.5),
-        "ceiling": selection.curve.final_value,
+        "ceiling": ceiling,
         "order": selection.order,
         "reduced_chi2": selection.reduced_chi2,
         "warnings": [notice.to_dict() for notice in selection.warnings],

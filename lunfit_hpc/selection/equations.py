@@ -10,11 +10,14 @@ alone. In the paper's notation t is S_T and s is S_det.
 
 The likelihood (eq. 5) takes D(s) at each detected pulse, and D_T(t) for those that were missed.
 Equation 12 is the form that the forward method fits. Any other D(s) is a `Curve` too.
+
+Where the injections contradict the first two lines, the empirical method replaces their product by
+the density p(det, s | t) of `response`, and equation 13 becomes D_T(t) = ∫ p(det, s | t) ds.
 """
 
 import functools
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -24,9 +27,14 @@ from numpy.typing import ArrayLike
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import SNR, Injections
 from lunfit_hpc.selection.curve import Curve
+from lunfit_hpc.selection.response import EmpiricalResponse
 from lunfit_kernels.arrays import Floats
 
 _Brightness = TypeVar("_Brightness", float, Floats)
+
+SNR_CUT = 2.0  # the paper's cut
+_HIGHEST_SNR_TURN_ON = 1000  # a selection that turns on above this is not in S/N
+_START_OF_SELECTION = 1e-3  # in other units, the default cut is where D(s) reaches this
 
 
 @dataclass(frozen=True)
@@ -68,6 +76,8 @@ class SelectionFunction:
     order: int | None = None
     reduced_chi2: float | None = None
     warnings: tuple[Notice, ...] = ()
+    empirical: EmpiricalResponse | None = None
+    position_error: float | None = None
 
     def __post_init__(self) -> None:
         check_noise(self.noise)
@@ -107,7 +117,27 @@ class SelectionFunction:
         numpy.ndarray
             The chance that each pulse is detected and measured at or above the cut.
         """
-        return self.after_cut.convolved(self.noise, true_brightness)
+        if self.empirical is None:
+            return self.after_cut.convolved(self.noise, true_brightness)
+        t = np.asarray(true_brightness, dtype=float)
+        return self.response([self.cut, np.inf], t).reshape(t.shape)
+
+    def recovery_before_cut(self, true_brightness: ArrayLike) -> Floats:
+        """The chance of being detected at all, which is what the injections' flags record.
+
+        Parameters
+        ----------
+        true_brightness
+            True brightness t, in an array of any shape.
+
+        Returns
+        -------
+        numpy.ndarray
+            The chances, in the shape of `true_brightness`.
+        """
+        if self.empirical is None:
+            return self.curve.convolved(self.noise, true_brightness)
+        return self.empirical.recovery(np.asarray(true_brightness, dtype=float))
 
     def response(self, edges: ArrayLike, true_brightness: ArrayLike) -> Floats:
         """The chance that a pulse is detected and measured within each bin, with the cut applied.
@@ -137,7 +167,7 @@ class SelectionFunction:
         if bounds.ndim != 1 or len(bounds) < 2 or not (bounds[1:] >= bounds[:-1]).all():
             raise InputError("The bins' edges must be an ascending list of two or more numbers.")
         t = np.asarray(true_brightness, dtype=float).ravel()
-        return self.after_cut.convolved_in_bins(self.noise, bounds[:, None], t)
+        return chance_in_bins(self, bounds[:, None], t)
 
     def calibrated(self, measured: Floats) -> Floats:
         """Put measured brightness on this selection's scale.
@@ -157,7 +187,7 @@ class SelectionFunction:
     @property
     def is_gaussian(self) -> bool:
         """Whether the paper's D(s) Normal(s − t; σ_d) describes this selection."""
-        return True
+        return self.empirical is None
 
     @cached_property
     def after_cut(self) -> Curve:
@@ -167,7 +197,23 @@ class SelectionFunction:
     @cached_property
     def recovery(self) -> Curve:
         """D_T(t) as a piecewise polynomial, which the compiled likelihood evaluates quickly."""
-        return self.after_cut.smoothed(self.noise)
+        if self.empirical is None:
+            return self.after_cut.smoothed(self.noise)
+        table = self.empirical.true
+        t = np.union1d(table, table[-2] * np.geomspace(1, 1e3, 100))
+        return Curve.through(t, self.true_recovery(t))
+
+
+def chance_in_bins(selection: SelectionFunction, edges: Floats, t: Floats) -> Floats:
+    """The response as (bins, t). `edges` has a column of edges for each t, or one for all."""
+    if selection.empirical is None:
+        return selection.after_cut.convolved_in_bins(selection.noise, edges, t)
+    return selection.empirical.in_bins(np.maximum(edges, selection.cut), t)
+
+
+def with_warnings(selection: SelectionFunction, *notices: Notice | None) -> SelectionFunction:
+    """The selection, with those of the warnings that are not None added to its own."""
+    return replace(selection, warnings=(*selection.warnings, *filter(None, notices)))
 
 
 def piecewise_polynomial(start: float, end: float, heights: Floats) -> Curve:
@@ -192,6 +238,18 @@ def _bernstein_to_powers(order: int) -> Floats:
         [math.comb(order, j) * math.comb(j, k) * (-1.0) ** (j - k) for k in powers] for j in powers
     ]
     return np.array(rows)
+
+
+def default_cut(curve: Curve, injections: Injections) -> float:
+    """The paper's cut for S/N, and otherwise where the selection starts."""
+    # A table that is all below the usual cut, or turns on far above it, is not in S/N.
+    if (
+        injections.unit == SNR
+        and (curve.first_reaching(0.5) or 0) <= _HIGHEST_SNR_TURN_ON
+        and injections.injected.max() > SNR_CUT
+    ):
+        return SNR_CUT
+    return max(curve.first_reaching(_START_OF_SELECTION) or curve.start, 0.0)
 
 
 def field_values(selection: SelectionFunction) -> dict[str, Any]:

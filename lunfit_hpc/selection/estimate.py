@@ -1,197 +1,80 @@
-"""From injections to a selection function, and to the replicas that show its uncertainty.
+"""From injections to a selection function: choose the method, fit it, and check the fit.
 
-These are the two methods of Dong et al. (2024), section 2.5. The direct method fits the recovered
-fraction against measured brightness. The forward method fits equation 12, through equation 13, to
-the recovered fraction against true brightness.
+`auto` starts with a method of the paper, which is exact and quick where its assumptions hold. If
+that does not reproduce the injections, the empirical method takes its place.
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.core.records import SNR, Injections
-from lunfit_hpc.selection import measurement
-from lunfit_hpc.selection.curve import Curve
-from lunfit_hpc.selection.equations import Calibration, SelectionFunction, check_noise
-from lunfit_hpc.selection.recovery import RecoveryFit
-from lunfit_hpc.selection.resampling import half_samples
-from lunfit_hpc.selection.warnings import coverage_warnings, misfit_warnings
-from lunfit_kernels.arrays import Flags, Floats
+from lunfit_hpc.core.records import Injections
+from lunfit_hpc.selection.checks import Misfit
+from lunfit_hpc.selection.empirical import EmpiricalEstimator, can_be_modelled
+from lunfit_hpc.selection.equations import SelectionFunction, with_warnings
+from lunfit_hpc.selection.paper import PaperEstimator
 
-if TYPE_CHECKING:
-    from lunfit_hpc.selection.forward import ForwardFit
-
-SNR_CUT = 2.0  # the paper's cut
-_HIGHEST_SNR_TURN_ON = 1000  # a selection that turns on above this is not in S/N
-_START_OF_SELECTION = 1e-3  # in other units, the default cut is where D(s) reaches this
-_LEAST_SHARE_MEASURED = 0.8  # of the found and of the missed injections, for the direct method
+Estimator = PaperEstimator | EmpiricalEstimator
 
 
-class Estimator:
-    """The fits behind a selection, kept so that they can be repeated on half the injections.
+def fitted(injections: Injections, method: str, calibrate: bool, noise: float | None) -> Estimator:
+    """Fit one method. Here `auto` is the direct method if possible, and else the forward one."""
+    if method not in ("auto", "direct", "forward", "empirical"):
+        raise InputError(f"Unknown method {method!r}. Choose auto, direct, forward or empirical.")
+    _check_injections(injections)
+    if method == "empirical":
+        return EmpiricalEstimator(injections, calibrate, noise)
+    return PaperEstimator(injections, method, calibrate, noise)
 
-    The noise and the calibration are estimated once for each row of `half_samples`. Row 0 is the
-    estimate from all the injections, and each later row belongs to a replica.
-    """
 
-    def __init__(
-        self, injections: Injections, method: str, calibrate: bool, noise: float | None
-    ) -> None:
-        _check_injections(injections)
-        self._injections, self._given_noise = injections, noise
-        t, detected = injections.injected, injections.detected
-        self._raw = np.full(len(t), np.nan) if injections.measured is None else injections.measured
-        self._method = _choose_method(method, self._raw, injections)
-        self._against_true = RecoveryFit(t, detected)
+def estimate(
+    injections: Injections, method: str, calibrate: bool, noise: float | None, cut: float | None
+) -> tuple[SelectionFunction, Estimator]:
+    """The selection with all its warnings, and the fits that its replicas start from."""
+    estimator = fitted(injections, method, calibrate, noise)
+    selection = estimator.estimate(cut)
+    misfit = estimator.misfit(selection)
+    # A user who gives σ_d has chosen the paper's model of the noise.
+    if method == "auto" and noise is None and can_be_modelled(injections):
+        # Injections under the cut test the same assumptions, and may be most of the evidence.
+        uncut = replace(selection, cut=selection.curve.start)
+        biased = any(notice.code == "biased_measurement" for notice in selection.warnings)
+        if (
+            biased
+            or misfit.significant
+            or (uncut.cut < selection.cut and estimator.misfit(uncut).significant)
+        ):
+            return estimate(injections, "empirical", calibrate, noise, cut)
+    if misfit.significant:
+        warning = misfit_warning(selection, misfit, _remedy(selection))
+        selection = with_warnings(selection, warning)
+    return selection, estimator
 
-        # Among detected pulses alone, only those at levels that miss none are a fair sample.
-        known = np.isfinite(self._raw)
-        complete = known & _past_the_turn_on(t, self._against_true)
-        self._fair = known if self._method == "direct" else complete
-        direct = (
-            RecoveryFit(self._raw[known], detected[known]) if self._method == "direct" else None
+
+def misfit_warning(selection: SelectionFunction, misfit: Misfit, remedy: str) -> Notice:
+    """`poor_selection_fit`: the selection does not reproduce its own injections."""
+    return Notice(
+        "poor_selection_fit",
+        f"The {selection.method} method does not reproduce the injections: {misfit.description}. "
+        f"N may be biased. {remedy}",
+    )
+
+
+def _remedy(selection: SelectionFunction) -> str:
+    assert selection.injections is not None
+    if not selection.is_gaussian:
+        return (
+            "Look at the selection's figure. If the injections mix observations of different "
+            "sensitivity, fit those as --groups; if the fault lies near the cut, raise --cut."
         )
-        self._weights = half_samples(injections, self._influences(direct, calibrate))
-        self._calibrations = self._calibrate(complete) if calibrate else None
-        self._noise_source, self._noises = self._find_noise(noise)
-
-        self._fit: RecoveryFit | ForwardFit
-        if direct is None:
-            # SciPy's optimiser is slow to import, and only this method needs it.
-            from lunfit_hpc.selection import forward
-
-            trend = self._against_true
-            half = trend.curve().first_reaching(0.5 * trend(t).max()) or 0.0
-            self._unbiased = known.any() and (calibrate or self._bias_warning(half) is None)
-            self._fit = forward.ForwardFit(t, detected, self._measured(0), self._noises[0], trend)
-        else:
-            self._fit = direct
-
-    def was_made_from(self, injections: Injections, noise: float | None) -> bool:
-        """Whether these are the injections and the given noise that were fitted."""
-        return injections is self._injections and noise == self._given_noise
-
-    def estimate(self, cut: float | None) -> SelectionFunction:
-        """The estimate from all the injections, at `cut` or else at the default cut."""
-        curve, injections = self._on_injected_scale(self._fit.curve(), 0), self._injections
-        selection = SelectionFunction(
-            curve,
-            noise=float(self._noises[0]),
-            cut=_default_cut(curve, injections) if cut is None else float(cut),
-            method=self._method,
-            noise_source=self._noise_source,
-            unit=injections.unit,
-            calibration=self._calibrations[0] if self._calibrations else None,
-            injections=injections,
-            order=getattr(self._fit, "order", None),
-            reduced_chi2=getattr(self._fit, "reduced_chi2", None),
-        )
-        warnings = (
-            *filter(None, [self._bias_warning(selection.cut)]),
-            *coverage_warnings(injections.injected, self._against_true, selection),
-            *misfit_warnings(selection),
-        )
-        return replace(selection, warnings=warnings)
-
-    def replicas(self, selection: SelectionFunction) -> list[SelectionFunction]:
-        """The estimate from each half of the injections, cutting at the same measured value."""
-        weights, noises = self._weights[1:], self._noises[1:].tolist()
-        if isinstance(self._fit, RecoveryFit):
-            curves = self._fit.reweighted_curves(weights[:, self._fair])
-        else:
-            curves = [
-                self._fit.reweighted_curve(weights[i], self._measured(i + 1), noise)
-                for i, noise in enumerate(noises)
-            ]
-        replicas = []
-        for row, (curve, noise) in enumerate(zip(curves, noises, strict=True), start=1):
-            cut, calibration = max(selection.cut, selection.curve.start), None
-            if self._calibrations:
-                calibration = self._calibrations[row]
-                cut = calibration.apply(self._calibrations[0].undo(cut))
-            curve = self._on_injected_scale(curve, row)
-            replicas.append(
-                SelectionFunction(
-                    curve, noise, cut, self._method, self._noise_source, calibration=calibration
-                )
-            )
-        return replicas
-
-    def _influences(self, direct: RecoveryFit | None, calibrate: bool) -> Floats:
-        """Each injection's pull on the turn-on's place and slope, the noise and the calibration."""
-        t, fair = self._injections.injected, np.flatnonzero(self._fair)
-        expected = self._against_true(t) if direct is None else direct(self._raw)
-        residual = np.nan_to_num(self._injections.detected - expected)
-        influences = np.zeros((len(t), 4))
-        influences[:, 0], influences[:, 1] = residual, np.nan_to_num(residual * expected)
-        if len(fair) >= measurement.FEWEST_FOR_A_LINE:
-            top = fair[measurement.brightest(t[fair], self._raw[fair])]
-            squares = measurement.residuals(t[top], self._raw[top]) ** 2
-            influences[top, 2] = squares - squares.mean()
-            influences[fair, 3] = calibrate * measurement.residuals(t[fair], self._raw[fair])
-        return influences
-
-    def _calibrate(self, complete: Flags) -> list[Calibration]:
-        return measurement.calibrations(
-            self._injections.injected[complete], self._raw[complete], self._weights[:, complete]
-        )
-
-    def _find_noise(self, given: float | None) -> tuple[str, Floats]:
-        """Where σ_d comes from, and its value for each row of weights."""
-        if given is not None:
-            check_noise(given)
-            return "given", np.full(len(self._weights), float(given))
-        if not np.isfinite(self._raw).any():
-            return "assumed", np.zeros(len(self._weights))
-        t, weights = self._injections.injected[self._fair], self._weights[:, self._fair]
-        noises = measurement.measure_noise(t, self._raw[self._fair], weights)
-        if self._calibrations:
-            noises /= [calibration.slope for calibration in self._calibrations]
-        return "measured", noises
-
-    def _measured(self, row: int) -> Floats | None:
-        """Measured brightness on the injected scale, if it can be put there."""
-        if self._calibrations:
-            return self._calibrations[row].apply(self._raw)
-        return self._raw if self._unbiased else None
-
-    def _bias_warning(self, cut: float) -> Notice | None:
-        measured, calibrations = self._raw[self._fair], self._calibrations
-        return measurement.bias_warning(
-            self._injections.injected[self._fair],
-            calibrations[0].apply(measured) if calibrations else measured,
-            self._weights[:, self._fair],
-            cut,
-            calibrated=bool(calibrations),
-        )
-
-    def _on_injected_scale(self, curve: Curve, row: int) -> Curve:
-        if self._calibrations is None or self._method == "forward":
-            return curve
-        return Curve(self._calibrations[row].apply(curve.edges), curve.coefficients)
-
-
-def _default_cut(curve: Curve, injections: Injections) -> float:
-    """The paper's cut for S/N, and otherwise where the selection starts."""
-    # A table that is all below the usual cut, or turns on far above it, is not in S/N.
-    if (
-        injections.unit == SNR
-        and (curve.first_reaching(0.5) or 0) <= _HIGHEST_SNR_TURN_ON
-        and injections.injected.max() > SNR_CUT
-    ):
-        return SNR_CUT
-    return max(curve.first_reaching(_START_OF_SELECTION) or curve.start, 0.0)
-
-
-def _past_the_turn_on(injected: Floats, trend: RecoveryFit) -> Flags:
-    """Where recovery has levelled off. Under a ceiling the fitted trend may creep up to the end."""
-    expected, curve = trend(injected), trend.curve()
-    relative = expected / expected.max()
-    half, most = (curve.first_reaching(x * expected.max()) or np.inf for x in (0.5, 0.8))
-    # A logistic reaches 98 % at 2.8 times the distance from its midpoint to 80 %.
-    return (relative >= 0.98) | ((relative >= 0.8) & (injected >= most + 1.8 * max(most - half, 0)))
+    if can_be_modelled(selection.injections):
+        without = " without --noise" if selection.noise_source == "given" else ""
+        return f"Use --method empirical{without}, which models what the injections show."
+    return (
+        "Check --noise: the turn-on cannot be sharper than σ_d. With the measured brightness of "
+        "the recovered injections, --method empirical can model what they show."
+    )
 
 
 def _check_injections(injections: Injections) -> None:
@@ -207,21 +90,3 @@ def _check_injections(injections: Injections) -> None:
             "The injected brightness must be 0 or above and take more than one value. Inject "
             "pulses from below the turn-on to well above it."
         )
-
-
-def _choose_method(method: str, measured: Floats, injections: Injections) -> str:
-    if method not in ("auto", "direct", "forward"):
-        raise InputError(f"Unknown method {method!r}. Choose auto, direct or forward.")
-    missed = ~injections.detected
-    # Fits of the faintest injections often fail, and they say little: the misses that count are
-    # those bright enough that others like them were found.
-    near_misses = missed & (injections.injected >= np.quantile(injections.injected[~missed], 0.02))
-    known = np.isfinite(measured)
-    shares = known[near_misses if near_misses.any() else missed].mean(), known[~missed].mean()
-    possible = min(shares) >= _LEAST_SHARE_MEASURED
-    if method == "direct" and not possible:
-        raise InputError(
-            "The direct method needs the measured brightness of missed injections as well as "
-            "found ones, and too many have none. Use --method forward, or --measured-column."
-        )
-    return "direct" if possible and method != "forward" else "forward"

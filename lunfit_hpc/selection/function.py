@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.records import SNR, Injections, finite_array
-from lunfit_hpc.selection import describe
+from lunfit_hpc.selection import describe, position
 from lunfit_hpc.selection.curve import Curve
 from lunfit_hpc.selection.equations import SelectionFunction, field_values
-from lunfit_hpc.selection.estimate import Estimator
+from lunfit_hpc.selection.estimate import Estimator, estimate, fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +31,15 @@ class Selection(SelectionFunction):
     Attributes
     ----------
     curve
-        D(s) before the cut.
+        D(s) before the cut. The empirical method's is never so low that Σ 1/D(s) over a source's
+        pulses would overstate N on average.
     noise
-        σ_d, the scatter of measured brightness about true brightness.
+        σ_d, the scatter of measured brightness about true brightness. The empirical method's
+        scatter changes with brightness, and this is its value at the top of the turn-on.
     cut
         The measured brightness below which no pulse counts.
     method
-        `"direct"` or `"forward"` if it was estimated from injections; `"curve"` or
+        `"direct"`, `"forward"` or `"empirical"` if it was estimated from injections; `"curve"` or
         `"threshold"` if it was given.
     noise_source
         `"measured"` from the injections, `"given"` by the user, or `"assumed"` to be 0.
@@ -51,6 +53,10 @@ class Selection(SelectionFunction):
         For the forward method, the polynomial's order and how well it fits the recovery.
     warnings
         Reasons not to trust it, each with what to do.
+    empirical
+        For the empirical method, the table that `response` is computed from.
+    position_error
+        For a given curve or threshold, the 1 σ uncertainty of its position, as a fraction.
     """
 
     # The fits behind an estimate are kept, so that its replicas can start from them.
@@ -58,7 +64,12 @@ class Selection(SelectionFunction):
 
     @classmethod
     def from_threshold(
-        cls, threshold: float, *, noise: float | None = None, cut: float | None = None
+        cls,
+        threshold: float,
+        *,
+        noise: float | None = None,
+        cut: float | None = None,
+        selection_error: float | None = None,
     ) -> "Selection":
         """Every pulse measured at or above `threshold` is detected, and no other.
 
@@ -70,6 +81,8 @@ class Selection(SelectionFunction):
             σ_d, in the same unit. It is 0 unless given.
         cut
             Pulses measured below this do not count. The default is the threshold.
+        selection_error
+            The 1 σ uncertainty of its position, as a fraction. See `with_error`.
 
         Returns
         -------
@@ -78,11 +91,12 @@ class Selection(SelectionFunction):
         Raises
         ------
         InputError
-            If a value is not finite, or the noise is negative.
+            If a value is not finite, the noise is negative, or the error is not a fraction.
         """
         if not math.isfinite(threshold):
             raise InputError(f"The threshold is {threshold}. Give it as a finite number.")
-        return replace(cls.from_curve([threshold], [1.0], noise=noise, cut=cut), method="threshold")
+        step = cls.from_curve([threshold], [1.0], noise=noise, cut=cut)
+        return replace(step, method="threshold").with_error(selection_error)
 
     @classmethod
     def from_curve(
@@ -92,6 +106,7 @@ class Selection(SelectionFunction):
         *,
         noise: float | None = None,
         cut: float | None = None,
+        selection_error: float | None = None,
     ) -> "Selection":
         """Straight lines between points of D(s): 0 before the first, flat after the last.
 
@@ -104,6 +119,8 @@ class Selection(SelectionFunction):
             σ_d, in the unit of `brightness`. It is 0 unless given.
         cut
             Pulses measured below this do not count. The default is where the curve starts.
+        selection_error
+            The 1 σ uncertainty of its position, as a fraction. See `with_error`.
 
         Returns
         -------
@@ -113,7 +130,8 @@ class Selection(SelectionFunction):
         ------
         InputError
             If the lists differ in length, a value is not finite, a probability is outside 0–1,
-            the noise is negative, or the curve is 0 everywhere above the cut.
+            the noise is negative, the error is not a fraction, or the curve is 0 everywhere above
+            the cut.
         """
         s, chance = finite_array(brightness, "brightness"), finite_array(probability, "probability")
         if len(s) != len(chance) or len(s) == 0:
@@ -138,7 +156,7 @@ class Selection(SelectionFunction):
             cut=curve.start if cut is None else float(cut),
             method="curve",
             noise_source="assumed" if noise is None else "given",
-        )
+        ).with_error(selection_error)
 
     @classmethod
     def from_injections(
@@ -164,13 +182,15 @@ class Selection(SelectionFunction):
             Each injection's true brightness, whether it was found, and its measured brightness
             (NaN where there is none). `injected` may instead be a whole table of `Injections`.
         noise
-            σ_d, in place of the scatter at the three brightest levels.
+            σ_d, in place of the scatter at the three brightest levels. Not for `"empirical"`.
         cut
             Pulses measured below this do not count. The default is 2 for S/N, and otherwise
             where the selection starts.
         method
-            `"direct"` fits recovery against measured brightness. `"forward"` models recovery
-            against injected brightness. `"auto"` is direct if missed injections were measured.
+            `"direct"` fits recovery against measured brightness, and `"forward"` against injected
+            brightness; both take the noise to be Gaussian and unbiased. `"empirical"` models the
+            bias and the scatter that the injections show. `"auto"` is direct if missed injections
+            were measured and otherwise forward, but empirical if that does not reproduce them.
         calibrate
             Map measured brightness, the pulses' too, onto the injected scale.
         noise_id
@@ -195,22 +215,54 @@ class Selection(SelectionFunction):
             injected = Injections.from_arrays(
                 injected, detected, measured, noise_id, unit, width_ms, measured_width_ms
             )
-        estimator = Estimator(injected, method, calibrate, noise)
-        return cls(**field_values(estimator.estimate(cut)), _estimator=estimator)
+        selection, estimator = estimate(injected, method, calibrate, noise, cut)
+        return cls(**field_values(selection), _estimator=estimator)
+
+    def with_error(self, fraction: float | None) -> "Selection":
+        """The same curve or threshold, with an uncertain position. A fit carries that into N.
+
+        Parameters
+        ----------
+        fraction
+            The 1 σ uncertainty of the brightness at which the selection turns on: 0.1 for 10 %.
+            0 makes the selection exact, and None leaves it as it is.
+
+        Returns
+        -------
+        Selection
+            Its `replicas` are the curve stretched along the brightness axis. They keep its cut.
+
+        Raises
+        ------
+        InputError
+            If the fraction is not from 0 to below 1, or the selection came from injections.
+        """
+        if fraction is None:
+            return self
+        if self.method not in ("curve", "threshold"):
+            raise position.error_with_injections()
+        return replace(self, position_error=position.checked_error(fraction) or None)
 
     @cached_property
     def replicas(self) -> Sequence["Selection"]:
-        """Selections that the injections could as well have given; none without injections.
+        """Selections that are as plausible as this one; none if it is exact.
 
-        There are 32, in pairs that err in opposite directions. Their scatter is this selection's
-        uncertainty.
+        There are 32, in pairs that err in opposite directions. Their scatter is the uncertainty
+        that comes from the number of injections, or from `with_error`.
         """
+        if self.position_error:
+            factors = position.stretch_factors(self.position_error).tolist()
+            return [Selection(**field_values(position.stretched(self, k))) for k in factors]
         if self.injections is None:
             return ()
-        estimator = self._estimator
-        given = self.noise if self.noise_source == "given" else None
-        if estimator is None or not estimator.was_made_from(self.injections, given):
-            estimator = Estimator(self.injections, self.method, bool(self.calibration), given)
+        estimator, noise = self._estimator, self.noise if self.noise_source == "given" else None
+        # A selection that was loaded or altered has no fits of its own.
+        if (
+            not estimator
+            or estimator.injections is not self.injections
+            or estimator.given_noise != noise
+        ):
+            estimator = fitted(self.injections, self.method, bool(self.calibration), noise)
         return [Selection(**field_values(replica)) for replica in estimator.replicas(self)]
 
     def scaled(self, factor: float) -> "Selection":
@@ -228,9 +280,13 @@ class Selection(SelectionFunction):
         """
         if factor == 1:
             return self
-        curve = self.curve.stretched(factor)
         return Selection(
-            curve, self.noise * factor, self.cut * factor, self.method, self.noise_source
+            self.curve.stretched(factor),
+            self.noise * factor,
+            self.cut * factor,
+            self.method,
+            self.noise_source,
+            empirical=self.empirical and self.empirical.scaled(factor),
         )
 
     def to_dict(self) -> dict[str, Any]:

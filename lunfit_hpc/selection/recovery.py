@@ -67,6 +67,15 @@ class RecoveryFit:
         """The fit as straight lines in probability."""
         return self._tabulate(self._coefficients)[0]
 
+    def past_the_turn_on(self, brightness: Floats) -> Flags:
+        """Where recovery has levelled off. Under a ceiling the fit may creep up to the end."""
+        expected, curve = self(brightness), self.curve()
+        relative = expected / expected.max()
+        half, most = (curve.first_reaching(x * expected.max()) or np.inf for x in (0.5, 0.8))
+        # A logistic reaches 98 % at 2.8 times the distance from its midpoint to 80 %.
+        beyond = brightness >= most + 1.8 * max(most - half, 0)
+        return (relative >= 0.98) | ((relative >= 0.8) & beyond)
+
     def reweighted_curves(self, weights: Floats) -> list[Curve]:
         """The fit again, with the same bends, for each row of weights on the injections."""
         trials = np.stack([np.bincount(self._bin, row) for row in weights])
@@ -112,7 +121,12 @@ class RecoveryFit:
             gradient = (transposed @ (found - trials * chance)[..., None])[..., 0]
             gradient -= ridge * coefficients
             hessian = (transposed * (trials * chance * (1 - chance))[:, None]) @ basis
-            step = np.linalg.solve(hessian + ridge * np.eye(start.shape[1]), gradient[..., None])
+            hessian += ridge * np.eye(start.shape[1])
+            try:
+                step = np.linalg.solve(hessian, gradient[..., None])
+            except np.linalg.LinAlgError:
+                # A wild brightness, as of a failed fit, can swamp the ridge.
+                step = np.linalg.pinv(hessian) @ gradient[..., None]
             if (step[..., 0] * gradient).sum(axis=1).max() < 1e-4:
                 break
             proposal = coefficients + damping[:, None] * step[..., 0]

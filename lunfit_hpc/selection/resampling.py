@@ -14,6 +14,13 @@ _CANDIDATES = 96  # random splits, from which the 16 are chosen
 _FEWEST_CLUSTERS = 8  # fewer stretches of noise cannot be split in enough ways, and are ignored
 
 
+def noise_clusters(injections: Injections) -> Integers:
+    """A number for each injection, from 0 up, that is equal for those that share their noise."""
+    if injections.noise_id is not None and len(np.unique(injections.noise_id)) >= _FEWEST_CLUSTERS:
+        return np.unique(injections.noise_id, return_inverse=True)[1]
+    return np.arange(len(injections.injected))
+
+
 def half_samples(injections: Injections, influences: Floats) -> Floats:
     """Weights on the injections: a row of ones, then pairs of rows that are complementary halves.
 
@@ -22,10 +29,7 @@ def half_samples(injections: Injections, influences: Floats) -> Floats:
     scatter, so they are chosen to give each column of `influences` its exact variance. A column
     holds each injection's pull on one quantity that is estimated.
     """
-    t = injections.injected
-    cluster = np.arange(len(t))
-    if injections.noise_id is not None and len(np.unique(injections.noise_id)) >= _FEWEST_CLUSTERS:
-        cluster = np.unique(injections.noise_id, return_inverse=True)[1]
+    t, cluster = injections.injected, noise_clusters(injections)
     rng, count = np.random.default_rng(SEED), cluster.max() + 1
     brightness = np.bincount(cluster, t) / np.bincount(cluster)
     rank = np.argsort(np.lexsort((rng.random(count), brightness)))[cluster]

@@ -1,6 +1,6 @@
 """The few facts about a selection function that a result records and prints."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 from lunfit_hpc.selection.equations import Calibration, SelectionFunction
@@ -19,8 +19,8 @@ class SelectionSummary:
     Attributes
     ----------
     method
-        `"direct"` or `"forward"` for one estimated from injections; `"curve"` or `"threshold"`
-        for one that was given.
+        `"direct"`, `"forward"` or `"empirical"` for one estimated from injections; `"curve"` or
+        `"threshold"` for one that was given.
     noise
         σ_d, the scatter of measured brightness about true brightness, in the pulses' unit.
     noise_source
@@ -31,6 +31,9 @@ class SelectionSummary:
         The line that maps measured brightness onto the injected scale, if one was fitted.
     n_injected
         The number of injections, or None for a selection that was given.
+    position_error
+        The 1 σ uncertainty of a given selection's position, as a fraction. It is in JSON only if
+        there is one.
     """
 
     method: str
@@ -39,6 +42,7 @@ class SelectionSummary:
     cut: float
     calibration: Calibration | None
     n_injected: int | None
+    position_error: float | None = field(default=None, metadata={"only_if_set": True})
 
     @classmethod
     def of(cls, selection: SelectionFunction) -> Self:
@@ -51,9 +55,12 @@ class SelectionSummary:
             cut=selection.cut,
             calibration=selection.calibration,
             n_injected=None if injections is None else len(injections.injected),
+            position_error=selection.position_error,
         )
 
     def __str__(self) -> str:
         method = self.method + (", calibrated" if self.calibration else "")
+        if self.position_error:
+            method += f" placed to ± {100 * self.position_error:.3g} %"
         noise = f"σ_d = {self.noise:.3g} ({_NOISE_SOURCES[self.noise_source]})"
         return f"{method}, cut at {self.cut:.4g}, {noise}"

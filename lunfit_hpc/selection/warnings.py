@@ -9,7 +9,6 @@ from lunfit_hpc.selection.equations import SelectionFunction
 from lunfit_hpc.selection.recovery import RecoveryFit
 from lunfit_kernels.arrays import Floats
 
-_WORST_REDUCED_CHI2 = 10.0  # high, since there may be only one degree of freedom
 _MOST_ODD_WIDTHS = (
     0.2  # the share of pulses that may be under half or over twice the injected width
 )
@@ -52,17 +51,6 @@ def coverage_warnings(
             "well. Inject a hundred or more where recovery is between 10 % and 90 %."
         )
         yield Notice("few_injections", message)
-
-
-def misfit_warnings(selection: SelectionFunction) -> Iterator[Notice]:
-    """`poor_selection_fit`, if the forward model misses the injections' recovery."""
-    if (selection.reduced_chi2 or 0) > _WORST_REDUCED_CHI2:
-        message = (
-            f"The forward model misses the injections' recovery (reduced χ² "
-            f"{selection.reduced_chi2:.1f}). Look at its figure, and check --noise: the turn-on "
-            "cannot be sharper than σ_d."
-        )
-        yield Notice("poor_selection_fit", message)
 
 
 def width_warnings(

@@ -12,8 +12,11 @@ import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import Injections
-from lunfit_hpc.selection.equations import Calibration
+from lunfit_hpc.selection.checks import FALSE_ALARM_RATE
+from lunfit_hpc.selection.equations import Calibration, field_values, with_warnings
+from lunfit_hpc.selection.estimate import fitted, misfit_warning
 from lunfit_hpc.selection.function import Selection
+from lunfit_hpc.selection.paper import paper_method
 from lunfit_hpc.selection.recovery import quantile_bins
 from lunfit_kernels.arrays import Flags, Floats
 
@@ -115,7 +118,7 @@ def by_width(pooled: Selection) -> WidthSelection:
     if not recovered.any():
         raise InputError("Too few injections were recovered at every width. Inject more.")
     found = {
-        j: _level(pooled, _rows(injections, index == j), omega[j])
+        j: _level(pooled, _rows(injections, index == j), omega[j], int(recovered.sum()))
         for j in np.flatnonzero(recovered)
     }
     levels = [found[min(found, key=lambda other: abs(other - j))] for j in range(len(omega))]
@@ -143,17 +146,33 @@ def _rows(injections: Injections, chosen: Flags) -> Injections:
     return replace(injections, **arrays)
 
 
-def _level(pooled: Selection, injections: Injections, omega: float) -> Selection:
-    try:
-        return Selection.from_injections(
-            injections,
-            noise=pooled.noise if pooled.noise_source == "given" else None,
-            cut=pooled.cut,
-            method="forward" if pooled.method == "forward" else "auto",
-            calibrate=pooled.calibration is not None,
+def _level(pooled: Selection, injections: Injections, omega: float, count: int) -> Selection:
+    """The selection at one of `count` widths. The likelihood of widths needs a paper's method.
+
+    Where the pooled selection is empirical, the direct method may fail. The forward one then takes
+    its place, since it follows the recovery against true brightness whatever the measurement does.
+    """
+    noise = pooled.noise if pooled.noise_source == "given" else None
+    methods = ["forward" if pooled.method == "forward" else paper_method(injections)]
+    if methods == ["direct"] and not pooled.is_gaussian:
+        methods.append("forward")
+    for method in methods:
+        try:
+            estimator = fitted(injections, method, pooled.calibration is not None, noise)
+            level = estimator.estimate(pooled.cut)
+        except InputError as error:
+            raise InputError(f"At width {np.exp(omega):.3g} ms: {error}") from error
+        misfit = estimator.misfit(level)
+        # Each width is one more chance of a false alarm.
+        if misfit.p_value * count >= FALSE_ALARM_RATE:
+            break
+    else:
+        remedy = (
+            "A fit of widths takes the noise to be Gaussian and unbiased. Try --calibrate or a "
+            "higher --cut, and compare N."
         )
-    except InputError as error:
-        raise InputError(f"At width {np.exp(omega):.3g} ms: {error}") from error
+        level = with_warnings(level, misfit_warning(level, misfit, remedy))
+    return Selection(**field_values(level), _estimator=estimator)
 
 
 def _measured_error(

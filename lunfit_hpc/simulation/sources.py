@@ -12,7 +12,7 @@ from lunfit_hpc.core.limits import MAX_SIMULATED_PULSES
 from lunfit_hpc.core.records import Injections
 from lunfit_hpc.models import Model, get_model
 from lunfit_hpc.selection import Selection
-from lunfit_kernels.arrays import Floats
+from lunfit_kernels.arrays import Flags, Floats
 
 Parameters = Mapping[str, float] | Sequence[float] | Floats
 Seed = int | np.random.SeedSequence | np.random.Generator
@@ -54,7 +54,8 @@ def simulate_pulses(
 ) -> Simulation:
     """Emit `n_total` pulses, or emit until `n_detected` are detected.
 
-    Each is measured as s = t + Normal(0, σ_d) and detected with probability D(s).
+    Each is measured as s = t + Normal(0, σ_d) and detected with probability D(s). An empirical
+    selection draws both from its own response.
 
     Parameters
     ----------
@@ -98,8 +99,8 @@ def simulate_pulses(
             raise too_many
         else:
             size = min(max(2 * (n_detected or 0), emitted), _CHUNK)
-        measured = _draw(table, size, rng) + selection.noise * rng.standard_normal(size)
-        kept = np.flatnonzero(rng.random(size) < selection(measured))
+        measured, detected = _observe(selection, _draw(table, size, rng), rng)
+        kept = np.flatnonzero(detected & (measured >= selection.cut))
         if n_detected is not None and found + len(kept) >= n_detected:
             kept = kept[: n_detected - found]
             size = int(kept[-1]) + 1
@@ -127,12 +128,12 @@ def simulate_injections(
     Returns
     -------
     Injections
-        A table that `Selection.from_injections` takes. Missed injections are measured too.
+        A table that `Selection.from_injections` takes. Missed injections are measured too, unless
+        the selection is empirical: that models only the recovered ones, and the others get NaN.
     """
     rng = np.random.default_rng(seed)
     injected = np.repeat(np.asarray(levels, dtype=float), per_level)
-    measured = injected + selection.noise * rng.standard_normal(len(injected))
-    detected = rng.random(len(injected)) < selection.curve(measured)
+    measured, detected = _observe(selection, injected, rng)
     return Injections(injected, detected, _as_measured(measured, selection), unit=selection.unit)
 
 
@@ -146,10 +147,22 @@ def typical_selection() -> Selection:
 def typical_injections(selection: Selection, count: int, *, seed: int = SEED) -> Injections:
     """About `count` injections at 50 levels, from far below the turn-on to well above it."""
     complete = max(selection.curve.turn_on(0.95), 0.0) + 3 * selection.noise
+    if not selection.is_gaussian:
+        # Measured brightness may be on another scale than true brightness.
+        complete = 1.3 * selection.recovery.turn_on(0.95)
     levels = 1.5 * (complete or 1.0) * np.arange(1, 51) / 50
     return simulate_injections(
         selection, levels, count // 50, seed=np.random.SeedSequence([seed, 1])
     )
+
+
+def _observe(selection: Selection, t: Floats, rng: np.random.Generator) -> tuple[Floats, Flags]:
+    """Each pulse's measured brightness, and whether it is detected. No cut is applied."""
+    if selection.empirical is not None:
+        measured = selection.empirical.draw(t, rng)
+        return measured, ~np.isnan(measured)
+    measured = t + selection.noise * rng.standard_normal(len(t))
+    return measured, rng.random(len(t)) < selection.curve(measured)
 
 
 def _as_measured(brightness: Floats, selection: Selection) -> Floats:

@@ -28,7 +28,7 @@ _GRID_KEYS = (
 )  # fmt: skip
 _SELECTION_OPTIONS = (
     "threshold", "selection", "injections", "noise", "cut", "calibrate", "measured_column",
-    "method", *TABLE_OPTIONS,
+    "method", "selection_error", *TABLE_OPTIONS,
 )  # fmt: skip
 _LOGISTIC_KEYS = ("midpoint", "scale")
 _DEFAULT_BOUND_FACTOR = 2.0  # the bound on N over the true N: the truth is in the prior's middle
@@ -219,6 +219,7 @@ class _GridReader:
             has_source = any(getattr(options, key) is not None for key in SELECTION_SOURCES)
             if None not in logistic.values():
                 selection = _logistic(**logistic, noise=options.noise, cut=options.cut)
+                selection = selection.with_error(options.selection_error)
             elif has_source and not any(logistic.values()):
                 selection = selection_from(options)
             else:

@@ -18,6 +18,12 @@ SELECTION_SOURCES = ("injections", "selection", "threshold", "groups")
 TABLE_OPTIONS = tuple(hint.name for hint in fields(TableHints))
 
 
+def _fraction(value: Any) -> float:
+    if not 0 <= parsing.number(value) < 1:
+        raise ValueError("give a fraction from 0 to below 1, such as 0.1 for 10 %")
+    return parsing.number(value)
+
+
 @dataclass(frozen=True)
 class SelectionOptions:
     """Where one selection function comes from, and how it is made."""
@@ -39,7 +45,19 @@ class SelectionOptions:
     measured_column: str | None = option(
         parsing.text, "NAME", "The injections' column of measured brightness."
     )
-    method: str = choice("How injections become a selection.", "auto", "direct", "forward")
+    method: str = choice(
+        "How injections become a selection. Default: direct or forward if that reproduces them, "
+        "else empirical.",
+        "auto",
+        "direct",
+        "forward",
+        "empirical",
+    )
+    selection_error: float | None = option(
+        _fraction,
+        "FRACTION",
+        "The 1 σ uncertainty of a curve's or threshold's position (0.1 for 10 %).",
+    )
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from lunfit_hpc.io.stored.hdf5 import is_hdf5
 from lunfit_hpc.io.tables.hints import TableHints
 from lunfit_hpc.io.tables.inputs import read_curve, read_injections
 from lunfit_hpc.selection import Selection
+from lunfit_hpc.selection.position import error_with_injections
 from lunfit_hpc.workflow.options import SELECTION_SOURCES, FitOptions, SelectionOptions
 
 
@@ -23,6 +24,8 @@ def selection_source(options: FitOptions) -> str:
             f"A fit needs exactly one selection. {found}: use --injections FILE, --selection FILE, "
             "--threshold S or --groups FILE."
         )
+    if options.injections is not None and options.selection_error is not None:
+        raise error_with_injections()
     return given[0]
 
 
@@ -31,7 +34,8 @@ def selection_from(options: FitOptions) -> Selection:
     source = selection_source(options)
     if options.threshold is not None:
         _refuse_injection_options(options, "--threshold")
-        return Selection.from_threshold(options.threshold, noise=options.noise, cut=options.cut)
+        step = Selection.from_threshold(options.threshold, noise=options.noise, cut=options.cut)
+        return step.with_error(options.selection_error)
     own = SelectionOptions(**{f.name: getattr(options, f.name) for f in fields(SelectionOptions)})
     return _read_selection(own, options.unit, options.hints, _version(getattr(options, source)))
 
@@ -77,11 +81,14 @@ def _read_selection(
             return estimate_selection(replace(injections, unit=unit or injections.unit), options)
     assert options.selection is not None
     if is_hdf5(options.selection):
-        return _stored_selection(options.selection, options)
+        stored = _stored_selection(options.selection, options)
+        with located(options.selection):
+            return stored.with_error(options.selection_error)
     _refuse_injection_options(options, "a curve")
     points = read_curve(options.selection, hints)
     with located(options.selection):
-        return Selection.from_curve(*points, noise=options.noise, cut=options.cut)
+        curve = Selection.from_curve(*points, noise=options.noise, cut=options.cut)
+    return curve.with_error(options.selection_error)
 
 
 def _stored_selection(path: Path, options: SelectionOptions) -> Selection:
@@ -105,6 +112,9 @@ def _stored_selection(path: Path, options: SelectionOptions) -> Selection:
         SelectionOptions(measured_column=options.measured_column), "a stored selection"
     )
     method = used.method if options.method == "auto" else options.method
+    # `auto` chooses afresh, since the empirical method cannot take a given noise.
+    if options.method == "auto" and method == "empirical" and noise is not None:
+        method = "auto"
     calibrate = options.calibrate or used.calibrate
     wanted = SelectionOptions(noise=noise, cut=cut, method=method, calibrate=calibrate)
     with located(path):

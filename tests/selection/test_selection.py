@@ -110,9 +110,8 @@ def test_auto_is_forward_when_missed_injections_were_not_measured():
 
 def test_a_biased_measurement_is_noticed_and_calibrated():
     true, detected, measured = inject(logistic)
-    assert codes(lf.Selection.from_injections(true, detected, 1.3 * measured - 0.9)) == [
-        "biased_measurement"
-    ]
+    biased = lf.Selection.from_injections(true, detected, 1.3 * measured - 0.9, method="direct")
+    assert codes(biased) == ["biased_measurement", "poor_selection_fit"]
     found = lf.Selection.from_injections(true, detected, 3.4 * measured - 2, calibrate=True)
     assert (found.calibration.slope, found.noise) == pytest.approx((3.4, 0.4), rel=0.06)
     assert found.to_dict()["half_measured"] == pytest.approx(2.4, abs=0.06) and not found.warnings
@@ -190,12 +189,14 @@ def test_calibration_under_a_ceiling_leaves_unbiased_data_alone():
 
 def test_the_chime_injections(lunfit, shared, tmp_path):
     table = shared / "data" / "chime" / "injections.csv"
-    document = json.loads(lunfit("selection", table, "--json", "--out", tmp_path / "s.h5").stdout)
-    assert (document["half_measured"], document["half_true"]) == pytest.approx(
-        (2.05, 2.35), abs=0.06
+    direct, auto = (
+        json.loads(lunfit("selection", table, "--json", *flags).stdout)
+        for flags in (["--method", "direct"], ["--out", tmp_path / "s.h5"])
     )
-    assert document["noise"] == pytest.approx(0.53, abs=0.02)
-    assert [warning["code"] for warning in document["warnings"]] == ["biased_measurement"]
+    assert (direct["half_measured"], direct["half_true"]) == pytest.approx((2.05, 2.35), abs=0.06)
+    assert direct["noise"] == pytest.approx(0.53, abs=0.02)
+    assert [w["code"] for w in direct["warnings"]] == ["biased_measurement", "poor_selection_fit"]
+    assert (auto["method"], auto["warnings"]) == ("empirical", [])
     assert (tmp_path / "s.png").stat().st_size > 10_000
 
 

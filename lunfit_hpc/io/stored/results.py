@@ -20,9 +20,10 @@ from lunfit_hpc.results.result import FORMAT_VERSION, Result
 from lunfit_hpc.results.serialising import from_json
 from lunfit_hpc.selection import Calibration, Selection
 from lunfit_hpc.selection.curve import Curve
+from lunfit_hpc.selection.response import EmpiricalResponse
 
 RESULT, SELECTION = "lunfit-result", "lunfit-selection"
-VERSIONS = {RESULT: FORMAT_VERSION, SELECTION: 1}
+VERSIONS = {RESULT: FORMAT_VERSION, SELECTION: 2}
 _GROUP_KEYS = ("name", "obs_time", "scale", "start_mjd", "end_mjd")
 _SELECTION_KEYS = ("noise", "cut", "method", "noise_source", "unit", "order", "reduced_chi2")
 _CURVE_POINTS = 400
@@ -169,7 +170,12 @@ def _selection_items(selection: Selection, prefix: str) -> dict[str, Any]:
     settings["calibration"] = selection.calibration and vars(selection.calibration)
     settings["warnings"] = [notice.to_dict() for notice in selection.warnings]
     curve = np.column_stack((selection.curve.edges, selection.curve.coefficients))
+    settings["position_error"] = selection.position_error
     items = {"settings": settings, "curve": curve}
+    if response := selection.empirical:
+        columns = _arrays(response)
+        settings["response"] = {k: v for k, v in vars(response).items() if k not in columns}
+        items["response"] = _table(columns)
     if selection.injections is not None:
         items["injections"] = _table(_arrays(selection.injections))
     return {prefix + name: item for name, item in items.items()}
@@ -177,18 +183,24 @@ def _selection_items(selection: Selection, prefix: str) -> dict[str, Any]:
 
 def _selection(items: Mapping[str, Any], prefix: str) -> Selection:
     settings, curve = items[prefix + "settings"], items[prefix + "curve"]
+    # Version 1 has neither a response nor a position's error.
+    response = settings.get("response") and EmpiricalResponse(
+        **_columns(items[prefix + "response"]), **settings["response"]
+    )
     selection = Selection(
         Curve(curve[:, 0].copy(), curve[:, 1:].copy()),
         **{key: settings[key] for key in _SELECTION_KEYS},
         calibration=settings["calibration"] and Calibration(**settings["calibration"]),
         warnings=tuple(Notice(**warning) for warning in settings["warnings"]),
+        empirical=response,
+        position_error=settings.get("position_error"),
     )
     if (table := items.get(prefix + "injections")) is None:
         return selection
     return replace(selection, injections=Injections(**_columns(table), unit=selection.unit))
 
 
-def _arrays(record: Pulses | Injections) -> dict[str, np.ndarray]:
+def _arrays(record: Pulses | Injections | EmpiricalResponse) -> dict[str, np.ndarray]:
     values = {entry.name: getattr(record, entry.name) for entry in fields(record)}
     return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
