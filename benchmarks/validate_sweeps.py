@@ -77,7 +77,7 @@ def paper_tables(sweep: Sweep) -> None:
             for model, parameters in MODELS.items()
             for label, column, name in (
                 *((name, f"{model}_{name}", name) for name in (*parameters, "N")),
-                ("N, averaged over models", "N", "N"),
+                ("N, averaged over models", "averaged_N", "N"),
             )
         ),
     )

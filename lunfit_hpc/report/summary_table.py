@@ -14,12 +14,20 @@ SummaryRow = dict[str, Any]
 _ENDINGS = {level: "" if level == "median" else f"_{level}" for level in LEVELS}
 _DERIVED = ("N", "nulling_fraction", "rate_per_hour")
 _LIMITS = {"lower": "_at_least", "upper": "_at_most"}  # one-sided, at 95 %
-AVERAGED_COLUMNS = tuple(
+ESTIMATE_COLUMNS = tuple(
     name + ending
     for endings in (_ENDINGS, _LIMITS)
     for name in _DERIVED
     for ending in endings.values()
 )
+# What the estimate is, and the average of the models of a fixed shape beside it.
+BESIDE_ESTIMATE_COLUMNS = (
+    "kind",
+    "method",
+    "fit_p_value",
+    *(f"averaged_{name}{ending}" for name in _DERIVED for ending in _ENDINGS.values()),
+)
+ESTIMATE_QUANTITY = "N of the estimate"  # names its rows in a sweep's `coverage.csv`
 # Ranks are called not calibrated below this p-value. It is small because a sweep tests many
 # quantities, and some of them would fall below the usual 0.05 by chance.
 MISCALIBRATED_P_VALUE = 1e-3
@@ -32,7 +40,9 @@ def result_row(result: Result) -> SummaryRow:
     An interval stays one list until the table is written, which halves rank 0's traffic.
     """
     row = {name: getattr(result, name) for name in ("n_detected", "max_pulses", "best_model")}
-    row |= _packed("{}", vars(result.averaged))
+    row |= {name: getattr(result.estimate, name) for name in ("kind", "method", "fit_p_value")}
+    row |= _packed("{}", {name: getattr(result.estimate, name) for name in _DERIVED})
+    row |= _packed("averaged_{}", vars(result.averaged))
     for name, bounds in vars(result.limits).items():
         row |= {name + ending: getattr(bounds, side) for side, ending in _LIMITS.items() if bounds}
     for name, model in result.models.items():

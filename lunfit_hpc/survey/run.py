@@ -13,7 +13,8 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.stored.results import save_result
 from lunfit_hpc.parallel.farm import Farm, Outcomes, Task
 from lunfit_hpc.report.summary_table import (
-    AVERAGED_COLUMNS,
+    BESIDE_ESTIMATE_COLUMNS,
+    ESTIMATE_COLUMNS,
     SummaryRow,
     remove_figures,
     result_row,
@@ -26,8 +27,8 @@ from lunfit_hpc.workflow.fit import fit_file
 from lunfit_hpc.workflow.options import FitOptions
 
 _FIRST_COLUMNS = (
-    "source", "status", "error", "n_detected", "best_model", *AVERAGED_COLUMNS,
-    "obs_time", "period", "period_from", "max_pulses", "unit",
+    "source", "status", "error", "n_detected", "best_model", *ESTIMATE_COLUMNS,
+    "obs_time", "period", "period_from", "max_pulses", "unit", *BESIDE_ESTIMATE_COLUMNS,
 )  # fmt: skip
 
 

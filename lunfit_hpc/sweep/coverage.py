@@ -6,13 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from lunfit_hpc.models import get_models
-from lunfit_hpc.report.summary_table import MISCALIBRATED_P_VALUE, SummaryRow
+from lunfit_hpc.fitting.setup import models_of, wants_flexible
+from lunfit_hpc.report.summary_table import ESTIMATE_QUANTITY, MISCALIBRATED_P_VALUE, SummaryRow
+from lunfit_hpc.results.estimate import LIMIT
 from lunfit_hpc.sweep.calibration import uniformity_p_value
 from lunfit_hpc.sweep.job_file import SourceGrid
 
 # For each interval, the probability that it holds and the endings of its two columns.
 _LEVELS = {"68": (0.6827, "_lower", "_upper"), "95": (0.95, "_lower95", "_upper95")}
+# No central interval reaches the bound on N, where the truth lies if a source does not null. There
+# the estimate's intervals count as reaching further, by this share of the 95 % one's width.
+_REACH_AT_BOUND = 0.1
 
 
 class GridScore:
@@ -30,10 +34,13 @@ class GridScore:
         self._columns = {
             name: (f"{self._model}_{name}", f"true_{name}") for name in (*grid.parameter_names, "N")
         }
-        fitted = {each.name for each in get_models(grid.options.model)}
+        fitted = {each.name for each in models_of(grid.options)}
         self._has_rivals = fitted > {self._model}
         if fitted != {self._model}:
-            self._columns["N averaged over models"] = "N", "true_N"
+            self._columns["N averaged over models"] = "averaged_N", "true_N"
+        # Where only the true model is fitted, the estimate is that model's N.
+        if fitted != {self._model} or wants_flexible(grid.options):
+            self._columns[ESTIMATE_QUANTITY] = "N", "true_N"
         self._counts: Counter[Any] = Counter()
         self._ranks: dict[str, list[float]] = {name: [] for name in self._columns}
 
@@ -52,13 +59,18 @@ class GridScore:
         counts["preferred"] += row["best_model"] == self._model
         counts["checked"] += row[f"{row['best_model']}_fit_p_value"] is not None
         counts["poor_fit"] += "poor_fit" in row["warnings"]
+        counts["limit"] += row["kind"] == LIMIT
+        counts["limit_holds"] += row["N_at_least"] <= row["true_N"]
+        on_bound = row["true_N"] == row["max_pulses"]
+        reach_at_bound = _REACH_AT_BOUND * _width(row, "N") if on_bound else 0.0
         for name, (estimate, truth) in self._columns.items():
             # A parameter that a prior fixes has no interval to test.
             if estimate in row and (truth == "true_N" or _width(row, estimate) > 0):
                 counts[name, "tested"] += 1
+                reach = reach_at_bound if name == ESTIMATE_QUANTITY else 0.0
                 for level, (_, lower, upper) in _LEVELS.items():
                     counts[name, level] += (
-                        row[estimate + lower] <= row[truth] <= row[estimate + upper]
+                        row[estimate + lower] <= row[truth] <= row[estimate + upper] + reach
                     )
                 if self._from_prior and f"rank_{name}" in row:
                     self._ranks[name].append(row[f"rank_{name}"])
@@ -90,7 +102,8 @@ class GridScore:
         -------
         dict
             The grid's entry in `lunfit sweep --json`: the counts of sources, the fractions that
-            prefer the true model and that warn of a poor fit, and the coverage.
+            prefer the true model, that warn of a poor fit, whose estimate is only a limit and
+            whose lower limit on N holds, and the coverage.
         """
         counts = self._counts
         return {
@@ -101,6 +114,8 @@ class GridScore:
             "n_failed": counts["failed"],
             "true_model_preferred": self._share("preferred", "ok") if self._has_rivals else None,
             "poor_fit_rate": self._share("poor_fit", "checked"),
+            "limit_rate": self._share("limit", "ok"),
+            "lower_limit_holds": self._share("limit_holds", "ok"),
             "coverage": self.coverage(),
         }
 
@@ -136,6 +151,11 @@ class GridScore:
                     p_value < MISCALIBRATED_P_VALUE
                 )
             lines.append(text)
+        if score["n_fitted"]:
+            lines.append(
+                f"  the estimate is only a limit in {100 * score['limit_rate']:.1f} %; "
+                f"the lower limit on N holds in {100 * score['lower_limit_holds']:.1f} %"
+            )
         return "\n".join(lines)
 
 

@@ -14,7 +14,9 @@ from scipy import special
 from lunfit_hpc.core import limits, parsing
 from lunfit_hpc.core.digests import digest
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.models import DEFAULT_MODELS, Model, get_model, get_models
+from lunfit_hpc.fitting.setup import models_of
+from lunfit_hpc.models import DEFAULT_MODELS, Model, get_model
+from lunfit_hpc.models.flexible import FLEXIBLE
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.sweep.toml_sections import Section, read_sections
 from lunfit_hpc.workflow.fingerprints import fingerprints
@@ -156,6 +158,8 @@ class _GridReader:
         models = FitOptions().updated({"model": value}, self._folder).model
         if len(models) != 1 or models[0] == "all":
             raise ValueError("name one true model, and write another [[grid]] for another")
+        if models[0].lower() == FLEXIBLE:
+            raise ValueError("it can be fitted but not simulated, so name it in fit.model instead")
         get_model(models[0])
         return models[0]
 
@@ -259,8 +263,8 @@ class _GridReader:
                     raise table.error_at(key, f"{key} belongs under [selection]. Move it there.")
             options = self._updated(options, table)
             with table.errors_at("model"):
-                get_models(options.model or DEFAULT_MODELS)
-        others = () if from_prior else DEFAULT_MODELS
+                models_of(options)
+        others = () if from_prior else (FLEXIBLE, *DEFAULT_MODELS)
         return replace(options, model=options.model or tuple(dict.fromkeys((*others, true_model))))
 
     def _updated(

@@ -13,13 +13,19 @@ from lunfit_hpc import __version__
 from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.records import Pulses
 from lunfit_hpc.fitting.fit import fit_pulses
-from lunfit_hpc.fitting.setup import has_own_priors
+from lunfit_hpc.fitting.setup import has_own_priors, models_of
 from lunfit_hpc.io.atomic import write_text
 from lunfit_hpc.io.tables.files import write_rows
 from lunfit_hpc.io.text import read_text
-from lunfit_hpc.models import Model, get_model, get_models
+from lunfit_hpc.models import Model, get_model
 from lunfit_hpc.parallel.farm import Farm, Outcomes, Task, task_seed
-from lunfit_hpc.report.summary_table import AVERAGED_COLUMNS, SummaryRow, result_row, write_summary
+from lunfit_hpc.report.summary_table import (
+    BESIDE_ESTIMATE_COLUMNS,
+    ESTIMATE_COLUMNS,
+    SummaryRow,
+    result_row,
+    write_summary,
+)
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.simulation.sources import Simulation, simulate_injections, simulate_pulses
 from lunfit_hpc.sweep import calibration
@@ -30,7 +36,10 @@ from lunfit_hpc.workflow.fit import priors_for
 from lunfit_hpc.workflow.options import FitOptions
 
 _Source = tuple[int, int, tuple[float, ...], int]  # the grid's position, the count, θ, the repeat
-_RESULT_COLUMNS = ("status", "error", "n_detected", "max_pulses", "best_model", *AVERAGED_COLUMNS)
+_RESULT_COLUMNS = (
+    "status", "error", "n_detected", "max_pulses", "best_model",
+    *ESTIMATE_COLUMNS, *BESIDE_ESTIMATE_COLUMNS,
+)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -165,8 +174,8 @@ def simulate_and_fit(
 
 def _has_limit(options: FitOptions) -> bool:
     """Whether a source with no detections gets an upper limit, which needs the user's priors."""
-    own = (has_own_priors(model, dict(options.prior)) for model in get_models(options.model))
-    return options.n_prior == "uniform" and any(own)
+    own = (has_own_priors(model, dict(options.prior)) for model in models_of(options))
+    return options.n_prior_for_models(0) == "uniform" and any(own)
 
 
 def _simulate(
@@ -179,7 +188,7 @@ def _simulate(
             priors_for(model, grid.options, grid.selection),
             grid.selection,
             max_pulses=grid.options.max_pulses,
-            n_prior=grid.options.n_prior,
+            n_prior=grid.options.n_prior_for_models(count),
             min_detected=count,
             rng=rng,
         )

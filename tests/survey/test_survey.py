@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -43,6 +44,8 @@ def test_a_trial_catalogue_is_recovered(lunfit, tmp_path, read_csv):
         for row in rows
     ]
     assert sum(inside) >= 18  # of 24; right intervals give fewer for 1 seed in 8,000
+    assert all(0 <= float(row["fit_p_value"]) <= 1 for row in rows)
+    assert (silent["kind"], silent["method"]) == ("limit", "models")
     assert (silent["status"], silent["n_detected"]) == ("ok", "0")
     assert float(silent["nulling_fraction_at_least"]) > 0.95
     assert (tmp_path / "out/nulling_fractions.png").stat().st_size > 10_000
@@ -59,6 +62,32 @@ def test_a_row_is_the_stored_result_and_that_of_lunfit_fit(survey, lunfit, tmp_p
         float(row["exponential_k"]) == stored["models"]["exponential"]["parameters"]["k"]["median"]
     )
     assert float(row["exponential_k_jy"]) == pytest.approx(10 * float(row["exponential_k"]))
+
+
+def test_a_row_follows_the_estimate_with_the_average_beside_it(survey, tmp_path):
+    catalogue = "source,pulses,period,model\nA,a.csv,1,flexible lognormal exponential\nB,a.csv,1,\n"
+    _, rows = survey(catalogue)
+    assert [row["method"] for row in rows] == ["flexible", "models"]
+    for row in rows:
+        stored = lf.load(tmp_path / "out" / row["result"]).to_dict()
+        assert row["kind"] == stored["estimate"]["kind"]
+        for name in ("N", "nulling_fraction", "rate_per_hour"):
+            assert float(row[name]) == stored["estimate"][name]["median"]
+            assert float(row[f"{name}_upper95"]) == stored["estimate"][name]["upper95"]
+            assert float(row[f"{name}_at_least"]) == stored["limits"][name]["lower"]
+            assert float(row[f"averaged_{name}_lower"]) == stored["averaged"][name]["lower"]
+
+
+def test_a_survey_of_the_first_release_is_done_again(lunfit, tmp_path, read_csv):
+    old = shutil.copytree(Path(__file__).parents[1] / "stored/survey-v1", tmp_path / "old")
+    before = read_csv(old / "summary.csv")
+    command = "survey", old / "catalogue.csv", "--no-plots", "--out"
+    assert "4 to be done again, as lunfit-hpc version changed" in lunfit(*command, old).stderr
+    lunfit(*command, tmp_path / "new")
+    after = read_csv(old / "summary.csv")
+    assert after == read_csv(tmp_path / "new/summary.csv")
+    assert set(before[0]) < set(after[0])
+    assert {lf.load(old / row["result"]).format_version for row in after} == {2}
 
 
 def test_columns_override_the_flags_as_people_write_them(tmp_path):

@@ -58,6 +58,28 @@ def test_the_fit_is_calibrated(calibrate, tmp_path, job):
     assert len(list(tmp_path.glob("calibration_*.png"))) == with_figure
 
 
+@pytest.mark.parametrize(("given", "expected"), [("auto", "uniform"), ("log-uniform",) * 2])
+def test_n_is_drawn_from_the_prior_of_the_models_fit(calibrate, monkeypatch, given, expected):
+    """The flexible model, whose own prior is log-uniform, stands beside them."""
+    seen, draw = set(), calibration._draw_count
+
+    def noting_draw(bound, n_prior, rng):
+        seen.add(("drawn", n_prior))
+        return draw(bound, n_prior, rng)
+
+    def noting_fit(*arguments, **options):
+        result = fit_pulses(*arguments, **options)
+        seen.add(("fitted", result.settings.n_prior))
+        return result
+
+    monkeypatch.setattr(calibration, "_draw_count", noting_draw)
+    monkeypatch.setattr("lunfit_hpc.sweep.run.fit_pulses", noting_fit)
+    job = JOB.replace("20000", f'20000, n_prior = "{given}", model = "flexible exponential"')
+    grid = calibrate(job, "--no-plots", "--repeats", 2)
+    assert seen == {("drawn", expected), ("fitted", expected)}
+    assert grid["coverage"][-1]["quantity"] == "N of the estimate"
+
+
 def test_a_likelihood_that_forgets_the_noise_is_caught(calibrate, monkeypatch):
     fit = fit_pulses
 

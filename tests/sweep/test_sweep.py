@@ -9,6 +9,7 @@ import pytest
 from scipy import special
 
 from lunfit_hpc import __version__
+from lunfit_hpc.sweep.coverage import GridScore
 from lunfit_hpc.sweep.job_file import read_job
 
 ROOT = Path(__file__).parents[2]
@@ -50,6 +51,7 @@ def test_the_paper_job_is_the_papers_campaign():
         assert (grid.selection.noise, grid.conventional, len(grid)) == (0.4, True, 80)
         logistic = special.expit((s - 2.1) / 0.22) * (s >= 2)
         np.testing.assert_allclose(grid.selection(s), logistic, atol=2e-4)
+        assert grid.options.n_prior == grids[f"{name}-10M"].options.n_prior == "uniform"
         assert grids[f"{name}-10M"].bound_factor == 20
         assert grids[f"{name}-log-uniform"].options.n_prior == "log-uniform"
 
@@ -80,6 +82,55 @@ def test_rows_hold_the_truth_and_recover_it(sweep, tmp_path, read_csv):
     assert len(list((tmp_path / "out").iterdir())) == 4  # no file for each simulation
     heading = f"# Run by lunfit-hpc {__version__} with --seed 2024\n"
     assert (tmp_path / "out/job-as-run.toml").read_text() == heading + JOB
+
+
+@pytest.mark.parametrize(
+    ("models", "method", "quantities"),
+    [
+        ("", "flexible", ["N averaged over models", "N of the estimate"]),
+        ("flexible exponential", "flexible", ["N of the estimate"]),
+        ("lognormal exponential", "models", ["N averaged over models", "N of the estimate"]),
+        ("exponential", "models", []),
+    ],
+)
+def test_the_estimate_is_scored(sweep, tmp_path, read_csv, models, method, quantities):
+    (grid,) = json.loads(sweep(f'{JOB}fit.model = "{models}"').stdout)["grids"]
+    rows = read_csv(tmp_path / "out/summary.csv")
+    lines = {line["quantity"]: line for line in read_csv(tmp_path / "out/coverage.csv")}
+    assert {row["method"] for row in rows} == {method} and list(lines) == ["k", "N", *quantities]
+    assert all(row["N_upper"] == row["averaged_N_upper"] for row in rows) == (method == "models")
+    for quantity in quantities:
+        column = "averaged_N" if "averaged" in quantity else "N"
+        inside = [
+            int(row[f"{column}_lower"]) <= int(row["true_N"]) <= int(row[f"{column}_upper"])
+            for row in rows
+        ]
+        assert float(lines[quantity]["coverage68"]) == np.mean(inside)
+    assert grid["limit_rate"] == np.mean([row["kind"] == "limit" for row in rows])
+    held = [float(row["N_at_least"]) <= int(row["true_N"]) for row in rows]
+    assert grid["lower_limit_holds"] == np.mean(held)
+
+
+@pytest.mark.parametrize(
+    ("bound", "upper95", "covered"), [(1000, 991, 1), (1000, 989, 0), (2000, 991, 0)]
+)
+def test_an_interval_need_only_come_near_a_truth_on_the_bound(tmp_path, bound, upper95, covered):
+    """Within a tenth of its width, which is 100."""
+    (tmp_path / "job.toml").write_text(JOB)
+    score = GridScore(read_job(tmp_path / "job.toml")[0][0])
+    ends = {
+        "": -40,
+        "_lower": -70,
+        "_upper": -20,
+        "_lower95": -100,
+        "_upper95": 0,
+        "_at_least": -99,
+    }
+    row = {"status": "ok", "kind": "no_nulling", "true_N": 1000, "max_pulses": bound}
+    row |= {"best_model": "exponential", "exponential_fit_p_value": None, "warnings": ""}
+    score.add(row | {f"N{end}": upper95 + offset for end, offset in ends.items()})
+    (line,) = score.coverage()
+    assert (line["coverage68"], line["coverage95"]) == (0, covered)
 
 
 def test_a_grown_job_keeps_its_rows_and_a_changed_one_does_not(sweep, tmp_path, read_csv):
@@ -161,6 +212,7 @@ def test_a_job_saved_on_windows_is_read(tmp_path):
         ("no_checks = true", "noise = 1", 6, "belongs under [selection]"),
         ("no_checks = true", "prior = { kk = 1 }", 5, "a prior for 'kk'"),
         ('"exponential"', '"all"', 9, "one true model"),
+        ('"exponential"', '"flexible"', 9, "name it in fit.model"),
         ("k = [0.5, 1]", "mu = 1", 10, "unknown key 'mu'"),
         ("k = [0.5, 1]", "", 10, "the true k is not given"),
         ("[0.5, 1]", "[0.5, -1]", 10, "not defined"),
@@ -189,10 +241,14 @@ def test_too_many_sources_are_refused(sweep):
     assert "above the limit" in sweep(JOB, "--repeats", 10**30, status=2).stderr
 
 
-def test_a_sweep_of_the_first_release_resumes(lunfit, tmp_path, monkeypatch):
-    stored = ROOT / "tests/stored/sweep-v1"
-    shutil.copytree(stored, tmp_path, dirs_exist_ok=True)
-    monkeypatch.setattr("lunfit_hpc.parallel.farm.__version__", "1.0.0")
-    outcome = lunfit("sweep", tmp_path / "job.toml", "--out", tmp_path, "--no-plots", "--json")
-    assert json.loads(outcome.stdout)["n_resumed"] == 2
-    assert (tmp_path / "summary.csv").read_text() == (stored / "summary.csv").read_text()
+def test_a_sweep_of_the_first_release_is_reported_and_done_again(lunfit, tmp_path, read_csv):
+    old = shutil.copytree(ROOT / "tests/stored/sweep-v1", tmp_path / "old")
+    before = read_csv(old / "summary.csv")
+    lunfit("report", old, "--out", page := tmp_path / "page.html")
+    assert "2 of 2 simulated sources were fitted" in page.read_text()
+    command = "sweep", old / "job.toml", "--no-plots", "--out"
+    assert "2 to be done again, as lunfit-hpc version changed" in lunfit(*command, old).stderr
+    lunfit(*command, tmp_path / "new")
+    after = read_csv(old / "summary.csv")
+    assert after == read_csv(tmp_path / "new/summary.csv")
+    assert set(before[0]) < set(after[0])
