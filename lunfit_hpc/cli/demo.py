@@ -32,6 +32,7 @@ def command(out: Path, plot_format: str, seed: int, as_json: bool) -> None:
     """
     from lunfit_hpc import Selection, fit
     from lunfit_hpc.io.tables.samples import write_simulation
+    from lunfit_hpc.results.text import supposing
     from lunfit_hpc.simulation.sources import simulate_pulses, typical_injections, typical_selection
 
     telescope = typical_selection()
@@ -42,11 +43,14 @@ def command(out: Path, plot_format: str, seed: int, as_json: bool) -> None:
     result = fit(pulses, selection, obs_time=_OBS_TIME, period=_PERIOD, source="demo", seed=seed)
     deliver(result, as_json=as_json)
 
-    truth = _TRUTH | {"N": _EMITTED, "nulling_fraction": 1 - _EMITTED * _PERIOD / _OBS_TIME}
-    fitted = result.models["lognormal"].parameters
-    click.echo(f"\n{'simulated log-normal':<24}{'truth':<10}fitted", err=as_json)
-    for name, value in truth.items():
-        click.echo(f"  {name.replace('_', ' '):<22}{value:<10,g}{fitted[name]}", err=as_json)
+    counts = {"N": _EMITTED, "nulling_fraction": 1 - _EMITTED * _PERIOD / _OBS_TIME}
+    for title, truth, fitted in (
+        ("the estimate", counts, vars(result.estimate)),
+        (supposing(["lognormal"]), _TRUTH | counts, result.models["lognormal"].parameters),
+    ):
+        click.echo(f"\n{title:<32}{'truth':<10}fitted", err=as_json)
+        for name, value in truth.items():
+            click.echo(f"  {name.replace('_', ' '):<30}{value:<10,g}{fitted[name]}", err=as_json)
 
     from lunfit_hpc.plots.style import save_figures
 

@@ -7,7 +7,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from lunfit_hpc.io.tables.files import read_table
+from lunfit_hpc.io.tables.surveys import estimate_kinds
 from lunfit_hpc.plots.style import BLUE, GREY, RED, plain, styled
+from lunfit_hpc.results.estimate import MEASUREMENT
 
 _MOST_NAMED = 60  # sources whose names fit on one page; a larger survey is drawn without names
 # The warnings for which a source is drawn in another colour.
@@ -16,19 +18,21 @@ _SERIOUS_WARNINGS = {"weakly_constrained", "poor_fit", "models_disagree", "prior
 
 @styled
 def survey_figures(summary: str | Path) -> dict[str, Figure]:
-    """Each source's nulling fraction, in order, over their histogram. Empty if there are none."""
+    """Each source's estimate or limit, in order, over a histogram. Empty without any period."""
     table = read_table(summary)
-    median, lower, upper = (
+    median, lower, upper, least, most = (
         table.numbers(f"nulling_fraction{end}", allow_blank=True)
-        for end in ("", "_lower", "_upper")
+        for end in ("", "_lower", "_upper", "_at_least", "_at_most")
     )
-    rows = np.argsort(median, kind="stable")[: np.isfinite(median).sum()]
+    measured = np.array(estimate_kinds(table)) == MEASUREMENT
+    undetected = ~measured & (table.numbers("n_detected", allow_blank=True) == 0)
+    quoted = np.select([measured, undetected], [median, least], most)
+    rows = np.argsort(quoted, kind="stable")[: np.isfinite(quoted).sum()]
     if not len(rows):
         return {}
-    median, lower, upper = median[rows], lower[rows], upper[rows]
-    undetected = table.numbers("n_detected", allow_blank=True)[rows] == 0
     warned = [not _SERIOUS_WARNINGS.isdisjoint(codes.split()) for codes in table.text("warnings")]
-    flagged = np.array(warned)[rows] & ~undetected
+    quoted, lower, upper = quoted[rows], lower[rows], upper[rows]
+    measured, undetected, flagged = measured[rows], undetected[rows], np.array(warned)[rows]
 
     named = len(rows) <= _MOST_NAMED
     height = max(0.17 * len(rows), 1.6) if named else 5.0
@@ -37,19 +41,20 @@ def survey_figures(summary: str | Path) -> dict[str, Figure]:
     rank = np.arange(1, len(rows) + 1)
     size, width = (4.5, 1.2) if named else (1.5, max(150 / len(rows), 0.15) / 2.5)
     for chosen, colour, face, label in (
-        (~flagged & ~undetected, BLUE, BLUE, "median and 68 % interval"),
-        (flagged, RED, "white" if named else RED, "with a warning"),
+        (measured & ~flagged, BLUE, BLUE, "median and 68 % interval"),
+        (measured & flagged, RED, "white" if named else RED, "with a warning"),
     ):
         if chosen.any():
             sources.hlines(rank[chosen], lower[chosen], upper[chosen], colour, lw=width)
             sources.plot(
-                median[chosen], rank[chosen], "o", color=colour, mfc=face, ms=size, label=label
+                quoted[chosen], rank[chosen], "o", color=colour, mfc=face, ms=size, label=label
             )
-    if undetected.any():
-        limits = table.numbers("nulling_fraction_at_least", allow_blank=True)[rows][undetected]
-        sources.plot(
-            limits, rank[undetected], ">", color=GREY, ms=size + 1, label="no pulses: 95 % limit"
-        )
+    for chosen, marker, label in (
+        (~measured & ~undetected, "<", "95 % upper limit"),
+        (undetected, ">", "no pulses: 95 % lower limit"),
+    ):
+        if chosen.any():
+            sources.plot(quoted[chosen], rank[chosen], marker, color=GREY, ms=size + 1, label=label)
     if named:
         names = table.text("source")
         sources.set_yticks(rank, [plain(names[row][:28]) for row in rows], fontsize=8.5)
@@ -57,12 +62,12 @@ def survey_figures(summary: str | Path) -> dict[str, Figure]:
     else:
         sources.set_ylabel("Sources, in order of nulling fraction")
     sources.set_ylim(0.2, len(rows) + 0.8)
-    figure.legend(loc="outside upper center", ncols=3, markerscale=4.5 / size, handletextpad=0.1)
+    figure.legend(loc="outside upper center", ncols=2, markerscale=4.5 / size, handletextpad=0.1)
 
-    edges = np.linspace(min(median.min(), 0), 1, 11 if named else 26)
-    stack = [median[~flagged & ~undetected], median[flagged]]
+    edges = np.linspace(min(quoted.min(), 0), 1, 11 if named else 26)
+    stack = [quoted[measured & ~flagged], quoted[measured & flagged]]
     histogram.hist(stack, edges, stacked=True, color=(BLUE, RED), edgecolor="white", lw=0.4)
     histogram.yaxis.set_major_locator(MaxNLocator(3, integer=True))
-    histogram.set(xlabel="Nulling fraction", ylabel="Sources")
-    histogram.set_xlim(min(lower.min(), 0) - 0.02, 1.02)
+    histogram.set(xlabel="Nulling fraction", ylabel="Measured")
+    histogram.set_xlim(min(lower[measured].min(initial=0), quoted.min()) - 0.02, 1.02)
     return {"nulling_fractions": figure}

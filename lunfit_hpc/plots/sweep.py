@@ -17,7 +17,9 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from lunfit_hpc.io.tables.files import Table, read_table
 from lunfit_hpc.models import BUILTIN
-from lunfit_hpc.plots.style import BLUE, COLOURS, GREY, ORANGE, RED, plain, styled
+from lunfit_hpc.models.flexible import FLEXIBLE
+from lunfit_hpc.plots.style import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, plain, styled
+from lunfit_hpc.results.text import supposing
 from lunfit_kernels.arrays import Flags, Floats
 
 _MOST_ROWS = 6  # of panels in a figure, one for each number of pulses; more would not fit a page
@@ -115,6 +117,8 @@ def _read_grids(table: Table) -> list[_FittedGrid]:
         wanted = [*ranks, *evidences, *filled("conventional_", "", rows)]
         wanted += [f"true_{quantity}" for quantity in quantities]
         wanted += [f"{model}_{quantity}{end}" for quantity in quantities for end in _INTERVAL]
+        if "method" in table.names and FLEXIBLE in np.array(table.text("method"))[rows]:
+            wanted += [f"N{end}" for end in _INTERVAL]
         rivals = [column for column in evidences if column != f"{model}_log_evidence"]
         parameters = [quantity for quantity in quantities if quantity != "N"]
         columns = {column: numbers(column)[rows] for column in wanted}
@@ -162,7 +166,13 @@ def _against_truth(
     x, truths, *estimates = grid.typical(design, *columns)
     order = np.argsort(x)
     axes.plot(x[order], truths[order], "--", color=GREY, lw=1, label="truth")
-    _bars(axes, x, estimates, marker="o", color=BLUE, label="LuNfit, 68 % interval")
+    label = "LuNfit, 68 % interval"
+    if quantity in grid.columns:  # the estimate's N, where that is not from the models
+        flexible = grid.typical(design, *(grid.columns[quantity + end] for end in _INTERVAL))
+        style = {"marker": "D", "color": GREEN, "elinewidth": 3.0, "alpha": 0.6}
+        _bars(axes, x, list(flexible), label="the estimate (flexible), 68 % interval", **style)
+        label = supposing([grid.model])
+    _bars(axes, x, estimates, marker="o", color=BLUE, label=label)
     others = [(quantity, RED, "s", "scaled histogram, fitted")]
     others += [("N_counted", ORANGE, "^", "scaled histogram, summed")] * (quantity == "N")
     for name, colour, marker, label in others if compare else ():
@@ -187,7 +197,7 @@ def _recovery(grid: _FittedGrid, designs: Sequence[str], compare: bool) -> Figur
         for quantity, axes in zip(grid.quantities, row, strict=True):
             _against_truth(axes, grid, design, quantity, compare)
         row[0].text(0.05, 0.93, _pulses(design), transform=row[0].transAxes, va="top")
-    _legend(figure, panels[0, -1], 4 if len(grid.quantities) > 2 else 2)
+    _legend(figure, panels[0, -1], 4 if len(grid.quantities) > 2 and "N" not in grid.columns else 2)
     return figure
 
 

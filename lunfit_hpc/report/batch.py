@@ -10,15 +10,18 @@ import numpy as np
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.stored.results import load
 from lunfit_hpc.io.tables.files import Table, read_table
+from lunfit_hpc.io.tables.surveys import estimate_kinds
 from lunfit_hpc.io.text import read_text
 from lunfit_hpc.plots.survey import survey_figures
 from lunfit_hpc.plots.sweep import planned_figures
 from lunfit_hpc.report import markup
 from lunfit_hpc.report.markup import Html, tag
-from lunfit_hpc.report.quoting import AVERAGED, quoted
+from lunfit_hpc.report.quoting import QUANTITIES, is_unseen, quoted
 from lunfit_hpc.report.result import settings
-from lunfit_hpc.report.summary_table import MISCALIBRATED_P_VALUE
+from lunfit_hpc.report.summary_table import ESTIMATE_QUANTITY, MISCALIBRATED_P_VALUE
+from lunfit_hpc.results.estimate import LIMIT, NO_NULLING
 from lunfit_hpc.results.result import Result
+from lunfit_hpc.results.text import METHODS
 
 # A survey's settings and advice come from its first results, since opening thousands is slow.
 _SETTINGS_READ = 200
@@ -49,11 +52,12 @@ def survey_results(summary: Path, most: int | None = None) -> Iterator[Result]:
 
 
 def _survey(table: Table, summary: Path) -> Iterator[Html]:
-    status, verdicts = Counter(table.text("status")), table.text("verdict")
-    limited = sum("only a limit" in verdict for verdict in verdicts)
+    status, kinds = Counter(table.text("status")), Counter(estimate_kinds(table))
     verdict = f"{status['ok']:,} of {len(table):,} sources were fitted."
-    if limited:
-        verdict += f" For {limited:,} of them the data give only a limit."
+    if kinds[LIMIT]:
+        verdict += f" For {kinds[LIMIT]:,} of them the data give only a limit."
+    if kinds[NO_NULLING]:
+        verdict += f" For {kinds[NO_NULLING]:,} the nulling fraction is consistent with 0."
     yield tag("p", verdict, class_="verdict")
     # A summary that was copied without its results/ still makes a report.
     stored = (summary.parent / "results").is_dir()
@@ -64,41 +68,58 @@ def _survey(table: Table, summary: Path) -> Iterator[Html]:
         for notice in reversed(result.warnings)
     }
     yield markup.warnings([*_failures(table, "source"), *_warning_counts(table, advice)])
-    caption = "The nulling fraction of each source that has one."
+    origin = _origin(table)
+    caption = f"The nulling fraction of each source that has one, {origin}."
     figures = (markup.figure(each, caption) for each in survey_figures(summary).values())
     yield markup.section("Figure", *figures, layout="figures")
-    note = "Averaged over the models: medians with 68 % intervals, or 95 % limits. Click to sort."
+    note = f"Estimates {origin}: medians with 68 % intervals, or 95 % limits. Click to sort."
     yield markup.section("Sources", tag("p", note, class_="quiet"), _sources(table))
     if results:
         scope = f"Of the first {len(results)} results." if len(results) < status["ok"] else ""
         yield markup.section("Settings", tag("p", scope, class_="quiet"), _settings(results))
 
 
+def _methods(table: Table) -> list[str]:
+    """A table of version 1.0 has no such column, as its estimates all came from the models."""
+    if "method" in table.names:
+        return table.text("method")
+    return ["models" if status == "ok" else "" for status in table.text("status")]
+
+
+def _origin(table: Table) -> str:
+    """Where the table's estimates come from, the commonest first."""
+    counts = Counter(filter(None, _methods(table))).most_common()
+    return " or ".join(METHODS.get(name, name) for name, _ in counts) or "where it was fitted"
+
+
 def _sources(table: Table) -> Html:
-    detected, verdicts = table.numbers("n_detected", allow_blank=True), table.text("verdict")
-    sources = zip(table.text("source"), verdicts, strict=True)
+    detected, methods = table.numbers("n_detected", allow_blank=True), _methods(table)
+    kinds, unseen = estimate_kinds(table), list(map(is_unseen, detected, methods))
+    sources = zip(table.text("source"), table.text("verdict"), strict=True)
     columns: dict[str, list[Any]] = {
         "source": [tag("span", source, title=verdict) for source, verdict in sources],
         "detected": ["" if np.isnan(count) else (f"{count:,.0f}", count) for count in detected],
     }
-    for name, heading in AVERAGED.items():
+    for name, heading in QUANTITIES.items():
         ends = ("", "_lower", "_upper", "_at_least", "_at_most")
         values = np.array([table.numbers(name + end, allow_blank=True) for end in ends]).T.tolist()
-        cells = [_estimate(name, *row) for row in zip(values, verdicts, detected, strict=True)]
+        cells = [_estimate(name, *row) for row in zip(values, kinds, unseen, strict=True)]
         if any(cells):
             columns[heading] = cells
+    if len(set(methods) - {""}) > 1:
+        columns["method"] = methods
     columns["best model"] = table.text("best_model")
     remarks = zip(table.text("error"), table.text("warnings"), strict=True)
     columns["warnings"] = [f"failed: {error}" if error else codes for error, codes in remarks]
     return markup.table(list(columns), zip(*columns.values(), strict=True), sortable=True)
 
 
-def _estimate(name: str, values: list[float], verdict: str, n_detected: float) -> object:
+def _estimate(name: str, values: list[float], kind: str, unseen: bool) -> object:
     median, lower, upper, least, most = values
     if np.isnan(values).any():
         return ""
     interval = {"median": median, "lower": lower, "upper": upper}
-    text = quoted(name, interval, {"lower": least, "upper": most}, verdict, n_detected)
+    text = quoted(name, interval, {"lower": least, "upper": most}, kind, unseen)
     return markup.stacked(text), {"≥": least, "≤": most}.get(text[0], median)
 
 
@@ -137,9 +158,15 @@ def _sweep(table: Table, summary: Path) -> Iterator[Html]:
     labels = list(zip(coverage.text("grid"), coverage.text("quantity"), strict=True))
     counts, p_values = (coverage.numbers(name, True) for name in ("n_sources", "rank_p_value"))
     rates = {level: coverage.numbers(f"coverage{level}") for level in (68, 95)}
+    if (own := np.array(coverage.text("quantity")) == ESTIMATE_QUANTITY).any():
+        held = 100 * np.average(rates[95][own], weights=counts[own])
+        verdict += f" The estimate, {_origin(table)}, holds the true N within {held:.1f}% of its"
+        verdict += " 95% intervals."
     if len(coverage):
         pooled = [100 * np.average(rate, weights=counts) for rate in rates.values()]
-        verdict += f" The truth is within {pooled[0]:.1f}% of the 68% intervals"
+        verdict += (
+            f" Over all quantities, the truth is within {pooled[0]:.1f}% of the 68% intervals"
+        )
         verdict += f" and {pooled[1]:.1f}% of the 95% ones."
     yield tag("p", verdict, class_="verdict")
     uncalibrated = [

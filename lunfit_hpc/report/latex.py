@@ -5,11 +5,13 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 from lunfit_hpc.core.formatting import as_latex
-from lunfit_hpc.report.quoting import AVERAGED, quoted
+from lunfit_hpc.report.quoting import QUANTITIES, quoted_estimate
 from lunfit_hpc.results.records import ModelResult
 from lunfit_hpc.results.result import Result
+from lunfit_hpc.results.text import METHODS
 
 _Row = tuple[int, str, str]  # the block between two rules, the label and the cell
+_DATA, _ESTIMATE, _PARAMETERS, _IN_JY, _EVIDENCE, _AVERAGE, _WARNINGS = range(7)
 
 _PER_TABLE = 4  # sources that fit across a page
 _SYMBOLS = {name: f"$\\{name}$" for name in ("mu", "sigma", "alpha", "beta", "gamma")}
@@ -25,7 +27,8 @@ _ESCAPES = {sign: "\\" + sign for sign in "&%$#_{}"} | {
 }
 _CAPTION = (
     r"Luminosity functions and pulse counts. Values are medians with 68\,\% intervals, and limits "
-    r"are at 95\,\%. Rows without a model's name are averaged over the models by their evidence."
+    r"are at 95\,\%. Rows without a name in brackets are the estimate, {origin}. The others "
+    "hold only if the pulses follow the model that they name{average}."
 )
 
 
@@ -60,12 +63,21 @@ def _escaped_sign(sign: str) -> str:
 
 def _table(results: Sequence[Result]) -> str:
     columns = [{(block, label): cell for block, label, cell in _rows(each)} for each in results]
-    keys = sorted(dict.fromkeys(key for column in columns for key in column), key=lambda k: k[0])
     names = (re.sub(r"(?<=\d)([+-])(?=\d)", r"$\1$", escape(d.source or "")) for d in results)
+    methods = dict.fromkeys(result.estimate.method for result in results)
+    if len(methods) > 1:
+        for column, result in zip(columns, results, strict=True):
+            column[_ESTIMATE, "Method"] = result.estimate.method
+    keys = sorted(dict.fromkeys(key for column in columns for key in column), key=lambda k: k[0])
+    averaged = any(block == _AVERAGE for block, _ in keys)
+    caption = _CAPTION.format(
+        origin=" or ".join(METHODS[method] for method in methods),
+        average=", or are averaged over those models by their evidence" if averaged else "",
+    )
     lines = [
         r"\begin{table}[htbp]",
         r"\centering",
-        rf"\caption{{{_CAPTION}}}",
+        rf"\caption{{{caption}}}",
         r"\renewcommand{\arraystretch}{1.25}",
         rf"\begin{{tabular}}{{l{'c' * len(results)}}}",
         r"\hline\hline",
@@ -79,34 +91,39 @@ def _table(results: Sequence[Result]) -> str:
 
 
 def _rows(result: Result) -> Iterator[_Row]:
-    yield 0, "Detections", as_latex(f"{result.n_detected:,}")
-    yield 0, "Brightness unit", escape(result.unit)
+    yield _DATA, "Detections", as_latex(f"{result.n_detected:,}")
+    yield _DATA, "Brightness unit", escape(result.unit)
     if result.obs_time:
-        yield 0, "Observing time (s)", as_latex(f"{result.obs_time:,.10g}")
+        yield _DATA, "Observing time (s)", as_latex(f"{result.obs_time:,.10g}")
     if result.period:
-        yield 0, "Period (s)", as_latex(f"{result.period:.6g}")
+        yield _DATA, "Period (s)", as_latex(f"{result.period:.6g}")
     for name, model in result.models.items():
         yield from _model_rows(escape(name), model, compared=len(result.models) > 1)
-    for name, label in AVERAGED.items():
-        if interval := getattr(result.averaged, name):
-            limits = vars(getattr(result.limits, name))
-            text = quoted(name, vars(interval), limits, result.verdict, result.n_detected)
-            yield 4, _SYMBOLS.get(name, label.capitalize()), as_latex(text)
+    for name, text in quoted_estimate(result).items():
+        yield _ESTIMATE, _label(name), as_latex(text)
+    if result.estimate.method != "models" and len(result.models) > 1:
+        for name, interval in vars(result.averaged).items():
+            if interval:
+                yield _AVERAGE, f"{_label(name)} (averaged)", as_latex(str(interval))
     if codes := dict.fromkeys(notice.code for notice in result.warnings):
         stacked = r"\\".join(escape(code.replace("_", " ")) for code in codes)
         yield (
-            5,
+            _WARNINGS,
             "Warnings",
             rf"\footnotesize\begin{{tabular}}[t]{{@{{}}c@{{}}}}{stacked}\end{{tabular}}",
         )
 
 
+def _label(quantity: str) -> str:
+    return _SYMBOLS.get(quantity, QUANTITIES[quantity].capitalize())
+
+
 def _model_rows(name: str, model: ModelResult, compared: bool) -> Iterator[_Row]:
     for key in [*model.priors, "N"]:
         symbol, interval = _SYMBOLS.get(key, escape(key)), model.parameters[key]
-        yield 1, f"{symbol} ({name})", as_latex(str(interval))
+        yield _PARAMETERS, f"{symbol} ({name})", as_latex(str(interval))
         if in_jy := (model.parameters_jy or {}).get(key):
-            yield 2, f"{symbol} for Jy ({name})", as_latex(str(in_jy))
+            yield _IN_JY, f"{symbol} for Jy ({name})", as_latex(str(in_jy))
     if compared:
         ratio = as_latex(f"{round(model.log_bayes_ratio, 1) + 0.0:,.1f}")
-        yield 3, rf"$\ln Z - \ln Z_\mathrm{{best}}$ ({name})", ratio
+        yield _EVIDENCE, rf"$\ln Z - \ln Z_\mathrm{{best}}$ ({name})", ratio

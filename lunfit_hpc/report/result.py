@@ -2,19 +2,21 @@
 
 from lunfit_hpc.report import markup
 from lunfit_hpc.report.markup import Html, tag
+from lunfit_hpc.report.quoting import QUANTITIES, quoted_estimate
 from lunfit_hpc.results.records import ModelResult
 from lunfit_hpc.results.result import Result
-from lunfit_hpc.results.text import data_rows, interval_rows, model_rows
-
-_CAPTIONS = {
-    "fit": "The detected pulses, each model's fit to them, and the residuals.",
-    "corner": "The posterior under the {} model.",
-    "selection": "The selection function{}.",
-}
+from lunfit_hpc.results.text import (
+    METHODS,
+    data_rows,
+    estimate_rows,
+    interval_rows,
+    model_rows,
+    supposing,
+)
 
 
 def result_html(result: Result) -> str:
-    """The verdict, the warnings and the table of estimates, for a notebook."""
+    """The verdict, the warnings, the estimate and the models, for a notebook."""
     source = tag("b", f"{result.source}: ") if result.source else ""
     return str(markup.styled_block(_verdict(result, source), _estimates(result)))
 
@@ -22,11 +24,7 @@ def result_html(result: Result) -> str:
 def result_page(result: Result) -> str:
     """One self-contained page."""
     drawn = sorted(result.figures().items(), key=lambda item: item[0].startswith("corner"))
-    figures = []
-    for name, figure in drawn:
-        kind, _, which = name.partition("_")
-        which = f", number {which}" if kind == "selection" and which else which
-        figures.append(markup.figure(figure, _CAPTIONS.get(kind, name).format(which)))
+    figures = [markup.figure(figure, _caption(result, name)) for name, figure in drawn]
     return markup.page(
         result.source or "Fit of the luminosity function",
         _verdict(result),
@@ -48,6 +46,23 @@ def settings(result: Result) -> dict[str, str]:
     return rows
 
 
+def _caption(result: Result, figure_name: str) -> str:
+    kind, _, which = figure_name.partition("_")
+    if kind == "corner":
+        return f"The posterior {supposing([which])}."
+    if kind == "selection":
+        return f"The selection function, number {which}." if which else "The selection function."
+    if kind != "fit":
+        return figure_name
+    if result.estimate.curves is None:
+        return "The detected pulses, each model's fit to them, and the residuals."
+    return (
+        "The detected pulses, the fits to them, and the residuals. Left: the flexible luminosity "
+        "function, from which the estimate comes; the area of its band is N, and below the cut no "
+        f"pulse constrains it. Right: the fits {supposing(result.models)}."
+    )
+
+
 def _verdict(result: Result, source: object = "") -> Html:
     notices = (
         (each.code + (f" ({each.model})" if each.model else ""), each.message)
@@ -60,6 +75,25 @@ def _verdict(result: Result, source: object = "") -> Html:
 
 
 def _estimates(result: Result) -> Html:
+    return markup.joined(
+        _estimate(result),
+        _models(result),
+        tag("p", "Values are medians with 68 % intervals, and limits are at 95 %.", class_="quiet"),
+    )
+
+
+def _estimate(result: Result) -> Html:
+    """The answer to quote, with its checks."""
+    estimate = result.estimate
+    rows = estimate_rows(estimate)
+    rows |= {QUANTITIES[name]: text for name, text in quoted_estimate(result).items()}
+    return markup.joined(
+        tag("h3", f"The estimate, {METHODS[estimate.method]}"),
+        markup.facts({label: markup.stacked(text) for label, text in rows.items()}),
+    )
+
+
+def _models(result: Result) -> Html:
     """A column for each model, in order of evidence."""
     ranked = result.ranked_models
     columns = [(model.name, _evidence(model) | model_rows(model)) for model in ranked]
@@ -70,8 +104,8 @@ def _estimates(result: Result) -> Html:
     labels = dict.fromkeys([*first, *(label for _, rows in columns for label in rows)])
     body = ([key, *(markup.stacked(rows.get(key, "")) for _, rows in columns)] for key in labels)
     return markup.joined(
+        tag("h3", "If" + supposing(result.models).removeprefix("if")),
         markup.table(["", *(name for name, _ in columns)], body),
-        tag("p", "Values are medians with 68 % intervals.", class_="quiet"),
     )
 
 
@@ -80,4 +114,5 @@ def _evidence(model: ModelResult) -> dict[str, str]:
     return {
         "probability": f"{model.probability:.2f}",
         "ln Z": f"{model.log_evidence:,.2f} ± {error:.2f} ({model.engine})",
+        "ln Bayes ratio": f"{round(model.log_bayes_ratio, 2) + 0.0:,.2f}",
     }

@@ -80,8 +80,11 @@ def test_the_summary_says_what_was_assumed(lunfit, folder):
 
 
 def test_the_demo_finds_its_truth_and_show_repeats_it(lunfit, folder):
-    document = json.loads(lunfit("demo", "--json").stdout)
-    nulling = document["averaged"]["nulling_fraction"]
+    demo = lunfit("demo", "--json")
+    document = json.loads(demo.stdout)
+    assert demo.stderr.index("the estimate") < demo.stderr.index("if the pulses are log-normal")
+    assert document["estimate"]["kind"] == "measurement"
+    nulling = document["estimate"]["nulling_fraction"]
     assert nulling["lower95"] < 0.7 < nulling["upper95"] and not document["warnings"]
     shown = lunfit("show", "lunfit-demo/result.h5", "--json", "--samples", "s.csv")
     assert json.loads(shown.stdout) == document

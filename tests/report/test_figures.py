@@ -1,10 +1,75 @@
-"""Drawing a figure leaves the caller's logging alone."""
+"""The figure of the fit shows the estimate, and drawing leaves the caller's logging alone."""
 
 import logging
 
+import numpy as np
 import pytest
 
 import lunfit_hpc as lf
+from benchmarks import width_sources
+from lunfit_hpc.plots.corner import corner_figure
+from lunfit_hpc.plots.detections import Bins, intrinsic
+from lunfit_hpc.plots.result import fit_figure
+
+
+def narrow(telescope, rng):
+    pulses = lf.simulate_pulses("lognormal", [1.0, 0.35], telescope, n_detected=500, seed=rng)
+    return lf.fit(pulses.brightness, telescope, max_pulses=5000)
+
+
+def in_erg(telescope, rng):
+    energies, selection = 1e37 * rng.lognormal(1, 1.5, 600), lf.Selection.from_threshold(1e37)
+    return lf.fit(energies, selection, obs_time=3600, unit="erg")
+
+
+def in_groups(telescope, rng):
+    groups = [lf.Group(name, telescope, 500.0, scale=scale) for name, scale in (("a", 1), ("b", 2))]
+    seen = [
+        lf.simulate_pulses("lognormal", [mu, 0.5], telescope, n_total=300, seed=rng).brightness
+        for mu in (1.3, 1.3 - np.log(2))
+    ]
+    names = np.repeat(["a", "b"], [len(each) for each in seen])
+    return lf.fit(np.concatenate(seen), groups, group=names, period=0.5)
+
+
+def with_widths(telescope, rng):
+    selection = width_sources.selection(width_sources.WIDTHS, 12, rng)
+    brightness, width_ms = width_sources.pulses(300, rng)
+    options = {"models": ["flexible", "exponential"], "fixed_selection": True, "checks": False}
+    return lf.fit(brightness, selection, width_ms=width_ms, max_pulses=3000, **options)
+
+
+@pytest.mark.parametrize("source", [narrow, in_erg, in_groups, with_widths])
+def test_the_stored_estimate_fits_the_pulses_and_its_band_opens(telescope, tmp_path, source):
+    source(telescope, np.random.default_rng(5)).save(tmp_path / "result.h5")
+    result = lf.load(tmp_path / "result.h5")
+    main, residuals = fit_figure(result).subfigs[0].axes[:2]
+    assert 0.1 < np.mean(residuals.lines[0].get_ydata() ** 2) < 2.5
+    (band,) = (each for each in main.collections if each.get_label() == "intrinsic, 95 %")
+    brightness, height = band.get_paths()[0].vertices.T
+
+    def spread(place):
+        ends = height[brightness == brightness[np.abs(brightness - place).argmin()]]
+        return ends.max() / ends.min()
+
+    assert main.get_xlim()[0] < (below := result.dataset.cut / 3)
+    assert spread(below) > 2 * spread(np.median(result.dataset.brightness))
+
+
+def test_the_area_under_each_intrinsic_curve_is_its_n(telescope):
+    brightness = np.random.default_rng(6).lognormal(3, 0.5, 2000)
+    result = lf.fit(brightness, telescope, max_pulses=5000)
+    bins, counts = Bins.of(result.dataset), result.estimate.samples["N"]
+    curves = intrinsic(result.estimate.curves, counts, bins)
+    areas = np.trapezoid(curves, np.log(bins.true)) / np.log(bins.edges[1] / bins.edges[0])
+    assert bins.logarithmic and np.median(areas / counts[: len(areas)]) == pytest.approx(
+        1, abs=0.01
+    )
+
+
+def test_one_pulse_has_both_panels_and_named_models_have_one(telescope, sparse_result):
+    assert len(fit_figure(lf.fit([5.0], telescope, max_pulses=100)).subfigs) == 2
+    assert len(fit_figure(sparse_result).subfigs) == 1
 
 
 @pytest.fixture
@@ -17,7 +82,7 @@ def sparse_result(telescope):
 def test_a_corner_plot_keeps_logging_disabled_and_logs_nothing(sparse_result, caplog, level):
     logging.disable(level)
     try:
-        assert "corner_lognormal" in sparse_result.figures()
+        assert corner_figure(sparse_result, "lognormal").axes
         assert logging.root.manager.disable == level
     finally:
         logging.disable(logging.NOTSET)

@@ -7,14 +7,22 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 import lunfit_hpc as lf
 from lunfit_hpc.core.errors import Notice
+from lunfit_hpc.core.formatting import as_latex
+from lunfit_hpc.plots.survey import survey_figures
 from lunfit_hpc.report import latex_table
 from lunfit_hpc.report.latex import escape
+from lunfit_hpc.results.intervals import Bounds
+from lunfit_hpc.results.records import Limits
 
+OLD_SURVEY = Path(__file__).parents[1] / "stored/survey-v1"
 HOSTILE = r"""<img src=x onerror="document.title='run'"></script> \input{x} 50% $a_b^c$ & #~ μ"""
 
 
@@ -72,6 +80,9 @@ def test_the_display_in_a_notebook(result):
     display = result._repr_html_()
     count = result.to_dict()["models"]["lognormal"]["parameters"]["N"]["median"]
     assert f"N {count} " in text_of(display).split("ln Z")[1]
+    estimate, models = text_of(display).split("If the pulses are log-normal or exponential")
+    assert f"from a flexible luminosity function N {result.estimate.N} " in estimate
+    assert "ln Bayes ratio 0.00" in models
     assert HOSTILE in text_of(display)
     assert "<script" not in display and "<img" not in display
 
@@ -116,6 +127,7 @@ def test_the_page_of_a_sweep(lunfit, tmp_path):
     lunfit("report", tmp_path, "--out", page := tmp_path / "page.html")
     text = text_of(page.read_text())
     assert "8 of 8 simulated sources were fitted" in text
+    assert "The estimate, from a flexible luminosity function, holds the true N" in text
     assert f"k 8 {100 * coverage['coverage68']:.1f} ±" in text
     assert "<img" in page.read_text() and "n_detected = 200" in text
 
@@ -123,9 +135,67 @@ def test_the_page_of_a_sweep(lunfit, tmp_path):
 def test_the_latex_table(result):
     table, document = latex_table(result).replace("${", "$"), result.to_dict()
     assert f"Detections & ${document['n_detected']}$" in table
-    assert f"\n$N$ & ${document['averaged']['N']['median']}" in table
+    rows = [
+        table.index(f"\n{label} & {as_latex(str(interval))}".replace("${", "$"))
+        for label, interval in (
+            ("$N$", result.estimate.N),
+            ("$N$ (lognormal)", result.models["lognormal"].parameters["N"]),
+            ("$N$ (averaged)", result.averaged.N),
+        )
+    ]
+    assert rows == sorted(rows) and "the estimate, from a flexible luminosity function" in table
     assert r"$\mu$ for Jy (lognormal) & $-1." in table
     assert escape(r"\a_b{c}%") == r"\textbackslash{}a\_b\{c\}\%"
+
+
+@pytest.mark.parametrize(
+    ("kind", "count", "nulling"),
+    [("measurement", None, None), ("no_nulling", None, "≤ 0.062"), ("limit", "≥ 938", "≤ 0.062")],
+)
+def test_the_kind_and_not_the_verdict_decides_what_is_quoted(result, kind, count, nulling):
+    limits = Limits(Bounds(938, 1000), Bounds(0, 0.062), Bounds(3376.8, 3600))
+    changed = replace(result, estimate=replace(result.estimate, kind=kind), limits=limits)
+    count, nulling = count or result.estimate.N, nulling or result.estimate.nulling_fraction
+    assert f"N {count} nulling fraction {nulling} rate" in text_of(changed._repr_html_())
+    assert f"\nNulling fraction & {as_latex(str(nulling))}" in latex_table(changed)
+
+
+def test_a_survey_of_the_first_release_is_reported(lunfit, tmp_path):
+    lunfit("report", OLD_SURVEY, "--out", page := tmp_path / "page.html")
+    text = text_of(page.read_text())
+    assert "For 2 of them the data give only a limit. For 1 the nulling fraction is" in text
+    for row in (r"bright \d+ \d+ [+±]", r"steady \d+ \d+ [^≤≥]*≤ 0", r"faint \d+ ≥", "silent 0 ≤"):
+        assert re.search(row, text)
+    assert "from the models" in text and "flexible" not in text
+    assert "from the models" in latex_table(lf.load(OLD_SURVEY / "results/faint.h5"))
+
+
+def test_the_figure_of_a_survey_draws_limits_as_limits(read_csv):
+    rows = {row["source"]: row for row in read_csv(OLD_SURVEY / "summary.csv")}
+    lines = survey_figures(OLD_SURVEY / "summary.csv")["nulling_fractions"].axes[0].lines
+    assert {line.get_marker(): list(line.get_xdata()) for line in lines} == {
+        "o": [float(rows["bright"]["nulling_fraction"])],
+        "<": [float(rows[name]["nulling_fraction_at_most"]) for name in ("steady", "faint")],
+        ">": [float(rows["silent"]["nulling_fraction_at_least"])],
+    }
+
+
+@pytest.mark.parametrize("old", [False, True], ids=["flexible", "models"])
+def test_the_weights_of_the_samples(lunfit, result, tmp_path, read_csv, old):
+    result = lf.load(OLD_SURVEY.with_name("result-v1.h5")) if old else result
+    result.save(tmp_path / "result.h5")
+    lunfit("show", tmp_path / "result.h5", "--samples", tmp_path / "samples.csv")
+    rows = read_csv(tmp_path / "samples.csv")
+    assert (rows[0]["model"] == "flexible") != old
+    counts = np.array([int(row["N"]) for row in rows])
+    for column, count in (("estimate_weight", result.estimate.N), ("weight", result.averaged.N)):
+        weights = np.array([float(row[column]) for row in rows])
+        assert weights.sum() == pytest.approx(1)
+        assert (
+            weights[counts < count.upper].sum()
+            < 0.842
+            < weights[counts <= count.upper].sum() + 0.002
+        )
 
 
 def test_latex_compiles(lunfit, result, survey, tmp_path):
