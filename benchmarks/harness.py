@@ -50,3 +50,10 @@ def print_table(rows: Iterable[Row]) -> None:
     print("| what | measured | target | met | detail |\n|---|---|---|---|---|")
     for row in rows:
         print(row, flush=True)
+
+
+def print_rows(header: str, rows: Iterable[Iterable[object]]) -> None:
+    """Print a Markdown table. The header's cells are separated by bars."""
+    print(f"\n| {header} |\n" + "|---" * (header.count("|") + 1) + "|")
+    for row in rows:
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)

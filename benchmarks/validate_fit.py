@@ -6,7 +6,6 @@ python -m benchmarks.validate_fit CHECK [--data FOLDER]
 import csv
 import json
 from collections import defaultdict
-from collections.abc import Iterable
 from pathlib import Path
 
 import click
@@ -15,19 +14,13 @@ import numpy as np
 import lunfit_hpc as lf
 from benchmarks import width_sources
 from benchmarks.evidence import importance_evidence
-from benchmarks.harness import OUT
+from benchmarks.harness import OUT, print_rows
 from benchmarks.speed_fit import EACH_MODEL, REFERENCE
 from lunfit_hpc.core.formatting import with_errors
 from lunfit_hpc.plots.style import save_figures
 from lunfit_hpc.simulation.sources import typical_selection
 from lunfit_hpc.workflow.fit import fit_file
 from lunfit_hpc.workflow.options import FitOptions
-
-
-def _table(header: str, rows: Iterable[Iterable[object]]) -> None:
-    print(f"\n| {header} |\n" + "|---" * (header.count("|") + 1) + "|")
-    for row in rows:
-        print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
 def _coverage(results: list[lf.Result], truth: int) -> list[str]:
@@ -69,7 +62,7 @@ def reference(data: Path) -> None:
         "dynesty": {"engine": "dynesty"},
         "dynesty, N sampled": {"sample_n": True},
     }
-    _table(
+    print_rows(
         "engine | ln Z | in its own errors | points",
         ([name, *worst(how)] for name, how in engines.items()),
     )
@@ -89,7 +82,9 @@ def dynesty(data: Path) -> None:
     offsets = np.array([run.log_evidence for run in runs]) - fit().models["lognormal"].log_evidence
     bias = f"{offsets.mean():+.3f} ± {offsets.std(ddof=1) / 50**0.5:.3f}"
     stated = np.mean([run.log_evidence_error for run in runs])
-    _table("bias | scatter | stated error", [[bias, f"{offsets.std(ddof=1):.3f}", f"{stated:.3f}"]])
+    print_rows(
+        "bias | scatter | stated error", [[bias, f"{offsets.std(ddof=1):.3f}", f"{stated:.3f}"]]
+    )
 
 
 def models(data: Path) -> None:
@@ -123,7 +118,7 @@ def models(data: Path) -> None:
     header = (
         "model | engine | true N | fitted N | truths in the 95 % intervals | ln Z − second method"
     )
-    _table(header, (row(seed, name) for seed, name in enumerate(EACH_MODEL)))
+    print_rows(header, (row(seed, name) for seed, name in enumerate(EACH_MODEL)))
 
 
 def epochs(data: Path) -> None:
@@ -146,7 +141,7 @@ def epochs(data: Path) -> None:
         fits["groups"].append(
             lf.fit(pulses, groups, group=names, period=1, models="lognormal", unit="S/N")
         )
-    _table(
+    print_rows(
         "fit | N / truth | in 68 % | in 95 %",
         ([name, *_coverage(each, 3000)] for name, each in fits.items()),
     )
@@ -162,7 +157,7 @@ def widths(data: Path) -> None:
         fits["one width"].append(lf.fit(snr, plain, **settings))
         by_width = width_sources.selection(width_sources.WIDTHS, 40, rng)
         fits["`--width`"].append(lf.fit(snr, by_width, width_ms=width, live_points=200, **settings))
-    _table(
+    print_rows(
         "fit | N / truth | in 68 % | in 95 %",
         ([name, *_coverage(each, 3000)] for name, each in fits.items()),
     )
@@ -184,7 +179,7 @@ def _ranking(result: lf.Result) -> None:
         ]
         for name, m in ranked
     )
-    _table("model | ln Bayes ratio | check of fit, p | N", rows)
+    print_rows("model | ln Bayes ratio | check of fit, p | N", rows)
 
 
 def frb121102(data: Path) -> None:
