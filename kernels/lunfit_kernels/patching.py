@@ -33,6 +33,8 @@ _UNSEEN = 1e-5  # the noise's weight, as a share of the tolerance, beyond the pa
 _DEPTH = 23.0  # how far the panels go below σ_d in ln t: down to 1e-10 σ_d
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(ORDER)
 _NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2
+_TO_THE_EDGE = float(_NODES[0] / (_NODES[1] - _NODES[0]))
+_STEEP_FALL = 3.0  # of ln g between two nodes; a gentler one shows in the rule's own error
 
 
 @inline_kernel
@@ -151,6 +153,10 @@ def _sum_shares(
             part = lane_sum(load(weighted, k) * recovery)
             if rules.noise > 0:
                 store(h, k, load(h, k) + log(larger(recovery, 1e-300)))
+            # g may fall from a break so steeply that every node misses it. The straight line in
+            # log space from the first two nodes to the panel's edge says how much could lie there.
+            if _STEEP_FALL < h[k] - h[k + 1] < math.inf:
+                error += exp(h[k] + _TO_THE_EDGE * (h[k] - h[k + 1]))
             bend = h[k] + h[k + 7] - h[k + 3] - h[k + 4]
             share, error = (
                 share + part,

@@ -21,7 +21,7 @@ from lunfit_hpc.fitting.solving import first_engine
 from lunfit_hpc.fitting.target import ModelTarget
 from lunfit_hpc.fitting.warnings import engine_warnings, fit_warnings
 from lunfit_hpc.likelihood.dataset import Dataset
-from lunfit_hpc.likelihood.groups import Group
+from lunfit_hpc.likelihood.groups import Group, checked_groups
 from lunfit_hpc.likelihood.likelihood import BinomialTerm, Likelihood
 from lunfit_hpc.likelihood.widths import with_width
 from lunfit_hpc.models import Model
@@ -58,6 +58,7 @@ def fit(
     source: str | None = None,
     seed: int = SEED,
     sampler: WalkRunner | None = None,
+    selection_error: float | None = None,
 ) -> Result:
     """Infer a source's luminosity function, total pulse count N and nulling fraction.
 
@@ -94,7 +95,9 @@ def fit(
         `"auto"`, `"quadrature"`, `"smc"` or `"dynesty"`. The other two select dynesty: to sample
         N too, and with these live points in place of the compiled sampler.
     fixed_selection
-        Leave out the uncertainty of a selection that came from injections.
+        Leave out the selection's uncertainty.
+    selection_error
+        The 1 σ uncertainty of the position of a given curve or threshold: 0.1 for 10 %.
     checks
         Whether to check each model's fit, and to compare the priors on N.
     source, seed
@@ -123,6 +126,13 @@ def fit(
         no_checks=not checks,
     )
     pulses = Pulses.from_arrays(brightness, width_ms, group, mjd, n_observations)
+    if isinstance(selection, Selection):
+        selection = selection.with_error(selection_error)
+    elif selection_error is not None:
+        selection = [
+            replace(each, selection=each.selection.with_error(selection_error))
+            for each in checked_groups(selection)
+        ]
     return fit_pulses(pulses, selection, settings, source=source, seed=seed, sampler=sampler)
 
 

@@ -7,7 +7,6 @@ from scipy import special, stats
 import lunfit_hpc as lf
 from lunfit_hpc.engines import quadrature
 from lunfit_hpc.engines.target import NotConverged
-from lunfit_hpc.engines.walkers import anneal
 from lunfit_hpc.fitting.target import ModelTarget
 from lunfit_hpc.models.priors import Normal
 
@@ -56,18 +55,6 @@ def test_quadrature_on_hard_shapes(posterior, log_evidence, mean):
     assert solution.log_evidence == pytest.approx(log_evidence, abs=0.005)
     assert solution.log_evidence_error < 0.01
     assert (np.abs(solution.x.mean(axis=0) - mean) < 0.02 * solution.x.std(axis=0)).all()
-
-
-def test_annealing_carries_samples_many_widths():
-    def at(centre):
-        return target(
-            lambda x, y: stats.norm.logpdf(x, centre, 0.1) + stats.norm.logpdf(y, x, 0.01)
-        )
-
-    start = quadrature.integrate(at(0.0)).x
-    moved, _ = anneal(at(0.0), start, at(0.8), 1000, np.random.default_rng(1))
-    assert moved.mean(axis=0) == pytest.approx([0.8, 0.8], abs=0.015)
-    assert moved.std(axis=0) == pytest.approx([0.1, 0.1], rel=0.12)
 
 
 @pytest.mark.parametrize(

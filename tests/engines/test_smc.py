@@ -1,0 +1,101 @@
+"""The compiled sampler, on posteriors whose evidence and moments are known."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from lunfit_hpc.engines import sampling, smc
+from lunfit_hpc.engines.target import NotConverged, StandardNormalTarget, ZeroLikelihood
+from lunfit_kernels import population
+
+
+def posterior(dimensions, log_density):
+    """The target whose posterior is this density, so that ln Z is that of its integral."""
+    return StandardNormalTarget(
+        "known", dimensions, lambda x: log_density(x) - stats.norm.logpdf(x).sum(axis=1)
+    )
+
+
+def normal(x, mean, sd):
+    return (-0.5 * ((x - mean) / sd) ** 2 - np.log(sd * math.sqrt(2 * math.pi))).sum(axis=-1)
+
+
+def narrow(x):
+    return normal(x, 0.7, np.geomspace(1e-3, 0.3, 8))
+
+
+def three_modes(x):
+    modes = [normal(x, mean, np.full(4, sd)) for mean, sd in ((-1, 0.1), (0, 0.3), (1, 0.15))]
+    return special.logsumexp(modes, b=np.array([[0.5], [0.2], [0.3]]), axis=0)
+
+
+def ridge_with_a_cliff(x):
+    straight = np.column_stack((x[:, 0] - x[:, 1] ** 2, x[:, 1:]))
+    return np.where(x[:, 1] < 0.5, normal(straight, 0, np.array([0.02, 0.5, 0.1])), -np.inf)
+
+
+@pytest.mark.parametrize(
+    ("density", "dimensions", "log_evidence", "mean"),
+    [
+        (narrow, 8, 0, 0.7),
+        (three_modes, 4, 0, -0.2),
+        (ridge_with_a_cliff, 3, stats.norm.logcdf(1), 0.1781),
+    ],
+)
+def test_the_evidence_and_the_mean(density, dimensions, log_evidence, mean):
+    found = smc.sample(posterior(dimensions, density), np.random.default_rng(1))
+    assert found.log_evidence_error < 0.1
+    assert found.log_evidence == pytest.approx(log_evidence, abs=5 * found.log_evidence_error)
+    assert found.x[:, 0].mean() == pytest.approx(mean, abs=0.12 * found.x[:, 0].std())
+
+
+def test_the_stated_error_is_the_scatter():
+    runs = [smc.sample(posterior(8, narrow), np.random.default_rng(k), 512) for k in range(20)]
+    pulls = [run.log_evidence / run.log_evidence_error for run in runs]
+    assert 0.4 < np.sqrt(np.mean(np.square(pulls))) < 1.9
+
+
+def test_samples_are_carried_many_widths():
+    def at(centre):
+        return posterior(3, lambda x: normal(x, centre, np.full(3, 0.05)))
+
+    rng = np.random.default_rng(2)
+    moved, _ = smc.sample(at(0.0), rng).nearby(at(0.4), 600, rng)
+    assert moved.mean(axis=0) == pytest.approx([0.4] * 3, abs=0.015)
+    assert moved.std(axis=0) == pytest.approx([0.05] * 3, rel=0.2)
+
+
+def test_it_says_when_it_has_not_converged():
+    def rippled(x):
+        return normal(x - np.sin(1e6 * x[:, ::-1]) * [1, 0], 0, np.array([1e-4, 0.5]))
+
+    with pytest.raises(NotConverged):
+        smc.sample(posterior(2, rippled), np.random.default_rng(3), 64)
+    with pytest.raises(ZeroLikelihood):
+        smc.sample(posterior(2, lambda x: np.full(len(x), -np.inf)), np.random.default_rng(3), 16)
+
+
+def test_dynesty_takes_over(monkeypatch):
+    monkeypatch.setattr(smc, "_MOST_POWERS", 0)
+    target = posterior(2, lambda x: normal(x, 0.3, np.full(2, 0.5)))
+    found = sampling.sample(target, np.random.default_rng(4))
+    assert found.engine == "dynesty"
+    assert found.log_evidence == pytest.approx(0, abs=5 * found.log_evidence_error)
+
+
+def test_the_proposals_density_is_a_mixture_of_t_distributions():
+    rng = np.random.default_rng(5)
+    x = rng.standard_normal((300, 3)) @ rng.random((3, 3)) + 4 * rng.integers(2, size=(300, 1))
+    mixture = population.fit_mixture(x.T.copy(), np.ones(300), x[:2].copy())
+    proposals, log_q = np.empty_like(x), np.empty((300, 2))
+    random = rng.standard_normal((3, 300)), rng.random(300), rng.chisquare(population.TAILS, 300)
+    population.propose(x, mixture, np.ones(300), *random, proposals, log_q)
+    for points, found in zip((x, proposals), log_q.T, strict=True):
+        expected = sum(
+            weight * stats.multivariate_t(mean, factor @ factor.T, df=population.TAILS).pdf(points)
+            for weight, mean, factor in zip(*mixture, strict=True)
+        )
+        assert found == pytest.approx(np.log(expected), abs=1e-8)
+    assert mixture.factors[0] @ mixture.factors[0].T == pytest.approx(np.cov(x.T, bias=True))
