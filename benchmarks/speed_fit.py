@@ -135,21 +135,19 @@ def _fit_rows(name: str) -> Iterator[Row]:
         assert abs(log_evidence - fitted.log_evidence) < 1, (
             "the baseline must solve the same problem"
         )
-    cost, bare = best_times([fit, lambda: fit(checks=False)], 200)
+    paper = functools.partial(fit, models=("lognormal", "exponential"))
+    default, cost, bare = best_times([fit, paper, lambda: paper(checks=False)], 100)
     total = sum(runs.values())
-    yield Row(
-        f"`lf.fit`, both models, `{name}`, against the baseline",
-        total / cost,
-        3000,
-        detail=f"{cost * 1e3:.1f} ms against {total:.0f} s",
-    )
-    yield Row("… with the checks over without", cost / bare, 1.5, at_most=True)
+    what = f"the default `lf.fit`, `{name}`, against the baseline's two runs"
+    yield Row(what, total / default, 400, detail=f"{default * 1e3:.1f} ms against {total:.0f} s")
+    yield Row("… the paper's two models alone", total / cost, 3000, detail=f"{cost * 1e3:.1f} ms")
+    yield Row("… those with the checks over without", cost / bare, 1.5, at_most=True)
     injections = typical_injections(typical_selection(), 3000)
     fixed = best_time(lambda: fit(lf.Selection.from_injections(injections), fixed_selection=True))
     widened = best_time(lambda: fit(lf.Selection.from_injections(injections)))
-    detail = f"{widened * 1e3:.0f} ms, or {widened / cost:.0f} fits with a given curve"
+    detail = f"{widened * 1e3:.0f} ms, or {widened / default:.0f} fits with a given curve"
     yield Row(
-        "… with the selection's error over without",
+        "… the default with the selection's error over without",
         widened / fixed,
         20,
         at_most=True,
@@ -163,16 +161,29 @@ def _fit_rows(name: str) -> Iterator[Row]:
         20,
         detail=detail,
     )
-    five = max(
-        best_time(functools.partial(fit, models=m), 1)
-        for m in ("double-lognormal", "double-gaussian")
-    )
+    every = best_time(lambda: fit(models="all"), 2)
     yield Row(
-        "… the slower five-parameter fit over the baseline's log-normal",
-        five / runs["lognormal"],
-        1,
+        "… all nine models, against the two runs", total / every, None, detail=f"{every:.1f} s"
+    )
+
+
+def _growth_row() -> Row:
+    fits = [
+        functools.partial(
+            lf.fit, _simulated("lognormal", n), typical_selection(), max_pulses=400 * n
+        )
+        for n in (500, 10_000, 10**6)
+    ]
+    few, many, most = best_times(fits, 10)
+    detail = (
+        f"{few * 1e3:.0f}, {many * 1e3:.0f} and {most * 1e3:.0f} ms for 500, 10,000 and 1,000,000"
+    )
+    return Row(
+        "the default fit of 10,000 pulses over that of 500",
+        many / few,
+        2,
         at_most=True,
-        detail=f"{five:.1f} s",
+        detail=detail,
     )
 
 
@@ -236,7 +247,7 @@ def _draw_time_against_n() -> None:
         )
         for n in sizes
     ]
-    axes.loglog(sizes, fits, "o-", label="whole fit, both models")
+    axes.loglog(sizes, fits, "o-", label="the default fit")
     axes.loglog(
         sizes,
         [best_time(_baseline_calls(n, 1), 10) for n in sizes],
@@ -259,6 +270,7 @@ def rows() -> Iterator[Row]:
     yield from _likelihood_rows()
     for name in SOURCES:
         yield from _fit_rows(name)
+    yield _growth_row()
     with tempfile.TemporaryDirectory() as folder:
         yield from _process_rows(Path(folder))
     _draw_time_against_n()

@@ -179,7 +179,7 @@ def test_pulses_found_under_the_cut_count(model):
 
 def test_with_widths():
     rng = np.random.default_rng(10)
-    selection = width_sources.selection([0.5, 1, 2, 4, 8, 16, 32], 40, rng)
+    selection = width_sources.selection(width_sources.WIDTHS, 40, rng)
     snr, width = width_sources.pulses(1000, rng)
     kept = width < 30
     settings = {
