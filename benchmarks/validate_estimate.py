@@ -89,6 +89,9 @@ def _shapes(names: Iterable[str], seeds: int) -> None:
         ),
         "confidently wrong": lambda c: _per_cent(s.confident and not s.covered for s in c),
         "the lower limit on N holds": lambda c: _per_cent(s.limit_holds for s in c),
+        "… in the fits that give only a limit": lambda c: _per_cent(
+            s.limit_holds for s in c if not s.confident
+        ),
         "the limits claim nulling": lambda c: _per_cent(s.claims_nulling for s in c),
         "not a limit, at a detected fraction of 0.9": lambda c: _per_cent(
             s.confident for s in seen_well(c)
