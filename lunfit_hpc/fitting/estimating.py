@@ -82,7 +82,7 @@ def from_models(
     loose = sum(model.probability for model in models.values() if prior_decides_n(model))
     weak = n_detected == 0 or loose > SWAYING_PROBABILITY
     if weak and least is not None:
-        bounds = replace(bounds, lower=0)  # a limit that the prior decides is not the data's
+        bounds = Bounds(0, bounds.upper)  # a limit that the prior decides is not the data's
     limits, kind = _limits_and_kind(count.N, bounds, exposure, least, weak)
     return Estimate(
         kind, "models", **vars(count), samples=averaged_samples(models.values())

@@ -69,7 +69,11 @@ class FlexibleTarget(ModelTarget):
             Likelihood.of(model, dataset.on_grid(density.grid), binomial),
             model.priors,
         )
-        places = np.log(np.maximum(np.quantile(brightness, _RANKS), math.exp(density.centres[3])))
+        places = np.log(
+            np.maximum(
+                np.quantile(brightness, _RANKS, method="lower"), math.exp(density.centres[3])
+            )
+        )
         counts = min(len(brightness), MOST_PULSES) * np.gradient(_RANKS)
         # The pulses do not see a constant added to ln g.
         information = np.diag(counts) - np.outer(counts, counts) / counts.sum()

@@ -36,6 +36,7 @@ _COARSE_BINS = 31
 # No selection is known to the 1 % that more pulses than this would fix a bin to. Their shape counts
 # as this many, or it would claim a precision that the model does not have.
 MOST_PULSES = 10_000
+_END_MARGIN = 0.02  # of the bins beyond the faintest and the brightest pulse, in asinh(s / σ_d)
 _PULSES_PER_CELL = 5  # at least, in the check of fit
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
@@ -94,20 +95,18 @@ def _inner_edges(brightness: Floats, noise: float, bins: int, open_share: float)
     """Edges that are half way between even steps in rank and even steps in asinh(s / σ_d)."""
     if len(brightness) == 0:
         return np.empty(0)
-    values, counts = np.unique(brightness, return_counts=True)
+    brightest = np.quantile(brightness, 1 - open_share, method="lower")
+    values, counts = np.unique(brightness[brightness <= brightest], return_counts=True)
     unit, ranks = noise or 1e-6 * float(np.abs(values).min() or 1), np.cumsum(counts)
     v = np.arcsinh(values / unit)
     # Rounded values tie, and each stands for the range up to half way to its neighbours.
     rounded = len(values) > 1 and counts.mean() > 1.5
-    margins = np.diff(v)[[0, -1]] / 2 if rounded else np.array([0.02, 0.02])
-    last = int(np.searchsorted(ranks, (1 - open_share) * ranks[-1]))
-    knots = np.concatenate(([v[0] - margins[0]], (v[1:] + v[:-1]) / 2, [v[-1] + margins[1]]))[
-        : last + 2
-    ]
-    blend = np.append(0, ranks[: last + 1]) / ranks[last] + (knots - knots[0]) / np.ptp(knots)
+    margins = np.diff(v)[[0, -1]] / 2 if rounded else (_END_MARGIN, _END_MARGIN)
+    knots = np.concatenate(([v[0] - margins[0]], (v[1:] + v[:-1]) / 2, [v[-1] + margins[1]]))
+    blend = np.append(0, ranks) / ranks[-1] + (knots - knots[0]) / np.ptp(knots)
     levels = np.linspace(0, 2, bins - 1)
     edges = (
-        knots[np.minimum(np.searchsorted(blend, levels), last + 1)]
+        knots[np.minimum(np.searchsorted(blend, levels), len(v))]
         if rounded
         else np.interp(levels, blend, knots)
     )

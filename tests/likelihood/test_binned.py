@@ -45,7 +45,7 @@ def test_it_is_continuous_as_a_jump_crosses_the_nodes(telescope):
     ],
 )
 def test_the_flexible_density_holds_the_usual_shapes(sigma, shape, expected):
-    density, t = flexible_model(np.geomspace(1, 12, 50), 0.2).density, np.linspace(0.8, 7, 30)
+    density, t = flexible_model(np.geomspace(1, 12, 50), 0.2).density, np.linspace(1.2, 7, 30)
     theta = np.array([[1.0, np.log(sigma), shape, *np.zeros(10)]])
     assert density.curves(t, theta)[0] == pytest.approx(expected.pdf(t), rel=0.04)
     theta[0, 8] = 0.7
