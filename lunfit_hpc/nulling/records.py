@@ -74,7 +74,8 @@ class WindowEnergies:
 class StackImage:
     """The pulse stack of all observations, reduced to a size that can be drawn and stored.
 
-    Values are in units of one rotation's noise in one bin, and the main pulse is at phase 0.5.
+    Values are in units of one rotation's noise in one bin. The main pulse is at phase 0.5, unless
+    that would part it from an interpulse.
     """
 
     values: Floats  # (rows, bins): single rotations; all of them, or runs from a long data set

@@ -21,6 +21,16 @@ class FoldedSeries:
     profile_snr: float  # of the folded profile, which set the window
 
 
+def require_foldable(length: int, period: float, name: str) -> None:
+    """Refuse a series of `length` samples that holds too few rotations of `period` samples."""
+    if period < _FEWEST_SAMPLES or length < (_FEWEST_ROTATIONS + 2) * period:
+        raise InputError(
+            f"{name}: folding needs {_FEWEST_ROTATIONS + 2} rotations of {_FEWEST_SAMPLES} "
+            f"samples, but has {length / period:.0f} of {period:.3g}. Check --period and "
+            "--downsample."
+        )
+
+
 def on_off(values: Floats, period: float, name: str) -> FoldedSeries:
     """Fold a series (NaN where masked) at `period` samples, and sum each rotation's windows.
 
@@ -28,12 +38,7 @@ def on_off(values: Floats, period: float, name: str) -> FoldedSeries:
     again. The off-pulse window is as wide and half a turn later. Each is taken against the mean
     of the stretches on its two sides, so both have the same noise and neither feels a slope.
     """
-    if period < _FEWEST_SAMPLES or len(values) < (_FEWEST_ROTATIONS + 2) * period:
-        raise InputError(
-            f"{name}: folding needs {_FEWEST_ROTATIONS + 2} rotations of {_FEWEST_SAMPLES} "
-            f"samples, but has {len(values) / period:.0f} of {period:.3g}. Check --period and "
-            "--downsample."
-        )
+    require_foldable(len(values), period, name)
     masked = np.isnan(values)
     total = np.append(0, np.cumsum(np.where(masked, 0, values - np.nanmean(values))))
     gaps = np.append(0, np.cumsum(masked))

@@ -1,0 +1,1 @@
+"""Kernels for measuring every rotation: folding, the chain of nulls, and the gain."""

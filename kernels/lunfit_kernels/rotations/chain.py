@@ -1,0 +1,90 @@
+"""Nulls as a two-state Markov chain, by the forward algorithm.
+
+Each rotation belongs to a cell, for which a table holds p(energy | pulse) / p(energy | null).
+`wake` is the probability that a pulse follows a null, and `sleep` that a null follows a pulse.
+`bounds` holds the first rotation of each observation, and the total. The chain starts each
+observation afresh, from its long-term shares.
+"""
+
+import numpy as np
+
+from lunfit_kernels.arrays import Floats, Integers
+from lunfit_kernels.elementary import log
+from lunfit_kernels.jit import inline_kernel, kernel
+from lunfit_kernels.lanes import WIDTH, Lanes, if_less, lane_sum, load, spread, store
+
+LONGEST_RUN = 16  # rotations without rescaling: ratios within 1e±15 stay in range for this long
+
+
+@inline_kernel
+def advance(
+    null: Lanes, pulse: Lanes, wake: Lanes, sleep: Lanes, ratio: Lanes
+) -> tuple[Lanes, Lanes]:
+    """The weights of the two states after one more rotation."""
+    return null * (1 - wake) + pulse * sleep, (null * wake + pulse * (1 - sleep)) * ratio
+
+
+@kernel
+def chain_log_likelihoods(
+    ratios: Floats, cells: Integers, bounds: Integers, wakes: Floats, sleeps: Floats
+) -> Floats:
+    """ln L over that of nulls alone, for each column of `ratios`; there are a multiple of WIDTH."""
+    count = len(wakes)
+    totals, nulls = np.zeros(count), np.empty(count)
+    for observation in range(len(bounds) - 1):
+        for i in range(count):
+            nulls[i] = sleeps[i] / (sleeps[i] + wakes[i])
+        for start in range(bounds[observation], bounds[observation + 1], LONGEST_RUN):
+            stop = min(start + LONGEST_RUN, bounds[observation + 1])
+            for first in range(0, count, WIDTH):
+                wake, sleep, null = load(wakes, first), load(sleeps, first), load(nulls, first)
+                pulse = 1 - null
+                for rotation in range(start, stop):
+                    ratio = load(ratios, cells[np.uintp(rotation)] * count + first)
+                    null, pulse = advance(null, pulse, wake, sleep, ratio)
+                store(totals, first, load(totals, first) + log(null + pulse))
+                store(nulls, first, null / (null + pulse))
+    return totals
+
+
+@kernel
+def draw_states(
+    ratios: Floats,
+    cells: Integers,
+    bounds: Integers,
+    wakes: Floats,
+    sleeps: Floats,
+    values: Floats,
+    uniforms: Floats,
+    null_probability: Floats,
+) -> Floats:
+    """Draw every rotation's state for WIDTH columns, forward filtering and backward sampling.
+
+    Returns (2, WIDTH): the number of nulls drawn, and the sum of their `values`, both over the
+    rotations outside cell 0. `uniforms` is (rotations, WIDTH). Each rotation's probability of
+    being a null, summed over the columns, is added to `null_probability`.
+    """
+    filtered = np.empty((len(cells), WIDTH))
+    sums, wake, sleep = np.zeros((2, WIDTH)), load(wakes, 0), load(sleeps, 0)
+    for observation in range(len(bounds) - 1):
+        first, last = bounds[observation], bounds[observation + 1]
+        null = sleep / (sleep + wake)
+        for i in range(first, last):
+            null, pulse = advance(null, 1 - null, wake, sleep, load(ratios, cells[i] * WIDTH))
+            null = null / (null + pulse)
+            store(filtered, i * WIDTH, null)
+        drawn = smoothed = spread(0.0)
+        for i in range(last - 1, first - 1, -1):
+            # The probability of a null here, if the next rotation is a null, and if it is not.
+            before_null = before_pulse = null = load(filtered, i * WIDTH)
+            if i < last - 1:
+                before_null = null * (1 - wake) / (null * (1 - wake) + (1 - null) * sleep)
+                before_pulse = null * wake / (null * wake + (1 - null) * (1 - sleep))
+            chance = before_pulse + drawn * (before_null - before_pulse)
+            drawn = if_less(load(uniforms, i * WIDTH), chance, 1.0, 0.0)
+            smoothed = before_pulse + smoothed * (before_null - before_pulse)
+            null_probability[i] += lane_sum(smoothed)
+            if cells[i]:
+                store(sums, 0, load(sums, 0) + drawn)
+                store(sums, WIDTH, load(sums, WIDTH) + drawn * values[i])
+    return sums

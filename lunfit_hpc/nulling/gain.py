@@ -1,0 +1,105 @@
+"""The gain: how the source's brightness varies between observations and slowly within each.
+
+ln G is a random walk, which starts each observation at a level of its own. On a grid of levels it
+is summed out exactly, together with the nulls, so that no path is overlooked, and a long null is
+weighed fairly against a fade. How fast it walks and how much the observations differ are fitted,
+with log-normal pulses. The result is a few posterior draws of the whole path.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import ive, softmax
+
+from lunfit_hpc.nulling.chain import transitions
+from lunfit_hpc.nulling.response import STEP, Response
+from lunfit_kernels.arrays import Floats, Integers
+from lunfit_kernels.rotations.chain import LONGEST_RUN
+from lunfit_kernels.rotations.gain import draw_gain, filter_gain
+
+_LEVELS = STEP * np.arange(-21, 11)  # ln G
+_APART = abs(np.subtract.outer(np.arange(len(_LEVELS)), np.arange(len(_LEVELS))))
+_SHORT_BLOCK, _FEW_ROTATIONS = 8, 4000  # the gain is constant within a block
+_PATHS_FOR_MEAN = 24
+# Two searches for the mode: from a varying gain with few nulls, and a steady one with long nulls.
+_STARTS = np.array([[-0.5, -0.3, 0, 0, 1.3, 0, 0.5], [0, 1.0, 0, 0, -0.7, 0, -0.5]])
+
+
+@dataclass(frozen=True, eq=False)
+class GainDraws:
+    """Posterior draws of ln G in each block of rotations. 0 is typical of the pulses."""
+
+    blocks: Integers  # the first rotation of each, and the number of all
+    paths: Floats  # (draws, blocks)
+    log_energy: float  # of the median pulse at G = 1
+
+    def by_rotation(self, values: np.ndarray) -> np.ndarray:
+        """Each block's value for all of its rotations."""
+        return np.repeat(values, np.diff(self.blocks))
+
+
+class _GainModel:
+    """Points are standard normal under the prior. Their coordinates are the chain's two, the
+    pulses' median and σ, the speed of the walk, and the mean and scatter of its starting level."""
+
+    def __init__(self, response: Response, bins: Integers, bounds: Integers, guess: float) -> None:
+        self._response, self._cells, self._guess = response, bins + 1, guess
+        self._length = _SHORT_BLOCK if len(bins) < _FEW_ROTATIONS else LONGEST_RUN
+        starts = [np.arange(*ends, self._length) for ends in pairwise(bounds)]
+        self.blocks = np.concatenate([*starts, bounds[-1:]])
+        self._fresh = np.isin(self.blocks[:-1], bounds)
+
+    def log_median(self, point: Floats) -> float:
+        return self._guess + 0.7 * float(point[2])
+
+    def _filter(self, point: Floats, filtered: Floats) -> tuple[float, tuple[Floats, ...]]:
+        """ln L, and the tables that a draw of the path needs."""
+        sigma = np.hypot(0.5 * np.exp(0.6 * point[3]), STEP / 2)
+        ratios = np.ones((len(self._response.null) + 1, len(_LEVELS)))
+        pulses = self._response.lognormal(self.log_median(point) + _LEVELS, sigma)
+        ratios[1:] = pulses / self._response.null[:, None]
+        # The walk's rms over 1,000 rotations is log-normal about 0.15.
+        variance = min((0.15 * np.exp(1.5 * point[4])) ** 2 / 1000, 0.03) * self._length
+        walk = (ive(np.arange(len(_LEVELS)), variance / STEP**2) + 1e-40)[_APART]
+        walk /= walk.sum(axis=1, keepdims=True)
+        scatter = np.hypot(0.3 * np.exp(point[6]), STEP / 3)
+        start = (1 + ((_LEVELS - 1.5 * point[5]) / scatter) ** 2 / 6) ** -3.5  # Student's t
+        chain = np.array(transitions(*point[:2]))
+        data = ratios, self._cells, self.blocks, self._fresh, chain, start / start.sum(), walk
+        return filter_gain(*data, filtered), (ratios, chain, walk)
+
+    def cost(self, point: Floats) -> float:
+        """−ln(posterior)."""
+        return float(point @ point / 2 - self._filter(point, np.empty((2, 2, len(_LEVELS))))[0])
+
+    def paths(self, point: Floats, count: int, rng: np.random.Generator) -> list[Floats]:
+        """Draws of ln(median pulse energy) in each block."""
+        filtered = np.empty((len(self._fresh), 2, len(_LEVELS)))
+        ratios, chain, walk = self._filter(point, filtered)[1]
+        data = ratios, self._cells, self.blocks, self._fresh, chain, walk, filtered
+        draws = (draw_gain(*data, rng.random(len(filtered))) for _ in range(count))
+        return [self.log_median(point) + _LEVELS[levels] for levels in draws]
+
+
+def draw_gains(
+    response: Response, on: Floats, bounds: Integers, rng: np.random.Generator
+) -> GainDraws:
+    """Fit the gain to standardised energies, whose observations begin at `bounds`."""
+    bins, weights = response.bins_of(on), response.pulse_shares(on)
+    guess = float(np.average(np.log(np.fmax(on, 1)), weights=weights))
+
+    model = _GainModel(response, bins, bounds, guess)
+    scale, limits = np.sqrt(len(on)), [(-5, 5)] * _STARTS.shape[1]
+    options = {"ftol": 1e-3 / max(abs(model.cost(_STARTS[0])), scale), "maxiter": 40, "eps": 1e-5}
+    modes = [
+        minimize(lambda x: model.cost(x) / scale, start, bounds=limits, options=options)
+        for start in _STARTS
+    ]
+    shares = rng.multinomial(_PATHS_FOR_MEAN, softmax([-scale * mode.fun for mode in modes]))
+    draws = [model.paths(m.x, n, rng) for m, n in zip(modes, shares, strict=True) if n]
+    paths = rng.permutation(np.concatenate(draws))
+    # A factor common to all blocks belongs to the luminosity function, which is fitted afterwards.
+    typical = np.average(paths, axis=1, weights=np.add.reduceat(weights, model.blocks[:-1]))
+    return GainDraws(model.blocks, paths - typical[:, None], float(typical.mean()))

@@ -1,0 +1,182 @@
+"""The model of nulling, as a target for the sampler. For a rotation of energy x and gain G,
+
+    p(x | null)  = noise(x)
+    p(x | pulse) = ∫ noise(x − G t) g(t) dt
+
+where g is the flexible luminosity function, and nulls and pulses follow a Markov chain. g ends at
+1 % of the typical pulse, and whatever is fainter counts as a null.
+
+Rotations with the same bin of energy and level of gain form one cell, so that a call costs one
+small matrix product and one table look-up for each rotation.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from lunfit_hpc.models.flexible import FlexibleDensity
+from lunfit_hpc.nulling.chain import transitions
+from lunfit_hpc.nulling.response import STEP, Response
+from lunfit_kernels.arrays import Floats, Integers
+from lunfit_kernels.flexible import flexible_thetas
+from lunfit_kernels.gridded import Grid
+from lunfit_kernels.lanes import WIDTH
+from lunfit_kernels.rotations.chain import chain_log_likelihoods
+
+FAINTEST_PULSE = 0.01  # of the typical one
+# The normal priors of μ about the typical pulse, ln σ and Q, and the scatter of each bump.
+_MEANS, _SCATTERS = np.array([0.0, -0.6, 0.3]), np.array([1.0, 0.7, 0.55])
+_BUMP_SCATTERS = np.array([0.5, 0.5, 0.5, 0.5, 0.5, 0.8, 1.3])
+_RANKS = np.linspace(0.002, 0.998, 2 * WIDTH)
+_BATCH = 64  # points whose table of cells stays in the processor's cache
+# The coordinates of a point.
+_CHAIN, _NOISE, _SHAPE = slice(0, 2), slice(2, 6), slice(6, None)
+
+
+@dataclass(frozen=True, eq=False)
+class PulseEnergies:
+    """The luminosity function g, laid out for the pulses at hand.
+
+    Where the pulses fix g, a change in μ, σ or Q must be undone by the bumps. So that the posterior
+    is not a thin curved sheet, each bump's coordinate includes `image` times the generalised gamma
+    at `places`, which is its share in the least-squares fit to that.
+    """
+
+    density: FlexibleDensity
+    grid: Grid
+    means: Floats
+    scatters: Floats
+    places: Floats
+    image: Floats
+
+    @classmethod
+    def of(cls, energy: Floats, weights: Floats, log_typical: float) -> Self:
+        """From energies over their gain, with the probability that each is a pulse."""
+        log_energy = np.log(np.fmax(energy, 1))
+        places = np.quantile(log_energy, _RANKS, weights=weights, method="inverted_cdf")
+        lowest, highest = log_typical + np.log(FAINTEST_PULSE), max(log_energy.max(), log_typical)
+        u = lowest + STEP * np.arange(WIDTH * np.ceil((highest + 1 - lowest) / STEP / WIDTH))
+        low = min(log_typical - 1.5, places[1] - 0.7)
+        centres = np.linspace(low, max(places[-1], log_typical + 0.5), len(_BUMP_SCATTERS))
+        density = FlexibleDensity(centres, 0.8 * np.gradient(centres), tuple(np.exp(u[[0, -1]])))
+
+        bumps = density.bumps(places)
+        bumps -= bumps.mean(axis=1, keepdims=True)  # the pulses do not see a constant in ln g
+        seen = bumps * weights.sum() / len(places)
+        return cls(
+            density,
+            Grid(np.exp(u), u, np.full(len(u), STEP), STEP / 2),
+            np.concatenate((_MEANS + np.array([log_typical, 0, 0]), 0 * _BUMP_SCATTERS)),
+            np.concatenate((_SCATTERS, _BUMP_SCATTERS)),
+            places,
+            np.linalg.solve(seen @ bumps.T + np.diag(_BUMP_SCATTERS**-2.0), seen),
+        )
+
+    def thetas(self, x: Floats) -> Floats:
+        """(μ, ln σ, Q, bumps) at these coordinates."""
+        return flexible_thetas(x.copy(), self.places, self.image)
+
+    def coordinates(self, thetas: Floats) -> Floats:
+        """The inverse of `thetas`."""
+        return flexible_thetas(thetas.copy(), self.places, -self.image)
+
+    def masses(self, x: Floats) -> Floats:
+        """(points, nodes): the probability of each node of the grid."""
+        return self.density.masses(self.grid, self.thetas(x))
+
+
+class NullingTarget:
+    """The posterior for one path of the gain. Cell 0 holds the missing rotations."""
+
+    name = "rotations"
+
+    def __init__(
+        self,
+        response: Response,
+        pulses: PulseEnergies,
+        bins: Integers,
+        log_gain: Floats,
+        bounds: Integers,
+    ) -> None:
+        self.response, self.pulses, self.bounds = response, pulses, bounds
+        self.dimensions = _SHAPE.start + len(pulses.means)
+        lowest, count = log_gain.min(), len(response.null)
+        levels = np.rint((log_gain - lowest) / STEP).astype(np.int64)
+        keys = np.where(bins < 0, 0, 1 + levels * count + bins)
+        occupied = np.bincount(keys)
+        used = np.flatnonzero(occupied[1:])
+        self.cells = np.searchsorted(used + 1, keys, side="right")
+        self._bins, self._log_gains = used % count, lowest + STEP * (used // count)
+        self._counts = occupied[used + 1] * 1.0
+        columns = response.columns(self._log_gains[:, None] + pulses.grid.u)
+        self._pulse = response.pulse[self._bins[:, None], columns]
+        self._bin_counts = np.bincount(self._bins, self._counts, count)
+
+    def _standard(self, x: Floats) -> Floats:
+        shape = (self.pulses.thetas(x[:, _SHAPE]) - self.pulses.means) / self.pulses.scatters
+        return np.hstack((x[:, : _SHAPE.start], shape))
+
+    def log_prior(self, x: Floats) -> Floats:
+        """ln of the prior's density."""
+        z = self._standard(x)
+        constant = np.log(self.pulses.scatters).sum() + self.dimensions * np.log(2 * np.pi) / 2
+        return -0.5 * np.einsum("ij,ij->i", z, z) - constant
+
+    def from_cube(self, levels: Floats) -> Floats:
+        """The points at which the prior's cumulative probabilities are `levels`."""
+        x, pulses = ndtri(levels.clip(1e-16, 1 - 1e-16)), self.pulses
+        x[:, _SHAPE] = pulses.coordinates(pulses.means + pulses.scatters * x[:, _SHAPE])
+        return x
+
+    def to_cube(self, x: Floats) -> Floats:
+        """The inverse of `from_cube`."""
+        return ndtr(self._standard(x)).clip(1e-16, 1 - 1e-16)
+
+    def chain(self, x: Floats) -> tuple[Floats, Floats]:
+        """The probability that a pulse follows a null, and that a null follows a pulse."""
+        return transitions(*x[:, _CHAIN].T)
+
+    def masses(self, x: Floats) -> Floats:
+        """(points, nodes): the luminosity function."""
+        return self.pulses.masses(x[:, _SHAPE])
+
+    def null_shares(self, x: Floats) -> Floats:
+        """(bins, points): the probability of each bin for a null."""
+        changes = self.response.errors.T @ x[:, _NOISE].T.clip(-6, 6)
+        null = self.response.null[:, None] * np.exp(changes)
+        return null / null.sum(axis=0)
+
+    def ratios(self, masses: Floats, null_shares: Floats) -> Floats:
+        """(cells, points): p(x | pulse) / p(x | null)."""
+        ratios = np.empty((len(self._bins) + 1, len(masses)))
+        ratios[0] = 1
+        np.matmul(self._pulse, masses.T, out=ratios[1:])
+        ratios[1:] *= (1 / null_shares)[self._bins]
+        return ratios
+
+    def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
+        """ln L, and the long-term nulling fraction."""
+        count = len(x)
+        x = np.vstack((x, x[np.zeros(-count % WIDTH, int)]))
+        (wake, sleep), masses, null = self.chain(x), self.masses(x), self.null_shares(x)
+        totals = self._bin_counts @ np.log(null)
+        for first in range(0, len(x), _BATCH):
+            some = slice(first, first + _BATCH)
+            ratios = self.ratios(masses[some], null[:, some])
+            totals[some] += chain_log_likelihoods(
+                ratios, self.cells, self.bounds, wake[some], sleep[some]
+            )
+        totals[~np.isfinite(totals)] = -np.inf
+        return totals[:count], (sleep / (sleep + wake))[:count]
+
+    def expected_counts(self, x: Floats, null_probability: Floats) -> tuple[Floats, Floats]:
+        """The nulls and the pulses that the points x expect in each bin, on average."""
+        response, size = self.response, len(self._bins) + 1
+        pulses = np.bincount(self.cells, 1 - null_probability, size)[1:]
+        log_gains, level = np.unique(self._log_gains, return_inverse=True)
+        columns = response.columns(log_gains[:, None] + self.pulses.grid.u)
+        by_level = response.pulse[:, columns] @ self.masses(x).mean(axis=0)
+        nulls = self._counts.sum() - pulses.sum()
+        return nulls * self.null_shares(x).mean(axis=1), by_level @ np.bincount(level, pulses)

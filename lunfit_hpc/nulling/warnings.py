@@ -1,0 +1,130 @@
+"""Reasons not to trust the nulling fraction that the model of every rotation gives."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import chdtrc
+
+from lunfit_hpc.core.errors import Notice
+from lunfit_hpc.nulling.records import RotationEnergies, RotationFit
+from lunfit_hpc.nulling.response import Response, observation_bounds
+from lunfit_kernels.arrays import Floats
+
+MODEL = "rotations"
+_SIGNIFICANT = 0.001
+_FAINT_END = 6.0  # σ; brighter rotations are pulses whatever the luminosity function
+_MISFIT = 0.02  # of a bin's count, too little to matter however significant it is
+_CLEAR = 5.0  # σ
+
+
+def with_warnings(fit: RotationFit, energies: RotationEnergies) -> RotationFit:
+    """The fit with the warnings of its energies, and its own."""
+    own = [] if fit.unusable else [*_period_too_short(fit, energies), *_of_the_fit(fit, energies)]
+    return replace(fit, warnings=(*energies.warnings, *own))
+
+
+def no_emission(on: Floats, response: Response) -> str | None:
+    """The reason, if the on-pulse energies are no higher than the noise, on average or at times."""
+    on = on[np.isfinite(on)]
+    n_off, middles = response.off_counts.sum(), (response.edges[1:] + response.edges[:-1]) / 2
+    mean = on.clip(-4, 4).mean() - response.off_counts @ middles.clip(-4, 4) / n_off
+    above = np.cumsum(np.bincount(response.bins_of(on), minlength=len(middles))[::-1])
+    above_off = np.cumsum(response.off_counts[::-1])
+    # The likelihood ratio that the rotations above each energy are shared as the totals are.
+    share, both = len(on) / (len(on) + n_off), np.maximum(above + above_off, 1)
+    deviance = above * np.log(np.maximum(above, 1) / (both * share))
+    deviance = deviance + above_off * np.log(np.maximum(above_off, 1) / (both * (1 - share)))
+    excess = deviance[above > both * share].max(initial=0)
+    if mean > 4 * np.sqrt(1 / len(on) + 1 / n_off) or excess > 6:
+        return None
+    if on.max() > 2 * max(middles[response.off_counts > 0].max(), 4):
+        return None
+    return (
+        "No pulse is visible: the on-pulse energies are not above the off-pulse ones. Check the "
+        "period, the DM and, in a table, which column is which."
+    )
+
+
+def fit_p_value(response: Response, counts: Floats, nulls: Floats, pulses: Floats) -> float | None:
+    """Pearson's χ² test of the faint end. None if it holds too few rotations."""
+    faint = response.edges[:-1] < _FAINT_END
+    expected = (nulls + pulses)[faint]
+    # Neighbouring bins are joined until each expects about ten rotations.
+    groups = np.unique((np.cumsum(expected[::-1]) - expected[::-1] / 2) // 10, return_inverse=True)
+    seen, wanted, noise = (
+        np.bincount(groups[1][::-1], each) for each in (counts[faint], expected, nulls[faint])
+    )
+    if len(seen) < 3:
+        return None
+    # The noise's own histogram is known only as well as the off-pulse energies fix it.
+    variance = wanted + noise * nulls.sum() / response.off_counts.sum() + (_MISFIT * wanted) ** 2
+    return float(chdtrc(len(seen) - 1, ((seen - wanted) ** 2 / np.maximum(variance, 3)).sum()))
+
+
+def _of_the_fit(fit: RotationFit, energies: RotationEnergies) -> Iterator[Notice]:
+    if (p_value := fit.histogram.p_value) is not None and p_value < _SIGNIFICANT:
+        yield Notice(
+            "poor_fit",
+            f"Nulls and pulses together do not describe the faint rotations (p = {p_value:.1g}), "
+            "so the nulling fraction may be wrong. Look at the histogram (--plots) for a weak mode "
+            "of emission, or for noise that differs on and off the pulse.",
+            MODEL,
+        )
+    null = np.nan_to_num(fit.null_probability)
+    excess = null @ np.nan_to_num(fit.energy) / np.sqrt(max(null.sum(), 1))
+    if excess > _CLEAR * np.sqrt(1 + null.sum() / np.isfinite(energies.off).sum()):
+        yield Notice(
+            "emission_in_nulls",
+            f"The nulls have {np.nanmedian(fit.null_emission):.1%} of the pulses' mean energy, so "
+            "they may be a weak mode of emission. Look at their mean profile (--plots).",
+            MODEL,
+        )
+    if silent := _silent_observations(fit, energies):
+        yield Notice(
+            "silent_observation",
+            f"No pulse is seen in {', '.join(silent[:3])}{' and others' * (len(silent) > 3)}, "
+            "though the other observations would have had many. A long null cannot be told from a "
+            "source that was too faint or not in the beam: compare a fit without it.",
+            MODEL,
+        )
+
+
+def _silent_observations(fit: RotationFit, energies: RotationEnergies) -> list[str]:
+    bounds = observation_bounds(energies.observation)
+    bright = np.add.reduceat(1 * ((fit.energy > 3) & (fit.null_probability < 0.1)), bounds[:-1])
+    counts = np.add.reduceat(1 * energies.measured, bounds[:-1])
+    means = np.add.reduceat(np.nan_to_num(fit.energy), bounds[:-1]) / np.sqrt(counts.clip(1))
+    silent = (bright <= 0.003 * counts) & (means < 3)
+    expected = counts * bright[~silent].sum() / max(counts[~silent].sum(), 1)
+    indices = energies.observation[bounds[:-1]][silent & (expected > 12 + 10 * bright)]
+    return [energies.names[index] or "an observation" for index in indices]
+
+
+def _period_too_short(fit: RotationFit, energies: RotationEnergies) -> Iterator[Notice]:
+    """If the period is 1/k of the true one, only every k-th rotation has pulses."""
+    bounds = observation_bounds(energies.observation)
+    values = np.nan_to_num(fit.energy).clip(-4, 8)
+    # Short runs, since the count of rotations may slip at a gap.
+    runs = [
+        values[first : min(first + 240, last)]
+        for begin, last in pairwise(bounds)
+        for first in range(begin, last, 240)
+    ]
+    for factor in (5, 4, 3, 2):
+        # The best class is chosen on half of the turns and summed on the others.
+        best = others = count = 0.0
+        for run in runs:
+            turns = run[: len(run) // (2 * factor) * 2 * factor].reshape(-1, 2, factor).sum(axis=0)
+            chosen = turns[[1, 0], turns.argmax(axis=1)].sum()
+            best, others, count = best + chosen, others + turns.sum() - chosen, count + len(run)
+        if best > 2 * _CLEAR * np.sqrt(count / factor) and others < 0.2 * best and best > 60:
+            yield Notice(
+                "period_too_short",
+                f"Pulses come only once in {factor} rotations, so the true period is probably "
+                f"{factor} times the one used, and the nulling fraction far too high. Check "
+                "--period.",
+                MODEL,
+            )
+            return
