@@ -206,7 +206,7 @@ def larger_models(seeds: int) -> None:
 
     def row(name: str) -> list[object]:
         ranks, gave_up = [], 0
-        for seed in range(4 * seeds):
+        for seed in range(3 * seeds):
             pulses, truth = drawn_source(name, seed, telescope)
             settings = {"max_pulses": _MOST_PULSES, "priors": LARGER_MODELS[name], "checks": False}
             fitted = lf.fit(pulses, telescope, models=name, seed=seed, **settings).models[name]

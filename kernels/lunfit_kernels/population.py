@@ -12,13 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lunfit_kernels.arrays import Flags, Floats
+from lunfit_kernels.arrays import Flags, Floats, Integers
 from lunfit_kernels.elementary import exp, log
 from lunfit_kernels.jit import inner_kernel, kernel
 
 TAILS = 8.0  # the degrees of freedom of each component; heavy enough for a posterior's tails
 _ITERATIONS = 5  # of expectation–maximisation; a rough fit is as good a proposal as an exact one
-_OVERALL_WEIGHT = 0.1  # of the component that spans all points, so that none is stranded
+_FIRST_SIZE = 0.35  # of a component at the start, beside that of all points
+# This share of the proposals is spread evenly over the components. A mode that holds few points
+# at one power may hold most at the next, and the overall component leaves no point stranded.
+_EVEN_SHARE = 0.4
 
 
 class Mixture(NamedTuple):
@@ -98,34 +101,66 @@ def _densities(
 
 
 @kernel
-def fit_mixture(columns: Floats, weights: Floats, centres: Floats) -> Mixture:
-    """The mixture for weighted points. Component 0 spans them all; others start at `centres`."""
-    (size, count), components = columns.shape, len(centres) + 1
+def _spread_centres(columns: Floats, weights: Floats, factor: Floats, uniforms: Floats) -> Integers:
+    """Points that are likely to lie far from each other, and so in different modes (k-means++)."""
+    (size, count), centres = columns.shape, np.empty(len(uniforms), np.int64)
+    nearest = np.full(count, 1e30)
+    for k in range(len(uniforms)):
+        total = 0.0
+        for i in range(count):
+            total += weights[i] * nearest[i]
+        chosen, below = 0, weights[0] * nearest[0]
+        while chosen < count - 1 and below < uniforms[k] * total:
+            chosen += 1
+            below += weights[chosen] * nearest[chosen]
+        centres[k] = chosen
+        for i in range(count):
+            distance = 0.0
+            for a in range(size):
+                distance += ((columns[a, i] - columns[a, chosen]) / factor[a, a]) ** 2
+            nearest[i] = min(nearest[i], distance)
+    return centres
+
+
+@kernel
+def fit_mixture(columns: Floats, weights: Floats, uniforms: Floats, best: int) -> Mixture:
+    """The mixture for weighted points. Component 0 spans them all.
+
+    There is one more for each of the `uniforms`, which choose where they start. The last is not
+    fitted, but put at the point `best`, which may be the only one in a narrow mode.
+    """
+    (size, count), components = columns.shape, len(uniforms) + 1
     mixture = Mixture(
         np.ones(components), np.empty((components, size)), np.zeros((components, size, size))
     )
     _fit_component(columns, weights, mixture, 0)
     total, work = mixture.weights[0], np.empty((size + 1, count))
     distances, shares = np.empty((components, count)), np.empty((components, count))
+    centres = _spread_centres(columns, weights, mixture.factors[0], uniforms)
+    for k in range(max(len(centres) - 1, 0), len(centres)):
+        centres[k] = best
     for iteration in range(_ITERATIONS + 1 if components > 1 else 0):
         for k in range(1, components):
             for i in range(count if iteration else 0):
                 shares[k, i] *= weights[i]
-            if not (iteration and _fit_component(columns, shares[k], mixture, k)):
+            fitted = iteration > 0 and k < components - 1
+            if not (fitted and _fit_component(columns, shares[k], mixture, k)):
                 # A component starts, or starts again, as a smaller copy of the overall one.
-                mixture.weights[k] = total / (components if iteration == 0 else 10 * components)
+                mixture.weights[k] = total * (1 if iteration == 0 and k < components - 1 else 0.01)
                 for a in range(size):
-                    mixture.means[k, a] = centres[k - 1, a]
+                    mixture.means[k, a] = columns[a, centres[k - 1]]
                     for b in range(a + 1):
-                        mixture.factors[k, a, b] = 0.5 * mixture.factors[0, a, b]
-        mixture.weights[0] = total * (_OVERALL_WEIGHT if iteration == _ITERATIONS else 1e-6)
+                        mixture.factors[k, a, b] = _FIRST_SIZE * mixture.factors[0, a, b]
+        mixture.weights[0] = total * 1e-6
         if iteration < _ITERATIONS:
             _densities(columns, mixture, distances, shares, work)
     total = 0.0
     for k in range(components):
         total += mixture.weights[k]
     for k in range(components):
-        mixture.weights[k] /= total
+        mixture.weights[k] = (1 - _EVEN_SHARE) * mixture.weights[
+            k
+        ] / total + _EVEN_SHARE / components
     return mixture
 
 

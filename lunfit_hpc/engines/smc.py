@@ -11,6 +11,7 @@ the check of convergence.
 
 import functools
 import math
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -22,17 +23,17 @@ from lunfit_kernels.arrays import Floats
 
 ENGINE = "smc"
 PARTICLES = 1024
-_KEPT_SHARE = 0.5  # of the effective number of points, at each rise of the power
-_MOST_POWERS = 200  # a fit needs 5 to 30
+_KEPT_SHARE = 0.65  # of the effective number of points, at each rise of the power
+_MOST_POWERS = 200  # a fit needs 5 to 40
 _MEMORY = 0.35  # moves go on until the points' mean correlation with their starts is below this
 _MOST_MOVES = 40  # at one power
 _ACCEPTANCE = 0.35  # at which the size of the local moves aims
 _POINTS_PER_COMPONENT = 16  # for each dimension; fewer leave a component's shape to chance
-_MOST_COMPONENTS = 6
-_SNAPSHOTS = 4  # of the final population, which together are the samples
-# The halves have not converged if a mean differs by this many of the posterior's σ, which is about
-# four standard errors; nor if the two estimates of ln Z differ by this many of theirs.
-_HALVES_APART, _EVIDENCES_APART = 0.35, 4.0
+_MOST_COMPONENTS = 8
+_SNAPSHOTS, _MOST_SNAPSHOTS = 4, 16  # of the final population; the last four are the samples
+# The samples have not converged if a mean differs by this many standard errors between the halves,
+# or between the earlier snapshots and the later; nor if ln Z does between its two estimates.
+_ERRORS_APART = 4.0
 _SECOND_ATTEMPT = 4  # times as many particles, after a run that did not converge
 _FEWEST_CARRIED = 192  # particles, from one posterior to a similar one
 
@@ -51,7 +52,7 @@ class _Population:
         self.halves = slice(len(rows) // 2), slice(len(rows) // 2, None)
         self.power, self._step = 0.0, 0.5
         self.log_evidence = self.evidence_variance = 0.0
-        self.log_weights: list[Floats] = []  # posterior / proposal, of the fresh draws at power 1
+        self.log_weights: list[Floats] = []  # posterior / proposal, of the last fresh draws
 
     def temper(self) -> None:
         """Raise the power to 1."""
@@ -78,13 +79,16 @@ class _Population:
         for half in reversed(self.halves):
             x, own = self.rows[half, _X], log_weights[half]
             count = min(len(x) // (_POINTS_PER_COMPONENT * x.shape[1]), _MOST_COMPONENTS)
-            centres = x[resample(own, count, self._rng) if count > 1 else []]
-            weights = np.exp(own - own.max())
-            self._mixtures.append(population.fit_mixture(x.T.copy(), weights, centres))
+            uniforms, weights = (
+                self._rng.random(count + 1 if count > 1 else 0),
+                np.exp(own - own.max()),
+            )
+            best = int((self.rows[half, _START] + self.rows[half, _RISE]).argmax())
+            self._mixtures.append(population.fit_mixture(x.T.copy(), weights, uniforms, best))
 
     def move(self) -> bool:
         """Fresh draws and local moves in turn. Returns whether the points forgot their starts."""
-        count, memory = len(self.rows), np.ones(len(self.rows))
+        count, memory, self.log_weights = len(self.rows), np.ones(len(self.rows)), []
         for move in range(_MOST_MOVES):
             fresh = move % 2 == 0
             # Local steps have a range of sizes, since a posterior may have a range of widths.
@@ -107,7 +111,7 @@ class _Population:
             random = normals, uniforms[half], chi_squares[half]
             population.propose(x[half], mixture, steps[half], *random, proposals[half], log_q[half])
         rows = self._rows_at(proposals)
-        if fresh and self.power == 1:
+        if fresh:
             self.log_weights.append(rows[:, _START] + rows[:, _RISE] - log_q[:, 1])
         return population.accept(
             self.rows, rows, log_q, self.power, rng.standard_exponential(len(x))
@@ -130,34 +134,46 @@ def _run(target: Target, particles: int, rng: np.random.Generator) -> Solution:
     x, _, possible_share = prior_draws(target, particles, rng)
     points = _Population(rows_at(x), rows_at, rng)
     points.temper()
-    snapshots, mixed = [], True
-    for _ in range(_SNAPSHOTS):
+    snapshots, log_weights = deque[Floats](maxlen=_SNAPSHOTS), deque[Floats](maxlen=_SNAPSHOTS)
+    for _ in range(_MOST_SNAPSHOTS):
         points.refit(np.zeros(particles))
-        mixed = points.move()
+        if not points.move():
+            raise NotConverged("the points do not move")
         snapshots.append(points.rows.copy())
+        log_weights.append(np.concatenate(points.log_weights))
+        if len(snapshots) == _SNAPSHOTS and _is_settled(np.stack(snapshots)):
+            break
+    else:
+        raise NotConverged("the points do not settle")
 
     # Two estimates of the evidence: along the way from the prior, and by importance sampling. The
     # first's variance would be as counted if the moves left no memory, and is about twice that.
     tempered = points.log_evidence + math.log(possible_share)
     tempered_error = math.sqrt(2 * points.evidence_variance + (1 - possible_share) / particles)
-    log_weights = np.nan_to_num(np.concatenate(points.log_weights), nan=-np.inf, neginf=-np.inf)
-    weighted = log_mean_exp(log_weights)
-    weighted_error = math.sqrt(1 / effective_size(log_weights) - 1 / len(log_weights) + 1e-6)
-
-    rows = np.stack(snapshots)
-    first, second = (rows[:, half, _DERIVED:].mean(axis=(0, 1)) for half in points.halves)
-    rows = rows.reshape(-1, rows.shape[2])
-    apart = np.abs(first - second) - _HALVES_APART * rows[:, _DERIVED:].std(axis=0)
-    allowed = _EVIDENCES_APART * math.hypot(tempered_error, weighted_error)
-    if not mixed:
-        raise NotConverged("the points do not move")
-    if not apart.max() < 1e-9:
-        raise NotConverged("the halves disagree")
-    if not abs(tempered - weighted) < allowed:
+    draws = np.nan_to_num(np.concatenate(log_weights), nan=-np.inf, neginf=-np.inf)
+    weighted = log_mean_exp(draws)
+    weighted_error = math.sqrt(1 / effective_size(draws) - 1 / len(draws) + 1e-6)
+    # Either falls short if it misses a mode. That is harmless in the first if the last moves found
+    # the mode, which they did if they could draw it well.
+    shortfall = (tempered - weighted) / math.hypot(tempered_error, weighted_error)
+    if shortfall > _ERRORS_APART or (
+        shortfall < -_ERRORS_APART and weighted_error > tempered_error
+    ):
         raise NotConverged("the two evidences disagree")
     error, log_evidence = min((tempered_error, tempered), (weighted_error, weighted))
+    rows = np.concatenate(snapshots)
     x, derived = rows[:, _X].copy(), rows[:, _DERIVED].copy()
     return Solution(ENGINE, log_evidence, error, x, derived, carrier(target, x, rows[:, _RISE]))
+
+
+def _is_settled(snapshots: Floats) -> bool:
+    """Whether the halves agree in every mean, and the earlier snapshots with the later."""
+    _, particles, columns = snapshots.shape
+    means = snapshots.reshape(2, _SNAPSHOTS // 2, 2, particles // 2, columns).mean(axis=(1, 3))
+    apart = np.abs([np.diff(means.mean(axis=axis), axis=0)[0] for axis in (0, 1)])
+    # Each mean has at least as many independent points as the population.
+    error = snapshots.std(axis=(0, 1)) * math.sqrt(2 / particles)
+    return bool((apart <= _ERRORS_APART * error + 1e-9).all())
 
 
 def carrier(

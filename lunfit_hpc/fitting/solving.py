@@ -88,8 +88,7 @@ def _run_engine(
         if engine == "quadrature":
             return Solved(target, quadrature.integrate(target))
         if engine == "smc":
-            # The flexible model has one mode, and starts near it.
-            return Solved(target, smc.sample(target, rng, smc.PARTICLES // (2 if flexible else 1)))
+            return Solved(target, smc.sample(target, rng, _particles(target)))
 
     from lunfit_hpc.engines import nested  # dynesty is slow to import
 
@@ -110,3 +109,11 @@ def _run_engine(
     x = solution.x[:, :-1]
     without_n = replace(solution, x=x, nearby=smc.carrier(target, x))
     return Solved(target, without_n, explored.n_total(solution.x))
+
+
+def _particles(target: ModelTarget) -> int:
+    """Fewer for the flexible model, which starts at its mode; more where there may be several."""
+    if isinstance(target, FlexibleTarget):
+        return smc.PARTICLES // 2
+    model = target.likelihood.model
+    return smc.PARTICLES * (1 if model.is_smooth else 2)

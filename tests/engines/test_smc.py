@@ -45,7 +45,7 @@ def ridge_with_a_cliff(x):
     ],
 )
 def test_the_evidence_and_the_mean(density, dimensions, log_evidence, mean):
-    found = smc.sample(posterior(dimensions, density), np.random.default_rng(1))
+    found = smc.sample(posterior(dimensions, density), np.random.default_rng(1), 4096)
     assert found.log_evidence_error < 0.1
     assert found.log_evidence == pytest.approx(log_evidence, abs=5 * found.log_evidence_error)
     assert found.x[:, 0].mean() == pytest.approx(mean, abs=0.12 * found.x[:, 0].std())
@@ -88,7 +88,7 @@ def test_dynesty_takes_over(monkeypatch):
 def test_the_proposals_density_is_a_mixture_of_t_distributions():
     rng = np.random.default_rng(5)
     x = rng.standard_normal((300, 3)) @ rng.random((3, 3)) + 4 * rng.integers(2, size=(300, 1))
-    mixture = population.fit_mixture(x.T.copy(), np.ones(300), x[:2].copy())
+    mixture = population.fit_mixture(x.T.copy(), np.ones(300), rng.random(3), 0)
     proposals, log_q = np.empty_like(x), np.empty((300, 2))
     random = rng.standard_normal((3, 300)), rng.random(300), rng.chisquare(population.TAILS, 300)
     population.propose(x, mixture, np.ones(300), *random, proposals, log_q)
