@@ -116,7 +116,8 @@ class DetectionsPanel:
             main.set_xscale("log")
             _plain_log_ticks(residuals, left := true[0], true[-1])
         if self._bins.logarithmic or peak > _HIGHEST_LINEAR * fullest:
-            main.set(yscale="log", ylim=(0.5, 5 * max(fullest, min(peak, 1000 * fullest))))
+            top = 5 * max(fullest, min(peak, 1000 * fullest))
+            main.set(yscale="log", ylim=(min(0.5, fullest / 50), top))
         else:
             main.set_ylim(0, 1.4 * max(fullest + fullest**0.5, peak))
         main.set(xlim=(left, true[-1]), ylabel="pulses per bin")

@@ -6,14 +6,17 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from lunfit_hpc.io.tables.files import read_table
+from lunfit_hpc.io.tables.files import Table, read_table
 from lunfit_hpc.io.tables.surveys import estimate_kinds
+from lunfit_hpc.models.flexible import FLEXIBLE
 from lunfit_hpc.plots.style import BLUE, GREY, RED, plain, styled
 from lunfit_hpc.results.estimate import MEASUREMENT
+from lunfit_kernels.arrays import Flags
 
 _MOST_NAMED = 60  # sources whose names fit on one page; a larger survey is drawn without names
-# The warnings for which a source is drawn in another colour.
-_SERIOUS_WARNINGS = {"weakly_constrained", "poor_fit", "models_disagree", "prior_conflict"}
+# The warnings that bear on an estimate from the models of a fixed shape.
+_MODELS_WARNINGS = {"weakly_constrained", "poor_fit", "models_disagree", "prior_conflict"}
+_POOR_FIT = 0.01  # the p-value below which a fit gets the warning `poor_fit`
 
 
 @styled
@@ -30,9 +33,8 @@ def survey_figures(summary: str | Path) -> dict[str, Figure]:
     rows = np.argsort(quoted, kind="stable")[: np.isfinite(quoted).sum()]
     if not len(rows):
         return {}
-    warned = [not _SERIOUS_WARNINGS.isdisjoint(codes.split()) for codes in table.text("warnings")]
     quoted, lower, upper = quoted[rows], lower[rows], upper[rows]
-    measured, undetected, flagged = measured[rows], undetected[rows], np.array(warned)[rows]
+    measured, undetected, flagged = measured[rows], undetected[rows], _doubtful(table)[rows]
 
     named = len(rows) <= _MOST_NAMED
     height = max(0.17 * len(rows), 1.6) if named else 5.0
@@ -71,3 +73,14 @@ def survey_figures(summary: str | Path) -> dict[str, Figure]:
     histogram.set(xlabel="Nulling fraction", ylabel="Measured")
     histogram.set_xlim(min(lower[measured].min(initial=0), quoted.min()) - 0.02, 1.02)
     return {"nulling_fractions": figure}
+
+
+def _doubtful(table: Table) -> Flags:
+    """Whether each source has a warning that bears on its estimate."""
+    codes = [set(cell.split()) for cell in table.text("warnings")]
+    doubtful = np.array([bool(each & _MODELS_WARNINGS) for each in codes])
+    if "method" in table.names:
+        # The codes do not say whose fit was poor, and the estimate's own check does.
+        poor = table.numbers("fit_p_value", allow_blank=True) < _POOR_FIT
+        doubtful = np.where(np.array(table.text("method")) == FLEXIBLE, poor, doubtful)
+    return doubtful | np.array(["poor_selection_fit" in each for each in codes])

@@ -58,8 +58,8 @@ def _caption(result: Result, figure_name: str) -> str:
         return "The detected pulses, each model's fit to them, and the residuals."
     return (
         "The detected pulses, the fits to them, and the residuals. Left: the flexible luminosity "
-        "function, from which the estimate comes; the area of its band is N, and below the cut no "
-        f"pulse constrains it. Right: the fits {supposing(result.models)}."
+        "function, from which the estimate comes; the area under it is N, and its band opens "
+        f"where no pulse was seen. Right: the fits {supposing(result.models)}."
     )
 
 

@@ -34,7 +34,7 @@ def in_groups(telescope, rng):
 
 def with_widths(telescope, rng):
     selection = width_sources.selection(width_sources.WIDTHS, 12, rng)
-    brightness, width_ms = width_sources.pulses(300, rng)
+    brightness, width_ms = width_sources.pulses(200, rng)
     options = {"models": ["flexible", "exponential"], "fixed_selection": True, "checks": False}
     return lf.fit(brightness, selection, width_ms=width_ms, max_pulses=3000, **options)
 

@@ -73,7 +73,7 @@ def test_the_page_of_a_result(lunfit, result, tmp_path):
     assert places == sorted(places)
     assert HOSTILE in text and "<img src=x" not in page
     sources = re.findall(r'(?:src|href)="(.{15})', page)
-    assert sources == ["data:image/png;"] * len(result.figures())
+    assert sources == ["data:image/png;"] * 4  # the fit, the selection and two corner plots
 
 
 def test_the_display_in_a_notebook(result):
@@ -178,6 +178,24 @@ def test_the_figure_of_a_survey_draws_limits_as_limits(read_csv):
         "<": [float(rows[name]["nulling_fraction_at_most"]) for name in ("steady", "faint")],
         ">": [float(rows["silent"]["nulling_fraction_at_least"])],
     }
+
+
+def test_only_a_warning_about_its_estimate_marks_a_source(tmp_path):
+    ends = ("", "_lower", "_upper", "_at_least", "_at_most")
+    lines = ["source,kind,n_detected,method,fit_p_value,warnings"]
+    lines[0] += "".join(f",nulling_fraction{end}" for end in ends)
+    for number, checks in enumerate(
+        (
+            "flexible,0.5,poor_fit models_disagree",
+            "flexible,0.001,poor_fit",
+            "flexible,0.5,poor_selection_fit",
+            "models,,poor_fit",
+        )
+    ):
+        lines.append(f"J{number},measurement,90,{checks}" + f",0.{number}" * len(ends))
+    (summary := tmp_path / "summary.csv").write_text("\n".join(lines))
+    sound, marked = survey_figures(summary)["nulling_fractions"].axes[0].lines
+    assert (list(sound.get_xdata()), list(marked.get_xdata())) == ([0.0], [0.1, 0.2, 0.3])
 
 
 @pytest.mark.parametrize("old", [False, True], ids=["flexible", "models"])
