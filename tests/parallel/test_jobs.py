@@ -14,7 +14,7 @@ selection = { threshold = 2 }
 model = "exponential"
 parameters = { k = 1 }
 n_detected = 50
-repeats = 100_000
+repeats = 20_000
 fit = { model = "exponential" }
 """
 

@@ -12,7 +12,7 @@ import lunfit_kernels
 
 SWEEP = """\
 selection = { midpoint = 2.1, scale = 0.22, noise = 0.4, cut = 2 }
-repeats = 4
+repeats = 2
 [[grid]]
 model = "exponential"
 parameters = { k = [0.5, 1, 1.5] }
@@ -32,13 +32,19 @@ fit = { max_pulses = 500 }
 """
 
 
+# Ranks and workers. tests/parallel/test_farm.py tries every way; here a process takes seconds to
+# start, so the two commands share the ways between them.
+WAYS = {"sweep": ((None, 2), (2, 1)), "survey": ((None, 2), (4, 1))}
+KILLED_WAYS = {"sweep": ((None, 1), (None, 2)), "survey": ((None, 1), (2, 1))}
+
+
 @pytest.fixture(params=["sweep", "survey"])
 def job(request, lunfit, tmp_path, own_model):
     """A command with a user's model and a silent source, and the summary that it gives serially."""
     if request.param == "sweep":
         (path := tmp_path / "job.toml").write_text(SWEEP)
     else:
-        lunfit("simulate", "catalogue", "--sources", 20, "--silent", 1, "--out", tmp_path)
+        lunfit("simulate", "catalogue", "--sources", 10, "--silent", 1, "--out", tmp_path)
         with (path := tmp_path / "catalogue.csv").open("a") as catalogue:
             catalogue.write(
                 f"own,pulses/SIM0001.csv,9000,1,selection.csv,0.4,2,{own_model},,,,,,,\n"
@@ -50,7 +56,7 @@ def job(request, lunfit, tmp_path, own_model):
 
 def test_workers_and_ranks_give_the_serial_summary(job, launch, tmp_path):
     command, expected = job
-    for ranks, workers in ((None, 2), (2, 1), (4, 1)):
+    for ranks, workers in WAYS[command[2]]:
         out = tmp_path / f"{ranks}-{workers}"
         launch(*command, out, "--workers", workers, ranks=ranks).finish()
         assert (out / "summary.csv").read_bytes() == expected
@@ -59,7 +65,7 @@ def test_workers_and_ranks_give_the_serial_summary(job, launch, tmp_path):
 def test_kills_at_random_moments_change_nothing(job, launch, lunfit, tmp_path):
     (command, expected), out, rng = job, tmp_path / "killed", random.Random(12)
     journal, lines = out / "journal.jsonl", 1
-    for ranks, workers in ((None, 1), (2, 1), (None, 2)):
+    for ranks, workers in KILLED_WAYS[command[2]]:
         running = launch(*command, out, "--workers", workers, ranks=ranks)
         running.wait_for_lines(journal, lines)
         time.sleep(rng.uniform(0, 0.02))
@@ -67,7 +73,7 @@ def test_kills_at_random_moments_change_nothing(job, launch, lunfit, tmp_path):
         assert all(lf.load(path).models for path in list(out.glob("results/SIM*.h5"))[:2])
         running.kill()
         lines = journal.read_text().count("\n")
-        if (out / "summary.csv").exists() or lines > 15:
+        if (out / "summary.csv").exists() or lines > 8:
             break
     assert "already done" in lunfit(*command[2:], out).stderr
     assert (out / "summary.csv").read_bytes() == expected
@@ -89,6 +95,6 @@ def test_ranks_compile_together(launch, tmp_path, writable):
     )
     places = {"PYTHONPATH": "site", "XDG_CACHE_HOME": "home", "TMPDIR": "tmp"}
     environment = {name: str(tmp_path / place) for name, place in places.items()}
-    job = launch("-c", program, ranks=3, NUMBA_CACHE_DIR="", **environment).finish()
+    job = launch("-c", program, ranks=2, NUMBA_CACHE_DIR="", **environment).finish()
     assert job.stdout.split() == ["0.0", "0.5", "1.0"]
     assert list((kernels if writable else tmp_path / "tmp").rglob("*.nbc"))

@@ -134,19 +134,20 @@ def test_an_interval_need_only_come_near_a_truth_on_the_bound(tmp_path, bound, u
 
 
 def test_a_grown_job_keeps_its_rows_and_a_changed_one_does_not(sweep, tmp_path, read_csv):
-    sweep(JOB)
+    job = JOB.replace("no_checks = true", 'no_checks = true\nmodel = "exponential"')
+    sweep(job)
     before = read_csv(tmp_path / "out/summary.csv")
-    grown = sweep(JOB.replace("[0.5, 1]", "[2, 1, 0.5]"), "--repeats", 3)
+    grown = sweep(job.replace("[0.5, 1]", "[2, 1, 0.5]"), "--repeats", 3)
     assert json.loads(grown.stdout)["n_resumed"] == 4
     assert all(row in read_csv(tmp_path / "out/summary.csv") for row in before)
     for old, new, reason in (
         ("noise = 0.4", "noise = 0.5", "[selection]"),
         ("no_checks = true", 'prior = "k=uniform(0,3)"', "[fit]"),
-        ("no_checks = true", 'no_checks = true\nmodel = ["exponential", "lognormal"]', "[fit]"),
+        ('true\nmodel = "exponential"', 'true\nmodel = "exponential flexible"', "[fit]"),
         ("repeats = 2", "repeats = 2\nseed = 5", "seed"),
     ):
-        sweep(JOB)
-        assert f"4 to be done again, as {reason} changed" in sweep(JOB.replace(old, new)).stderr
+        sweep(job)
+        assert f"4 to be done again, as {reason} changed" in sweep(job.replace(old, new)).stderr
 
 
 def test_grids_share_sources_and_get_their_figures(sweep, tmp_path, read_csv):

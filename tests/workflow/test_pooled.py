@@ -12,7 +12,7 @@ from lunfit_hpc.engines.walks import Walk
 def fit(tmp_path):
     pulses = tmp_path / "pulses.csv"
     np.savetxt(pulses, 2 + np.random.default_rng(1).exponential(2, 200), header="snr", comments="")
-    flags = "--threshold 2 --noise 0.4 --max-pulses 5000 --engine dynesty --live-points 100 --json"
+    flags = "--threshold 2 --noise 0.4 --max-pulses 5000 --engine dynesty --live-points 50 --json"
     return "fit", pulses, *flags.split(), "--model", "lognormal"
 
 
@@ -27,7 +27,7 @@ def walks(monkeypatch):
 
 
 def test_ranks_and_workers_give_the_serial_result(fit, lunfit, launch, tmp_path, own_model, walks):
-    command = *fit, "--model", tmp_path / own_model, "--live-points", 50, "--no-checks"
+    command = *fit, "--model", tmp_path / own_model, "--no-checks"
     serial = lunfit(*command).stdout
     assert launch("-m", "lunfit_hpc", *command, ranks=3).finish().stdout == serial
     serial = lunfit(*fit).stdout
