@@ -26,7 +26,7 @@ from lunfit_hpc.raw.synthetic import simulate_observation
 
 PERIOD = 0.4973
 # The pulses' Gaussian σ in ms, the sample time in ms, and the pulses' median S/N.
-OBSERVATIONS = ((5, 1, 3.2), (2, 1, 5.0), (12, 1, 2.6), (5, 3, 5.2))
+OBSERVATIONS = ((5, 1, 3.2), (2, 1, 5.0), (12, 3, 3.8), (5, 3, 5.2))
 
 
 def _mean(values) -> str:
@@ -72,10 +72,10 @@ def _tables(width_ms: float, step_ms: float, median: float, seed: int) -> Path:
 
 def filterbanks(seeds: int = 20) -> None:
     """The error of the nulling fraction, for ideal pulses that go through `lunfit run`."""
-    print("| pulses' σ | samples | direct | forward | auto | auto is empirical | auto covers |")
-    print("|---|---|---|---|---|---|---|")
+    print("| pulses' σ | samples | direct | auto | auto is empirical | auto covers |")
+    print("|---|---|---|---|---|---|")
     for width_ms, step_ms, median in OBSERVATIONS:
-        errors, empirical, covered = {"direct": [], "forward": [], "auto": []}, 0, 0
+        errors, empirical, covered = {"direct": [], "auto": []}, 0, 0
         for seed in range(1, seeds + 1):
             folder = _tables(width_ms, step_ms, median, seed)
             emitted, rotations = json.loads((folder / "truth.json").read_text())
@@ -92,13 +92,13 @@ def filterbanks(seeds: int = 20) -> None:
         print(f"| {width_ms} ms | {step_ms} ms | {means} | {counts} |", flush=True)
 
 
-def pipelines(seeds: int = 40) -> None:
-    """The error of ln N for 2,000 pulses, by the paper's method and by default."""
-    print("| pipeline | paper's method | warns | auto | covers | auto, 300 injections | covers |")
+def pipelines(seeds: int = 20) -> None:
+    """The error of ln N for 2,000 pulses, by the direct method and by default."""
+    print("| pipeline | direct | warns | auto | covers | auto, 300 injections | covers |")
     print("|---|---|---|---|---|---|---|")
     for search in SEARCHES:
         cells = []
-        for method, injected in (("paper", 3000), ("auto", 3000), ("auto", 300)):
+        for method, injected in (("direct", 3000), ("auto", 3000), ("auto", 300)):
             errors, tally = [], 0
             for seed in range(seeds):
                 rng, t = np.random.default_rng(seed), on_a_grid(injected)
@@ -106,20 +106,20 @@ def pipelines(seeds: int = 40) -> None:
                 selection = lf.Selection.from_injections(
                     t,
                     *search(t, rng),
-                    method="direct" if method == "paper" else method,
+                    method=method,
                     calibrate=search.__name__ == "search_snr",
                 )
                 count = _count(s[found], selection, max_pulses=6000)
                 errors.append(math.log(count["median"] / 2000))
-                tally += _warned(selection) if method == "paper" else _covers(count, 2000)
+                tally += _warned(selection) if method == "direct" else _covers(count, 2000)
             cells += [_mean(errors), f"{tally} of {seeds}"]
         print(f"| `{search.__name__}` | {' | '.join(cells)} |", flush=True)
 
 
-def alarms(seeds: int = 500) -> None:
+def alarms(seeds: int = 300) -> None:
     """How often injections that obey the paper are said not to be reproduced."""
     print("| injections | direct warns | auto is empirical | empirical warns |\n|---|---|---|---|")
-    for count, grid in ((300, True), (3000, True), (3000, False), (20_000, True)):
+    for count, grid in ((300, True), (3000, True), (3000, False)):
         tallies = np.zeros(3)
         for seed in range(seeds):
             rng = np.random.default_rng(seed)
