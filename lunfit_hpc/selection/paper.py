@@ -89,7 +89,16 @@ class PaperEstimator:
 
     def misfit(self, selection: SelectionFunction) -> checks.Misfit:
         """Compare the estimate with the injections, allowing for the error of σ_d and the line."""
-        log_noise = float(self._noises[1:].std() / self._noises[0]) if self._noises[0] else 0.0
+        log_noise = 0.0
+        if self._noise_source == "measured" and self._noises[0]:
+            # The replicas' scatter is itself uncertain, so it is kept from falling under the
+            # error that Gaussian noise gives.
+            used = measurement.brightest(
+                self.injections.injected[self._fair], self._raw[self._fair]
+            )
+            log_noise = max(
+                float(self._noises[1:].std() / self._noises[0]), (2 * len(used)) ** -0.5
+            )
         if not self._calibrations:
             return checks.misfit(selection, checks.MeasurementErrors(log_noise))
         lines = np.array([(line.offset, line.slope) for line in self._calibrations[1:]])
