@@ -11,7 +11,7 @@ from scipy.stats import norm
 import lunfit_hpc as lf
 from lunfit_hpc.core.formatting import with_errors
 from lunfit_hpc.io.tables.files import read_table
-from lunfit_hpc.nulling import measure_nulling
+from lunfit_hpc.nulling.measure import measure_nulling
 
 PERIOD, THRESHOLD = 0.9572, 2.5  # of J1559−5545, in seconds and in σ
 

@@ -13,10 +13,13 @@ if TYPE_CHECKING:
     from lunfit_hpc.fitting.settings import radiometer_flux_scale
     from lunfit_hpc.io.stored.results import load
     from lunfit_hpc.io.tables.inputs import read_injections, read_pulses
+    from lunfit_hpc.io.telescope.stacks import read_stack
     from lunfit_hpc.likelihood.groups import Group
     from lunfit_hpc.likelihood.likelihood import Likelihood
     from lunfit_hpc.models import Model
-    from lunfit_hpc.nulling import measure_nulling
+    from lunfit_hpc.nulling.measure import measure_nulling
+    from lunfit_hpc.nulling.result import Nulling
+    from lunfit_hpc.raw.nulling import fit_nulling
     from lunfit_hpc.report import latex_table
     from lunfit_hpc.results.result import Result
     from lunfit_hpc.selection import Selection
@@ -30,15 +33,18 @@ __all__ = [
     "InputError",
     "Likelihood",
     "Model",
+    "Nulling",
     "Result",
     "Selection",
     "fit",
+    "fit_nulling",
     "latex_table",
     "load",
     "measure_nulling",
     "radiometer_flux_scale",
     "read_injections",
     "read_pulses",
+    "read_stack",
     "run_survey",
     "run_sweep",
     "simulate_injections",
@@ -49,15 +55,18 @@ _HOMES = {
     "Group": "likelihood.groups",
     "Likelihood": "likelihood.likelihood",
     "Model": "models",
+    "Nulling": "nulling.result",
     "Result": "results.result",
     "Selection": "selection",
     "fit": "fitting.fit",
+    "fit_nulling": "raw.nulling",
     "latex_table": "report",
     "load": "io.stored.results",
-    "measure_nulling": "nulling",
+    "measure_nulling": "nulling.measure",
     "radiometer_flux_scale": "fitting.settings",
     "read_injections": "io.tables.inputs",
     "read_pulses": "io.tables.inputs",
+    "read_stack": "io.telescope.stacks",
     "run_survey": "survey.run",
     "run_sweep": "sweep.run",
     "simulate_injections": "simulation.sources",

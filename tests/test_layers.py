@@ -19,7 +19,7 @@ TABLE = (ROOT / "docs/code-map.md").read_text().partition("## Layers")[2].partit
 ROWS = re.findall(r"^\| (`\w+/`[^|]*) \|", TABLE, flags=re.MULTILINE)
 DEPTH = {name: depth for depth, row in enumerate(ROWS) for name in re.findall(r"\w+", row)}
 # A result and a selection offer `save` and `figures`, which import these when they are called.
-CONVENIENCES = {"results.result", "selection.function"}, {"io", "plots", "report"}
+CONVENIENCES = {"results.result", "nulling.result", "selection.function"}, {"io", "plots", "report"}
 
 
 def imports(path):

@@ -10,6 +10,7 @@ from lunfit_hpc.cli.common import print_json, print_warnings
 from lunfit_hpc.core.errors import InputError
 
 if TYPE_CHECKING:
+    from lunfit_hpc.nulling.result import Nulling
     from lunfit_hpc.results.result import Result
     from lunfit_hpc.selection import Selection
 
@@ -25,7 +26,7 @@ def refuse_overwriting(output: Path | None, inputs: Iterable[Path]) -> None:
 
 
 def deliver(
-    product: "Result | Selection",
+    product: "Result | Selection | Nulling",
     *,
     as_json: bool,
     out: Path | None = None,

@@ -226,13 +226,3 @@ observations_argument = click.argument("observations", nargs=-1, required=True, 
 _TABLE = click.option("--out", type=FILE, required=True, metavar="F.csv", help="The table.")
 table_output = _gathered("output", Output, _TABLE, json_flag)
 table_and_figures = _gathered("output", Output, _TABLE, plots_flag, figure_format_flag, json_flag)
-rotations_output = _gathered(
-    "output",
-    Output,
-    click.option(
-        "--out", type=FILE, metavar="F.csv", help="Write each rotation's null probability."
-    ),
-    plots_flag,
-    figure_format_flag,
-    json_flag,
-)

@@ -68,13 +68,13 @@ def inputs(observations: Iterable[str], raw: RawOptions) -> list[Path]:
 
 def describe_pulses(summary: dict[str, Any]) -> str:
     """One line from `SearchResult.to_dict`."""
-    files = summary["observations"]
+    files, stray = summary["observations"], summary["n_off_phase"]
     return (
         f"{summary['n_pulses']:,} pulse(s) in {summary['obs_time']:,.6g} s of observing time from "
         f"{len(files):,} observation(s), with up to {max(f['masked_channels'] for f in files)} "
         f"channel(s) masked and {sum(f['blanked_bursts'] for f in files):,} undispersed burst(s) "
         "blanked"
-    )
+    ) + (f"; {stray:,} more event(s) are off the pulse's phase" if stray else "")
 
 
 def describe_injections(summary: dict[str, Any]) -> str:

@@ -6,11 +6,11 @@ import click
 
 from lunfit_hpc.cli import common, raw_flags, raw_output
 from lunfit_hpc.cli.options import fit_flags
-from lunfit_hpc.cli.outputs import FOLDER, deliver
+from lunfit_hpc.cli.outputs import FILE, FOLDER, deliver
 from lunfit_hpc.raw.options import InjectionOptions, RawOptions
 from lunfit_hpc.workflow.options import SELECTION_SOURCES, TABLE_OPTIONS, FitOptions
 
-_SETTLED_BY_THE_DATA = ("column", "measured_column", "obs_time", "unit", "width")
+_SETTLED_BY_THE_DATA = ("column", "measured_column", "obs_time", "width")
 
 
 @click.command("run")
@@ -19,6 +19,12 @@ _SETTLED_BY_THE_DATA = ("column", "measured_column", "obs_time", "unit", "width"
 @raw_flags.search_flags
 @raw_flags.injection_flags
 @fit_flags(*_SETTLED_BY_THE_DATA, *SELECTION_SOURCES, "selection_error", *TABLE_OPTIONS)
+@click.option(
+    "--scales",
+    type=FILE,
+    metavar="F.csv",
+    help="A table of `observation` and `scale`: what S/N 1 is in each, in a common --unit.",
+)
 @click.option("--source", metavar="NAME", help="The source's name. Default: the header's.")
 @common.figure_format_flag
 @common.workers_flag
@@ -30,6 +36,7 @@ def command(
     raw: RawOptions,
     grid: InjectionOptions,
     options: FitOptions,
+    scales: Path | None,
     source: str | None,
     plot_format: str,
     workers: int,
@@ -37,6 +44,9 @@ def command(
     as_json: bool,
 ) -> None:
     """Go from raw data to a result: search, inject and fit.
+
+    With --period, the estimate comes from the energy of every rotation, and the paper's fit of the
+    detections is shown beside it.
 
     DIR gets pulses.csv, injections.csv, selection.h5, result.h5 and figures. The observing time is
     the unmasked time of OBS. Run the same command again to resume, or to refit with other options.
@@ -57,6 +67,7 @@ def command(
             grid,
             options,
             farm,
+            scales=scales,
             seed=seed,
             source=source,
             plot_format=plot_format,

@@ -32,20 +32,24 @@ def command(
     Example:
       lunfit show lunfit-demo/result.h5 --samples samples.csv
     """
-    from lunfit_hpc import Result, load
+    from lunfit_hpc import Nulling, Result, Selection, load
+    from lunfit_hpc.io.tables.files import write_csv
     from lunfit_hpc.io.tables.samples import write_samples
 
     if latex and (as_json or plots):
         raise InputError("--latex prints a table alone. Leave out --json and --plots.")
     refuse_overwriting(samples, [stored])
     product = load(stored)
-    if not isinstance(product, Result):
+    if isinstance(product, Selection):
         if samples or latex:
             raise InputError(f"{stored}: is a selection, and --samples and --latex need a result.")
     elif samples:
-        write_samples(product, samples)
+        if isinstance(product, Nulling):
+            write_csv(samples, product.estimate.samples)
+        else:
+            write_samples(product, samples)
         click.echo(f"wrote {samples}", err=True)
-    if latex and isinstance(product, Result):
+    if latex and isinstance(product, Result | Nulling):
         from lunfit_hpc.report import latex_table
 
         click.echo(latex_table([product]))

@@ -1,4 +1,4 @@
-"""Reasons not to trust a nulling fraction from on- and off-pulse energies."""
+"""Reasons not to trust Ritchings' method and the mixture."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -39,7 +39,7 @@ def notices(
         yield Notice(
             "weakly_constrained",
             "The pulses are too faint or too few for the mixture to separate them from the nulls. "
-            "Quote its interval, not its median, or add rotations.",
+            "If you quote the mixture, give its interval and not its median.",
         )
     bias = np.mean((on < 0) * (1 - null_probability)) / np.mean(off < 0)
     if bias > max(0.01, (ritchings["upper"] - ritchings["lower"]) / 2):
@@ -51,16 +51,16 @@ def notices(
     if (p_value := mixture["fit_p_value"]) is not None and p_value < _SIGNIFICANT:
         yield Notice(
             "poor_fit",
-            f"The mixture does not describe the on-pulse energies (p = {p_value:.1g}). Look at the "
-            "figure (--plots); if the source scintillates or changes mode, fit stretches apart.",
+            f"The mixture does not describe the on-pulse energies (p = {p_value:.1g}). It has "
+            "one gain for all rotations. Quote the estimate, which lets the gain vary.",
         )
     likely = [model for model in summary["emission"].values() if model["probability"] > 0.05]
     fractions = [model["nulling_fraction"] for model in likely]
     if max(each["lower"] for each in fractions) > min(each["upper"] for each in fractions):
         yield Notice(
             "models_disagree",
-            "Gaussian and log-normal emission both fit, but give different nulling fractions. "
-            "Quote both.",
+            "In the mixture, Gaussian and log-normal emission both fit, but give different nulling "
+            "fractions. Quote the estimate, which assumes neither.",
         )
     expected = 2 * ndtr(-3.5) * len(off)
     if (spikes := np.count_nonzero(np.abs(off) > 3.5)) > 2 * expected + 3 * np.sqrt(expected) + 1:
@@ -73,9 +73,9 @@ def notices(
     if (memory := _lag_one_correlation(on)) > max(0.25, 4 / np.sqrt(len(on))):
         yield Notice(
             "correlated_rotations",
-            f"Neighbouring rotations are alike (correlation {memory:.2f}), but the errors assume "
-            "that they are independent. The long-term nulling fraction is less certain than "
-            "stated: compare separate observations.",
+            f"Neighbouring rotations are alike (correlation {memory:.2f}), but the errors of "
+            "Ritchings' method and the mixture assume that they are independent. Quote the "
+            "estimate, and for the long-term nulling fraction compare separate observations.",
         )
 
 

@@ -18,7 +18,8 @@ def draw_estimate(
     """The 68 % and 95 % bands of N g(t), and the fit to the result's detections."""
     curves = estimate.curves
     assert curves is not None and isinstance(curves.model.density, FlexibleDensity)
-    panel = DetectionsPanel(place, result.dataset, bins, f"the estimate, {METHODS['flexible']}")
+    role = "the estimate" if estimate is result.estimate else "the detections alone"
+    panel = DetectionsPanel(place, result.dataset, bins, f"{role}, {METHODS['flexible']}")
     likelihoods = result.dataset.on_grid(curves.model.density.grid)
     panel.add_fit(curves, likelihoods, "flexible", estimate.fit_p_value, "black")
 

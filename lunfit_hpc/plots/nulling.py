@@ -1,53 +1,38 @@
-"""The figure of `lunfit nulling`."""
+"""The figure of Ritchings' method and the mixture."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lunfit_hpc.nulling import Nulling
+from lunfit_hpc.nulling.classical import ClassicalFit
 from lunfit_hpc.plots.style import BLUE, GREEN, GREY, RED, styled
 
 _LINEAR_RANGE = 70  # in units of the noise; a brighter source gets an axis that turns logarithmic
 
 
 @styled
-def nulling_figure(result: Nulling) -> Figure:
-    """The histograms with both methods' fits, above each rotation's energy and null probability."""
-    figure = Figure(figsize=(6.4, 5.8))
-    above, below = figure.subplots(2, height_ratios=(3, 2))
-    _histograms(above, result)
-    dots = below.scatter(
-        np.arange(len(result.on)),
-        result.on,
-        c=result.null_probability,
-        s=np.clip(6000 / len(result.on), 1.5, 12),
-        linewidths=0,
-        vmin=0,
-        vmax=1,
-        cmap="viridis",
-        rasterized=True,
-    )
-    below.set(xlabel="rotation", ylabel="on-pulse energy", xlim=(-1, len(result.on)))
-    _scale_energy(below, "y", result)
-    figure.colorbar(dots, ax=below, label="null probability", pad=0.02)
+def nulling_figure(result: ClassicalFit) -> Figure:
+    """The histograms of energy on and off the pulse, with both methods' fits."""
+    figure = Figure(figsize=(6.4, 3.8))
+    _histograms(figure.subplots(), result)
     return figure
 
 
-def _scale_energy(axes: Axes, which: str, result: Nulling) -> np.ndarray:
-    """Set an axis to show the nulls and the brightest pulse, and return its ends."""
+def _scale_energy(axes: Axes, result: ClassicalFit) -> np.ndarray:
+    """Set the axis to show the nulls and the brightest pulse, and return its ends."""
     noise = result.noise
     ends = np.array([min(result.on.min(), noise.mean - 4 * noise.rms), result.energy[-1]])
     ends[1] += 0.05 * np.ptp(ends)
     if np.ptp(ends) > _LINEAR_RANGE * noise.rms:
-        getattr(axes, f"set_{which}scale")("asinh", linear_width=3 * noise.rms)
+        axes.set_xscale("asinh", linear_width=3 * noise.rms)
         decades = np.arange(np.ceil(np.log10(3 * noise.rms)), np.log10(np.abs(ends).max()))
-        axes.set(**{f"{which}ticks": [0, *10**decades]})
-    axes.set(**{f"{which}lim": ends})
+        axes.set_xticks([0, *10**decades])
+    axes.set_xlim(*ends)
     return ends
 
 
-def _histograms(axes: Axes, result: Nulling) -> None:
-    ends, count = _scale_energy(axes, "x", result), len(result.on)
+def _histograms(axes: Axes, result: ClassicalFit) -> None:
+    ends, count = _scale_energy(axes, result), len(result.on)
     scale = axes.xaxis.get_transform()
     first, last = scale.transform(ends)
     marks = np.linspace(first, last, int(np.clip(2 * np.sqrt(count), 20, 70)))

@@ -6,6 +6,7 @@ from matplotlib.figure import Figure, SubFigure
 from lunfit_hpc.plots.corner import corner_figure
 from lunfit_hpc.plots.detections import Bins, DetectionsPanel, intrinsic
 from lunfit_hpc.plots.estimate import draw_estimate
+from lunfit_hpc.plots.rotations import rotation_figures
 from lunfit_hpc.plots.selection import selection_figure
 from lunfit_hpc.plots.style import COLOURS, plain, styled
 from lunfit_hpc.results.result import Result
@@ -15,8 +16,9 @@ _MOST_MODELS = 4  # in the figure of the fit
 
 
 def result_figures(result: Result) -> dict[str, Figure]:
-    """`fit`, `corner_<model>` for each model, and `selection` or `selection_<number>`."""
-    figures = {"fit": fit_figure(result)} if result.n_detected else {}
+    """Those of every rotation, `fit`, `corner_<model>`, and `selection` or `selection_<number>`."""
+    figures = rotation_figures(result.rotations) if result.rotations else {}
+    figures |= {"fit": fit_figure(result)} if result.n_detected else {}
     figures |= {f"corner_{name}": corner_figure(result, name) for name in result.models}
     selections = list(dict.fromkeys(group.selection for group in result.groups))
     unit = result.unit if all(group.scale == 1 for group in result.groups) else None
@@ -29,10 +31,11 @@ def result_figures(result: Result) -> dict[str, Figure]:
 @styled
 def fit_figure(result: Result) -> Figure:
     """The estimate's flexible luminosity function, if it has one, and the models beside it."""
-    bins, flexible = Bins.of(result.dataset), result.estimate.curves is not None
+    estimate = result.from_detections or result.estimate
+    bins, flexible = Bins.of(result.dataset), estimate.curves is not None
     figure = Figure(figsize=(11.6 if flexible else 6.6, 5.8))
     places = figure.subfigures(1, 1 + flexible, squeeze=False)[0]
-    panels = [draw_estimate(places[0], result, result.estimate, bins)] if flexible else []
+    panels = [draw_estimate(places[0], result, estimate, bins)] if flexible else []
     panels.append(_draw_models(places[-1], result, bins))
     peak = max(panel.peak for panel in panels)
     for panel in panels:

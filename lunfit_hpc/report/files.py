@@ -6,8 +6,10 @@ from pathlib import Path
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.stored.hdf5 import is_hdf5
 from lunfit_hpc.io.stored.results import load
+from lunfit_hpc.nulling.result import Nulling
 from lunfit_hpc.report.batch import batch_page, survey_results
 from lunfit_hpc.report.latex import latex_table
+from lunfit_hpc.report.nulling import nulling_page
 from lunfit_hpc.report.result import result_page
 from lunfit_hpc.results.result import Result
 
@@ -27,7 +29,10 @@ def locate(path: Path) -> Path:
 
 def page_of(file: Path) -> str:
     """The web page of a stored result or of a summary table."""
-    return result_page(_result(file)) if is_hdf5(file) else batch_page(file)
+    if not is_hdf5(file):
+        return batch_page(file)
+    result = _result(file)
+    return result_page(result) if isinstance(result, Result) else nulling_page(result)
 
 
 def table_of(files: Sequence[Path]) -> str:
@@ -42,7 +47,7 @@ def table_of(files: Sequence[Path]) -> str:
     return latex_table(results) + "\n"
 
 
-def _result(file: Path) -> Result:
-    if not isinstance(stored := load(file), Result):
+def _result(file: Path) -> Result | Nulling:
+    if not isinstance(stored := load(file), Result | Nulling):
         raise InputError(f"{file}: is a selection, not a result. `lunfit show --plots` draws it.")
     return stored

@@ -5,13 +5,14 @@ import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
 from lunfit_hpc.core.formatting import as_latex
+from lunfit_hpc.nulling.result import Nulling, interval_of
 from lunfit_hpc.report.quoting import QUANTITIES, quoted_estimate
 from lunfit_hpc.results.records import ModelResult
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.results.text import METHODS
 
 _Row = tuple[int, str, str]  # the block between two rules, the label and the cell
-_DATA, _ESTIMATE, _PARAMETERS, _IN_JY, _EVIDENCE, _AVERAGE, _WARNINGS = range(7)
+_DATA, _ESTIMATE, _PARAMETERS, _IN_JY, _EVIDENCE, _AVERAGE, _CLASSICAL, _WARNINGS = range(8)
 
 _PER_TABLE = 4  # sources that fit across a page
 _SYMBOLS = {name: f"$\\{name}$" for name in ("mu", "sigma", "alpha", "beta", "gamma")}
@@ -30,15 +31,19 @@ _CAPTION = (
     r"are at 95\,\%. Rows without a name in brackets are the estimate, {origin}. The others "
     "hold only if the pulses follow the model that they name{average}."
 )
+_NULLING_CAPTION = (
+    r"Nulling. Values are medians with 68\,\% intervals, and limits are at 95\,\%. Rows without a "
+    "method's name in brackets are the estimate, from every rotation."
+)
 
 
-def latex_table(results: Result | Iterable[Result]) -> str:
+def latex_table(results: Result | Nulling | Iterable[Result | Nulling]) -> str:
     """Results as a LaTeX table that needs no package, with a column for each source.
 
     Parameters
     ----------
     results
-        One `Result`, or several.
+        One `Result` or `Nulling`, or several.
 
     Returns
     -------
@@ -61,7 +66,7 @@ def _escaped_sign(sign: str) -> str:
     return _ESCAPES.get(sign, sign if sign.isprintable() else "")
 
 
-def _table(results: Sequence[Result]) -> str:
+def _table(results: Sequence[Result | Nulling]) -> str:
     columns = [{(block, label): cell for block, label, cell in _rows(each)} for each in results]
     names = (re.sub(r"(?<=\d)([+-])(?=\d)", r"$\1$", escape(d.source or "")) for d in results)
     methods = dict.fromkeys(result.estimate.method for result in results)
@@ -74,6 +79,8 @@ def _table(results: Sequence[Result]) -> str:
         origin=" or ".join(METHODS[method] for method in methods),
         average=", or are averaged over those models by their evidence" if averaged else "",
     )
+    if all(isinstance(result, Nulling) for result in results):
+        caption = _NULLING_CAPTION
     lines = [
         r"\begin{table}[htbp]",
         r"\centering",
@@ -90,7 +97,30 @@ def _table(results: Sequence[Result]) -> str:
     return "\n".join([*lines, r"\hline", r"\end{tabular}", r"\end{table}"])
 
 
-def _rows(result: Result) -> Iterator[_Row]:
+def _rows(result: Result | Nulling) -> Iterator[_Row]:
+    rotations = result.rotations if result.estimate.method == "rotations" else None
+    if isinstance(result, Result):
+        yield from _detection_rows(result)
+    else:
+        yield _DATA, "Rotations", as_latex(f"{result.rotations.n_measured:,}")
+        for name, entry in (("Ritchings", result.ritchings), ("mixture", result.mixture)):
+            yield _CLASSICAL, f"Nulling fraction ({name})", as_latex(str(interval_of(entry)))
+    if not (rotations and rotations.unusable):
+        for name, text in quoted_estimate(result).items():
+            yield _ESTIMATE, _label(name), as_latex(text)
+    if rotations and rotations.mean_null_length:
+        yield _ESTIMATE, "Mean null length, rotations", as_latex(str(rotations.mean_null_length))
+        yield _ESTIMATE, "Mean burst length, rotations", as_latex(str(rotations.mean_burst_length))
+    if codes := dict.fromkeys(notice.code for notice in result.warnings):
+        stacked = r"\\".join(escape(code.replace("_", " ")) for code in codes)
+        yield (
+            _WARNINGS,
+            "Warnings",
+            rf"\footnotesize\begin{{tabular}}[t]{{@{{}}c@{{}}}}{stacked}\end{{tabular}}",
+        )
+
+
+def _detection_rows(result: Result) -> Iterator[_Row]:
     yield _DATA, "Detections", as_latex(f"{result.n_detected:,}")
     yield _DATA, "Brightness unit", escape(result.unit)
     if result.obs_time:
@@ -99,19 +129,10 @@ def _rows(result: Result) -> Iterator[_Row]:
         yield _DATA, "Period (s)", as_latex(f"{result.period:.6g}")
     for name, model in result.models.items():
         yield from _model_rows(escape(name), model, compared=len(result.models) > 1)
-    for name, text in quoted_estimate(result).items():
-        yield _ESTIMATE, _label(name), as_latex(text)
     if result.estimate.method != "models" and len(result.models) > 1:
         for name, interval in vars(result.averaged).items():
             if interval:
                 yield _AVERAGE, f"{_label(name)} (averaged)", as_latex(str(interval))
-    if codes := dict.fromkeys(notice.code for notice in result.warnings):
-        stacked = r"\\".join(escape(code.replace("_", " ")) for code in codes)
-        yield (
-            _WARNINGS,
-            "Warnings",
-            rf"\footnotesize\begin{{tabular}}[t]{{@{{}}c@{{}}}}{stacked}\end{{tabular}}",
-        )
 
 
 def _label(quantity: str) -> str:

@@ -3,16 +3,17 @@
 from collections.abc import Mapping
 
 from lunfit_hpc.core.formatting import fraction_limit, limit, with_errors
+from lunfit_hpc.nulling.result import Nulling
 from lunfit_hpc.results.estimate import LIMIT, NO_NULLING
 from lunfit_hpc.results.result import Result
 
 QUANTITIES = {"N": "N", "nulling_fraction": "nulling fraction", "rate_per_hour": "rate per hour"}
 
 
-def quoted_estimate(result: Result) -> dict[str, str]:
+def quoted_estimate(result: Result | Nulling) -> dict[str, str]:
     """The text of each of `QUANTITIES` that applies, by its name."""
     estimate = result.estimate
-    unseen = is_unseen(result.n_detected, estimate.method)
+    unseen = isinstance(result, Result) and is_unseen(result.n_detected, estimate.method)
     return {
         name: quoted(
             name, vars(interval), vars(getattr(result.limits, name)), estimate.kind, unseen

@@ -1,5 +1,6 @@
 """A result as a web page, and in a notebook."""
 
+from lunfit_hpc.nulling.result import Nulling
 from lunfit_hpc.report import markup
 from lunfit_hpc.report.markup import Html, tag
 from lunfit_hpc.report.quoting import QUANTITIES, quoted_estimate
@@ -8,17 +9,26 @@ from lunfit_hpc.results.result import Result
 from lunfit_hpc.results.text import (
     METHODS,
     data_rows,
+    estimate_blocks,
     estimate_rows,
     interval_rows,
     model_rows,
     supposing,
 )
 
+ROTATION_CAPTIONS = {
+    "stack": "Single rotations. The strip beside each panel gives the probability of a null.",
+    "profiles": "The mean profiles of the pulses and of the nulls.",
+    "energies": "Each rotation's energy, and the pulses' mean as the fitted gain varies it.",
+    "histogram": "The energies on and off the pulse, and the fit from which the estimate comes.",
+    "nulling": "Ritchings' method and the mixture.",
+}
+
 
 def result_html(result: Result) -> str:
     """The verdict, the warnings, the estimate and the models, for a notebook."""
     source = tag("b", f"{result.source}: ") if result.source else ""
-    return str(markup.styled_block(_verdict(result, source), _estimates(result)))
+    return str(markup.styled_block(verdict_block(result, source), _estimates(result)))
 
 
 def result_page(result: Result) -> str:
@@ -27,7 +37,7 @@ def result_page(result: Result) -> str:
     figures = [markup.figure(figure, _caption(result, name)) for name, figure in drawn]
     return markup.page(
         result.source or "Fit of the luminosity function",
-        _verdict(result),
+        verdict_block(result),
         markup.section("Estimates", _estimates(result)),
         markup.section("Figures", *figures, layout="figures"),
         markup.section("Data and settings", markup.facts(data_rows(result) | settings(result))),
@@ -53,17 +63,19 @@ def _caption(result: Result, figure_name: str) -> str:
     if kind == "selection":
         return f"The selection function, number {which}." if which else "The selection function."
     if kind != "fit":
-        return figure_name
-    if result.estimate.curves is None:
+        return ROTATION_CAPTIONS.get(figure_name, figure_name)
+    if (result.from_detections or result.estimate).curves is None:
         return "The detected pulses, each model's fit to them, and the residuals."
+    role = "" if result.from_detections else ", from which the estimate comes"
     return (
         "The detected pulses, the fits to them, and the residuals. Left: the flexible luminosity "
-        "function, from which the estimate comes; the area under it is N, and its band opens "
-        f"where no pulse was seen. Right: the fits {supposing(result.models)}."
+        f"function{role}; the area under it is N, and its band opens where no pulse was seen. "
+        f"Right: the fits {supposing(result.models)}."
     )
 
 
-def _verdict(result: Result, source: object = "") -> Html:
+def verdict_block(result: Result | Nulling, source: object = "") -> Html:
+    """The verdict, after the source's name if that is given, and the warnings."""
     notices = (
         (each.code + (f" ({each.model})" if each.model else ""), each.message)
         for each in result.warnings
@@ -83,14 +95,21 @@ def _estimates(result: Result) -> Html:
 
 
 def _estimate(result: Result) -> Html:
-    """The answer to quote, with its checks."""
-    estimate = result.estimate
-    rows = estimate_rows(estimate)
-    rows |= {QUANTITIES[name]: text for name, text in quoted_estimate(result).items()}
+    """The answer to quote with its checks, and any other that needs no named model."""
+    title = f"the estimate, {METHODS[result.estimate.method]}"
+    blocks = {title: estimate_rows(result.estimate)} | estimate_blocks(result)
+    blocks[title] |= {QUANTITIES[name]: text for name, text in quoted_estimate(result).items()}
     return markup.joined(
-        tag("h3", f"The estimate, {METHODS[estimate.method]}"),
-        markup.facts({label: markup.stacked(text) for label, text in rows.items()}),
+        *(
+            markup.joined(tag("h3", each.capitalize()), values(rows))
+            for each, rows in blocks.items()
+        )
     )
+
+
+def values(rows: dict[str, str]) -> Html:
+    """Labels beside values with their errors."""
+    return markup.facts({label: markup.stacked(text) for label, text in rows.items()})
 
 
 def _models(result: Result) -> Html:

@@ -21,6 +21,7 @@ from lunfit_hpc.results.records import (
     PulseCount,
     RecordedSettings,
 )
+from lunfit_hpc.results.rotations import EveryRotation
 from lunfit_hpc.results.serialising import json_key, to_json
 from lunfit_hpc.selection.summary import SelectionSummary
 
@@ -55,6 +56,10 @@ class Result:
         N, the nulling fraction and the rate, averaged over the models by their evidence.
     limits
         The estimate's one-sided 95 % limits.
+    rotations
+        From `lunfit run` with a period: the fit to the energy of every rotation.
+    from_detections
+        The estimate from the detections alone, where `estimate` is from every rotation.
     models
         Each model's `ModelResult`, by name.
     selection, group_summaries
@@ -83,6 +88,8 @@ class Result:
     best_model: str
     averaged: PulseCount
     limits: Limits
+    rotations: EveryRotation | None = None
+    from_detections: Estimate | None = None
     models: Mapping[str, ModelResult]
     selection: SelectionSummary | None
     group_summaries: Mapping[str, GroupSummary] | None = json_key("groups")

@@ -30,20 +30,35 @@ _LABELS = {
 def summary(result: "Result") -> str:
     """The verdict, the data, the estimate, and a block for each model in order of evidence."""
     heading, compared = f"{result.source}: " if result.source else "", len(result.models) > 1
-    lines = [textwrap.fill(heading + result.verdict, _WIDTH), "", *_lines(data_rows(result))]
-    if (method := result.estimate.method) != "models":
-        rows = estimate_rows(result.estimate)
-        lines += ["", f"the estimate, {METHODS[method]}", *_lines(rows, "  ")]
+    lines = [textwrap.fill(heading + result.verdict, _WIDTH), "", *aligned(data_rows(result))]
+    for title, rows in estimate_blocks(result).items():
+        lines += ["", title, *aligned(rows, "  ")]
     for model in result.ranked_models:
         lines += [
             "",
             supposing([model.name]),
-            *_lines(_evidence(model, compared) | model_rows(model), "  "),
+            *aligned(_evidence(model, compared) | model_rows(model), "  "),
         ]
     if compared:
         title = f"{supposing(result.models)}, averaged by their evidence"
-        lines += ["", title, *_lines(interval_rows(vars(result.averaged)), "  ")]
+        lines += ["", title, *aligned(interval_rows(vars(result.averaged)), "  ")]
     return "\n".join([*lines, "", "Values are medians with 68 % intervals."])
+
+
+def estimate_blocks(result: "Result") -> dict[str, dict[str, str]]:
+    """By title, the rows of the estimate and of what else needs no named model."""
+    blocks, method, rotations = {}, result.estimate.method, result.rotations
+    if method != "models":
+        rows = estimate_rows(result.estimate)
+        if rotations and method == "rotations":
+            rows |= rotations.rows()
+        blocks[f"the estimate, {METHODS[method]}"] = rows
+    if rotations and method != "rotations" and not rotations.unusable:
+        rows = interval_rows({"nulling_fraction": rotations.nulling_fraction})
+        blocks[METHODS["rotations"]] = rows | rotations.rows()
+    if other := result.from_detections:
+        blocks[f"the detections alone, {METHODS[other.method]}"] = estimate_rows(other)
+    return blocks
 
 
 def supposing(models: Collection[str]) -> str:
@@ -55,7 +70,8 @@ def supposing(models: Collection[str]) -> str:
     return f"if the pulses follow the {' or '.join(models)} model"
 
 
-def _lines(rows: Mapping[str, str], indent: str = "") -> list[str]:
+def aligned(rows: Mapping[str, str], indent: str = "") -> list[str]:
+    """Labels with their text in a column beside them."""
     return [f"{indent + label:<23} {text}" for label, text in rows.items()]
 
 

@@ -1,7 +1,8 @@
 """What the data support, in a sentence or two."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
+from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.core.formatting import fraction_limit, limit
 from lunfit_hpc.results.estimate import LIMIT, NO_NULLING, Estimate, reaches_bound
 from lunfit_hpc.results.priors import doubtful_parameters
@@ -56,9 +57,21 @@ def _limit(limits: Limits, upper: bool) -> str:
     return text + " (95 %)."
 
 
+def rotation_caveats(warnings: Iterable[Notice]) -> Iterator[str]:
+    """The warnings that bear on an estimate from every rotation."""
+    found = {(each.code, each.model) for each in warnings}
+    if any(code.startswith("period_") for code, _ in found):
+        yield "The period seems not to be the one given: read the warning."
+    if ("poor_fit", "rotations") in found:
+        yield "The model does not fit the faint rotations, so do not rely on this."
+
+
 def _caveats(result: Result) -> Iterator[str]:
     """The warnings that bear on the estimate itself."""
     found, method = {(each.code, each.model) for each in result.warnings}, result.estimate.method
+    yield from (each.message for each in result.warnings if each.code == "rotations_unusable")
+    if method == "rotations":
+        yield from rotation_caveats(result.warnings)
     if method == "flexible" and ("poor_fit", "flexible") in found:
         yield "Even a flexible luminosity function does not fit, so do not rely on this."
     if method != "rotations" and any(code == "poor_selection_fit" for code, _ in found):

@@ -4,12 +4,12 @@ import json
 
 import numpy as np
 import pytest
-from lunfit_hpc.nulling.tempering import sample_posterior
-from scipy import integrate, special, stats
+from scipy import integrate, stats
 
+from lunfit_hpc import measure_nulling
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.files import read_table, write_csv
-from lunfit_hpc.nulling import measure_nulling
+from lunfit_hpc.nulling.classical import fit_classical
 from lunfit_hpc.nulling.mixture import components, compress
 from lunfit_kernels.mixture import noisy_lognormal
 from tests.raw.telescope import assert_consistent
@@ -59,26 +59,9 @@ def test_binning_leaves_the_likelihood_alone(emission):
     assert np.diff(binned) == pytest.approx(np.diff(full), abs=0.02)
 
 
-def test_the_sampler_on_a_curved_ridge_against_a_grid():
-    def log_likelihood(points):
-        x, y = points[..., 0], points[..., 1]
-        return -0.5 * (((y - x * x) / 0.02) ** 2 + ((x - 0.5) / 0.4) ** 2)
-
-    axis = np.linspace(-4, 4, 1601)
-    grid = np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1)
-    log_mass = log_likelihood(grid) + stats.norm.logpdf(grid).sum(axis=-1) + 2 * np.log(0.005)
-    cumulative = np.cumsum(special.softmax(log_mass).sum(axis=1))
-    points, log_evidence = sample_posterior(log_likelihood, 5, np.random.default_rng(1))
-    assert log_evidence == pytest.approx(special.logsumexp(log_mass), abs=0.25)
-    levels = [0.16, 0.5, 0.84]
-    expected = np.interp(levels, cumulative, axis)
-    assert np.quantile(points[:, 0], levels) == pytest.approx(expected, abs=0.04)
-    assert points[:, 2:].std() == pytest.approx(1, abs=0.05)
-
-
 def test_well_separated_pulses_give_the_binomial_answer():
     on, off, null = simulate(400, 0.3, gaussian(40, 3))
-    result = measure_nulling(on, off)
+    result = fit_classical(on, off)
     exact = stats.beta(null.sum() + 1, (~null).sum() + 1).ppf([0.1587, 0.5, 0.8413])
     found = [result.mixture[key] for key in ("lower", "median", "upper")]
     assert found == pytest.approx(exact, abs=0.003)
@@ -96,7 +79,7 @@ def test_well_separated_pulses_give_the_binomial_answer():
 )
 def test_faint_pulses_bias_ritchings_but_not_the_mixture(form, emit, truth):
     on, off, null = simulate(30_000, 0.3, emit)
-    result = measure_nulling(on, off)
+    result = fit_classical(on, off)
     assert result.emission[form]["probability"] > 0.9
     for name, value in (truth | {"nulling_fraction": 0.3}).items():
         interval = result.emission[form][name]
@@ -113,7 +96,7 @@ def test_intervals_cover_the_truth():
     covered = []
     for seed, fraction in enumerate(np.linspace(0.05, 0.95, 60)):
         on, off, _ = simulate(400, fraction, gaussian(5, 1), seed)
-        result = measure_nulling(on, off, emission="gaussian", seed=seed)
+        result = fit_classical(on, off, emission="gaussian", seed=seed)
         covered.append(
             [x["lower"] < fraction < x["upper"] for x in (result.ritchings, result.mixture)]
         )
@@ -122,8 +105,8 @@ def test_intervals_cover_the_truth():
 
 def test_the_unit_and_baseline_do_not_matter():
     on, off, _ = simulate(500, 0.5, gaussian(5, 1))
-    plain = measure_nulling(on, off, emission="gaussian")
-    scaled = measure_nulling(1e30 * (on + 100), 1e30 * (off + 100), emission="gaussian")
+    plain = fit_classical(on, off, emission="gaussian")
+    scaled = fit_classical(1e30 * (on + 100), 1e30 * (off + 100), emission="gaussian")
     assert scaled.mixture["median"] == pytest.approx(plain.mixture["median"], abs=0.003)
     assert scaled.ritchings["median"] == pytest.approx(plain.ritchings["median"], abs=0.03)
 
@@ -131,19 +114,19 @@ def test_the_unit_and_baseline_do_not_matter():
 def test_one_giant_pulse_is_emission_and_a_dropout_is_not():
     on, off, _ = simulate(2000, 1, gaussian(0, 1))
     on[0] = 5000
-    result = measure_nulling(on, off)
+    result = fit_classical(on, off)
     assert 0.99 < result.mixture["lower"] < 1 - 1 / 2000
     assert result.mixture["upper"] < 1 - 0.5 / 2000
     assert result.null_probability[0] < 1e-3
     on, off, null = simulate(1000, 0.4, gaussian(6, 1))
-    result = measure_nulling(np.append(on, -300), off, emission="gaussian")
+    result = fit_classical(np.append(on, -300), off, emission="gaussian")
     assert result.mixture["median"] == pytest.approx(null.mean(), abs=0.005)
     assert result.null_probability[-1] > 0.999
 
 
 def test_each_warning_fires_for_its_cause():
     def warnings(on, off):
-        return codes(measure_nulling(on, off, emission="gaussian"))
+        return codes(fit_classical(on, off, emission="gaussian"))
 
     on, off, null = simulate(1000, 0.5, gaussian(6, 1))
     assert "no_emission" in warnings(off, off[::-1])

@@ -10,7 +10,8 @@ import pytest
 
 import lunfit_hpc as lf
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.raw.campaign.fold import fold_observations
+from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.raw.campaign.fold import measure_rotations
 from lunfit_hpc.raw.options import RawOptions
 from tests.raw.telescope import Sky, assert_consistent, codes, table
 
@@ -34,6 +35,11 @@ with open(path[:-4] + ".singlepulse", "w") as out:
             for dm, loss in ((19, 0.9), (20, 1), (21, 0.9)):
                 print(dm, round(snr[i] * loss, 2), i / 1e3 + late, i, 28, file=out)
 """
+
+
+def fold(paths, dm, period):
+    with Farm() as farm:
+        return measure_rotations(paths, RawOptions(dm=dm), period, farm)
 
 
 @pytest.fixture(scope="module")
@@ -196,10 +202,11 @@ def test_the_stages_recover_the_nulling_fraction(lunfit, tmp_path, nulling, rota
     assert document["n_rotations"] == rotations
     assert not {"biased_measurement", "turn_on_not_covered"} & set(codes(document))
 
-    folded, _ = fold_observations([path], RawOptions(dm=10), 0.4)
+    energies = fold([path], 10, 0.4)
+    folded = energies.classical()
     assert len(folded.on) >= rotations - 2 and folded.off.std() == pytest.approx(1)
     assert (folded.on < 0).sum() / (folded.off < 0).sum() == pytest.approx(nulling, abs=0.06)
-    assert folded.time % 0.4 == pytest.approx(0.16, abs=0.004)
+    assert energies.time % 0.4 == pytest.approx(0.16, abs=0.004)
 
 
 def test_in_a_crowded_pulsar_injections_miss_even_the_pulses_that_were_not_found(lunfit, tmp_path):
@@ -246,8 +253,9 @@ def test_run_fits_the_widths_when_several_are_injected(lunfit, tmp_path):
 
 def test_folding_says_when_it_cannot_work(observations):
     with pytest.raises(InputError, match=r"day0\.fil: folding needs"):
-        fold_observations(observations[:1], RawOptions(dm=20), 30.0)
-    _, notices = fold_observations([observations[0], "absent.fil"], RawOptions(dm=200), 0.37)
+        fold(observations[:1], 20, 30.0)
+    paths = [observations[0], "absent.fil"]
+    notices = fold(paths, 200, 0.37).warnings
     assert [notice.code for notice in notices] == ["observation_failed", "weak_profile"]
     assert notices[0].message.startswith("absent.fil")
 

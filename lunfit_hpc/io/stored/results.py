@@ -9,11 +9,13 @@ import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import Injections, Pulses
-from lunfit_hpc.io.stored import hdf5
+from lunfit_hpc.io.stored import hdf5, nulling
+from lunfit_hpc.io.stored.rotations import rotation_items, rotations_from_items
 from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.models import BUILTIN, Model
 from lunfit_hpc.models.density import PythonDensity
 from lunfit_hpc.models.flexible import FLEXIBLE, FlexibleDensity
+from lunfit_hpc.nulling.result import Nulling
 from lunfit_hpc.results.estimate import Estimate, averaged_samples, kind_stated
 from lunfit_hpc.results.records import FLEXIBLE_CURVE_DRAWS, Curves, Limits, ModelResult
 from lunfit_hpc.results.result import FORMAT_VERSION, Result
@@ -23,13 +25,13 @@ from lunfit_hpc.selection.curve import Curve
 from lunfit_hpc.selection.response import EmpiricalResponse
 
 RESULT, SELECTION = "lunfit-result", "lunfit-selection"
-VERSIONS = {RESULT: FORMAT_VERSION, SELECTION: 2}
+VERSIONS = {RESULT: FORMAT_VERSION, SELECTION: 2, nulling.NULLING: nulling.FORMAT_VERSION}
 _GROUP_KEYS = ("name", "obs_time", "scale", "start_mjd", "end_mjd")
 _SELECTION_KEYS = ("noise", "cut", "method", "noise_source", "unit", "order", "reduced_chi2")
 _CURVE_POINTS = 400
 
 
-def load(path: str | Path) -> Result | Selection:
+def load(path: str | Path) -> Result | Selection | Nulling:
     """Read a result or a selection that this or an earlier release saved.
 
     Parameters
@@ -39,7 +41,7 @@ def load(path: str | Path) -> Result | Selection:
 
     Returns
     -------
-    The `Result` or the `Selection`, with the inputs that it was made from.
+    The `Result`, the `Selection` or the `Nulling`, with the inputs that it was made from.
 
     Raises
     ------
@@ -48,6 +50,8 @@ def load(path: str | Path) -> Result | Selection:
     """
     kind, items = hdf5.read(path, VERSIONS)
     try:
+        if kind == nulling.NULLING:
+            return nulling.nulling_from_items(items, items["summary"])
         return _result(items) if kind == RESULT else _selection(items, "")
     except (KeyError, TypeError, ValueError) as error:
         raise hdf5.damaged(path, repr(error)) from error
@@ -58,6 +62,8 @@ def load_selection(path: str | Path) -> Selection:
     stored = load(path)
     if isinstance(stored, Selection):
         return stored
+    if isinstance(stored, Nulling):
+        raise InputError(f"{path}: is a result of `lunfit nulling`, which has no selection.")
     if len(stored.groups) > 1:
         raise InputError(f"{path}: is a result with several selections. Give a single selection.")
     return stored.groups[0].selection
@@ -88,7 +94,11 @@ def save_result(result: Result, path: str | Path, *, sync: bool = True) -> None:
         items[f"samples/{name}"] = _table({key: fitted.samples[key] for key in kept})
         if isinstance(fitted.curves.model.density, PythonDensity):
             items[f"curves/{name}"] = _tabulated(result, *fitted.curves)
-    items |= _estimate_items(result.estimate)
+    items |= _estimate_items(result.estimate, "estimate")
+    if result.from_detections:
+        items |= _estimate_items(result.from_detections, "from_detections")
+    if result.rotations:
+        items |= rotation_items(result.rotations)
     hdf5.write(path, RESULT, VERSIONS[RESULT], items, sync=sync)
 
 
@@ -101,32 +111,34 @@ def _result(items: Mapping[str, Any]) -> Result:
     )
     models = {name: _model_result(items, name) for name in document["models"]}
     pulses = Pulses(**_columns(items["pulses"]), unit=document["unit"])
-    estimate = _estimate(items, models)
-    return from_json(
-        Result, document, estimate=estimate, models=models, pulses=pulses, groups=groups
-    )
+    parts: dict[str, Any] = {"estimate": _estimate(items, models, "estimate")}
+    if document.get("from_detections"):
+        parts["from_detections"] = _estimate(items, models, "from_detections")
+    if document.get("rotations"):
+        parts["rotations"] = rotations_from_items(items, document["rotations"])
+    return from_json(Result, document, **parts, models=models, pulses=pulses, groups=groups)
 
 
-def _estimate_items(estimate: Estimate) -> dict[str, Any]:
+def _estimate_items(estimate: Estimate, key: str) -> dict[str, Any]:
     """The models' own samples give those of their average, so only another method's are stored."""
     if estimate.method == "models":
         return {}
-    items: dict[str, Any] = {"estimate/samples": _table(estimate.samples)}
+    items: dict[str, Any] = {f"{key}/samples": _table(estimate.samples)}
     if estimate.curves and isinstance(density := estimate.curves.model.density, FlexibleDensity):
         layout = {"centres": density.centres.tolist(), "widths": density.widths.tolist()}
-        items["estimate/layout"] = layout | {"span": density.span}
+        items[f"{key}/layout"] = layout | {"span": density.span}
     return items
 
 
-def _estimate(items: Mapping[str, Any], models: Mapping[str, ModelResult]) -> Estimate:
+def _estimate(items: Mapping[str, Any], models: Mapping[str, ModelResult], key: str) -> Estimate:
     document = items["summary"]
-    if (entry := document.get("estimate")) is None:  # version 1 stated its average
+    if (entry := document.get(key)) is None:  # version 1 stated its average
         kind = kind_stated(document["verdict"], from_json(Limits, document["limits"]))
         entry = {"kind": kind, "method": "models", **document["averaged"]}
     if entry["method"] == "models":
         return from_json(Estimate, entry, samples=averaged_samples(models.values()))
-    samples, curves = _columns(items["estimate/samples"]), None
-    if layout := items.get("estimate/layout"):
+    samples, curves = _columns(items[f"{key}/samples"]), None
+    if layout := items.get(f"{key}/layout"):
         centres, widths = (np.array(layout[name]) for name in ("centres", "widths"))
         density = FlexibleDensity(centres, widths, tuple(layout["span"]))
         thetas = [samples[name][:FLEXIBLE_CURVE_DRAWS] for name in entry["priors"]]

@@ -11,7 +11,9 @@ import numpy as np
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.io.tables.files import write_csv
 from lunfit_hpc.io.telescope.candidates import Candidates
+from lunfit_hpc.nulling.records import Fold
 from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.raw import false_events
 from lunfit_hpc.raw.campaign.files import (
     Columns,
     Metadata,
@@ -34,6 +36,7 @@ from lunfit_kernels.arrays import Flags
 
 _DECIMALS = {"snr": 4, "time": 6, "width_ms": 4, "search_snr": 3}
 _TABLE = ("snr", "observation", "time", "mjd", "width_ms", "search_snr", "flag")
+OFF_PHASE = "off_phase"  # the flag of an event that is not at the pulse's phase
 _GALLERY, _GALLERY_FAILURES = 20, 5  # panels in all, and the most that show failed fits
 # A period that is slightly off costs a pulse now and then. Above this share, warn.
 _TOLERATED_SURPLUS = 0.01
@@ -48,6 +51,7 @@ class ObservationResult:
     events: Columns  # rows of the pulses table, failed fits among them
     masked_channels: int
     bursts: int  # undispersed bursts that the zero-DM filter blanked
+    fold: Fold | None = None  # where the pulse's phase is known
 
     @property
     def name(self) -> str:
@@ -60,17 +64,46 @@ class ObservationResult:
         dms = np.full(len(time), self.metadata.dm or np.nan)
         return Candidates(time, dms, self.events["search_snr"], BOXCAR_PER_SIGMA * sigma)
 
+    def off_phase(self) -> Flags:
+        """Which events are known to lie outside the emitting phases."""
+        times = self.events["time"]
+        return self.fold.off_pulse(times) if self.fold else np.zeros(len(times), dtype=bool)
+
+    def off_phase_share(self) -> float:
+        """The share of the time at which an event would be known to be off the pulse's phase."""
+        if self.fold is None:
+            return 0.0
+        edges = self.metadata.edges
+        times = self.coverage.clock.time_of(np.linspace(edges[0], edges[-1], 1000))
+        return float(np.isfinite(self.fold.phase(times)).mean() * (1 - self.fold.emitting.mean()))
+
     def in_separate_rotations(self, period: float) -> tuple[Flags, int]:
         """Which events to keep so that no rotation has two pulses.
 
         Also returns how many measured events were dropped because they came too often, rather
-        than because they were next to a brighter one.
+        than because they were next to a brighter one. Events off the pulse's phase are not kept,
+        and displace none.
         """
-        times, measured = self.events["time"], self.events["failure"] == ""
+        on_phase = ~self.off_phase()
+        events = rows_of(self.events, on_phase)
+        times, measured = events["time"], events["failure"] == ""
         # An event without a measurement must not displace one that has it.
-        rank = np.where(measured, self.events["search_snr"], -1)
+        rank = np.where(measured, events["search_snr"], -1)
         kept = one_per_rotation(times, rank, period, self.coverage.rotations(period))
-        return kept, int((brightest_nearby(times, rank, period) & measured & ~kept).sum())
+        surplus = int((brightest_nearby(times, rank, period) & measured & ~kept).sum())
+        on_phase[on_phase.copy()] = kept
+        return on_phase, surplus
+
+    def table(self, period: float | None, with_phase: bool) -> Columns:
+        """Its rows of the pulses table: the pulses, and flagged among them those off the phase."""
+        events, off_phase = self.events, self.off_phase()
+        columns = {name: events[name] for name in _TABLE}
+        columns["flag"] = np.where(off_phase, OFF_PHASE, events["flag"])
+        if with_phase:
+            unknown = np.full(len(off_phase), np.nan)
+            columns["phase"] = self.fold.phase(events["time"]).round(4) if self.fold else unknown
+        kept = True if period is None else self.in_separate_rotations(period)[0] | off_phase
+        return rows_of(columns, kept & (events["failure"] == ""))
 
 
 @dataclass(eq=False)
@@ -106,9 +139,32 @@ class SearchResult:
         )
 
     def pulses(self) -> Columns:
-        """The pulses table."""
+        """The source's pulses, as columns of the pulses table."""
         events = self.events()
         return rows_of({name: events[name] for name in _TABLE}, events["failure"] == "")
+
+    @property
+    def n_off_phase(self) -> int:
+        """The measured events that are not at the pulse's phase."""
+        return sum(
+            int((one.off_phase() & (one.events["failure"] == "")).sum())
+            for one in self.observations
+        )
+
+    def most_false(self) -> int:
+        """A count that the false events among the pulses are very unlikely to exceed."""
+        from_noise = on_time = 0.0
+        for one in self.observations:
+            raw, step = one.metadata.files.raw, one.metadata.clock.step
+            widest = max(int(raw.max_boxcar_ms * 1e-3 / step), 1)
+            seconds = one.coverage.seconds
+            from_noise += false_events.expected_from_noise(
+                seconds / step, widest, raw.search_threshold
+            )
+            on_time += seconds * (1 - one.off_phase_share())
+        on_share = float(on_time / self.obs_time)
+        count = len(self.pulses()["snr"])
+        return false_events.most_false(count, from_noise, self.n_off_phase, on_share)
 
     def failures(self) -> Columns:
         """The events whose fit failed, with the reason."""
@@ -116,9 +172,9 @@ class SearchResult:
         names = ("observation", "time", "search_snr", "failure")
         return rows_of({name: events[name] for name in names}, events["failure"] != "")
 
-    def write(self, path: Path) -> None:
+    def write(self, path: Path, with_phase: bool = False) -> None:
         """Write the pulses table, and the failed fits beside it."""
-        write_csv(path, self.pulses())
+        write_csv(path, stacked([one.table(self.period, with_phase) for one in self.observations]))
         failures, beside = self.failures(), path.with_name(f"{path.stem}.failed.csv")
         if count := len(failures["time"]):
             write_csv(beside, failures)
@@ -149,6 +205,13 @@ class SearchResult:
                     "and look for periodic interference."
                 )
                 notices.append(Notice("more_events_than_rotations", message))
+        if count := self.n_off_phase:
+            message = (
+                f"{count:,} event(s) are not at the pulse's phase, and are probably interference. "
+                f"They have the flag {OFF_PHASE} in the pulses table, and were left out of the "
+                "fit. If they are many, some will be at the pulse's phase too: mask them."
+            )
+            notices.append(Notice("off_phase_events", message))
         notices += [
             Notice("observation_failed", f"{cause} It is left out of the observing time.")
             for cause in self.failed.values()
@@ -160,6 +223,7 @@ class SearchResult:
         pulses = self.pulses()
         return {
             "n_pulses": len(pulses["snr"]),
+            "n_off_phase": self.n_off_phase,
             "n_failed_fits": len(self.failures()["time"]),
             "obs_time": self.obs_time,
             "dispersion_constant": DISPERSION_CONSTANT,
