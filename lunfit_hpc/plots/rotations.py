@@ -132,7 +132,7 @@ def profiles_figure(rotations: EveryRotation) -> Figure:
         axes.axhline(0, color=GREY, linewidth=0.6)
         axes.plot(phase, profile, color=colour, linewidth=1, label=f"{count:,.0f} {name}")
         if name == "nulls":
-            error = count**-0.5
+            error = np.nansum(chances**2) ** 0.5 / count
             axes.hlines([-error, error], 0, 1, "black", ":", linewidth=0.8, label="±1σ")
             reach = max(6 * error, 1.2 * np.nanmax(abs(profile)))
             axes.set_ylim(-0.75 * reach, reach)
@@ -206,9 +206,13 @@ def histogram_figure(rotations: EveryRotation) -> Figure:
     main.stairs(on / widths, edges, fill=True, color="0.86", label="on the pulse")
     main.errorbar(middles, on / widths, np.sqrt(on) / widths, fmt="none", color=GREY, linewidth=0.8)
     main.stairs(off / widths, edges, color=ORANGE, linewidth=1, label="off the pulse")
-    main.plot(middles, total / widths, color="black", label="fit")
-    main.plot(middles, nulls / widths, "--", color=RED, label="its nulls")
-    main.plot(middles, pulses / widths, ":", color=BLUE, linewidth=2, label="its pulses")
+    # The last bin's expected count includes all brighter rotations, so it is no density.
+    for label, counts, style in (
+        ("fit", total, {"color": "black"}),
+        ("its nulls", nulls, {"color": RED, "linestyle": "--"}),
+        ("its pulses", pulses, {"color": BLUE, "linestyle": ":", "linewidth": 2}),
+    ):
+        main.plot(middles[:-1], (counts / widths)[:-1], label=label, **style)
     seen = np.flatnonzero((on > 0) | (off > 0.5))
     floor, ceiling = 0.3 / widths[seen].max(), (np.maximum(on, off) / widths).max()
     main.set(yscale="log", ylim=(floor, ceiling * 2.5), ylabel="rotations per unit of energy")
