@@ -22,6 +22,7 @@ _NOISE_SHARE = 0.02  # of the detections that noise alone may supply
 _WIDEST_RANGE = 1e7  # of the brightest pulse over the median; giant pulses stay below it
 # A model this improbable adds nothing to the answer, so its looseness is not worth a warning.
 _NEGLIGIBLE_PROBABILITY = 1e-3
+NOT_THE_ESTIMATE = " The estimate does not rest on this."
 
 
 def fit_warnings(result: Result, posteriors: Sequence[Posterior], dataset: Dataset) -> list[Notice]:
@@ -45,7 +46,7 @@ def fit_warnings(result: Result, posteriors: Sequence[Posterior], dataset: Datas
         of_models = [
             Notice(
                 each.code,
-                f"{each.message} The estimate does not rest on this.",
+                each.message + NOT_THE_ESTIMATE,
                 each.model or result.best_model,
             )
             for each in of_models

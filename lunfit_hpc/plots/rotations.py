@@ -37,7 +37,7 @@ def stack_figure(rotations: EveryRotation) -> Figure:
     assert stack is not None and numbers is not None and profiles is not None
     first, last = _phases_shown(profiles[2])
     # Bins much narrower than the pulse would hide it in their noise.
-    factor = max(round(np.count_nonzero(profiles[2] > 0.5) / 4), (last - first) // 96, 1)
+    factor = max(round(np.count_nonzero(profiles[2] > 0.5) / 10), (last - first) // 96, 1)
     last -= (last - first) % factor
     image = stack[:, first:last].reshape(len(stack), -1, factor).sum(axis=2) / factor**0.5
     finite = image[np.isfinite(image)]
@@ -155,13 +155,14 @@ def energies_figure(rotations: EveryRotation) -> Figure:
     place = rotations.time if in_seconds else np.arange(len(energy))
     assert place is not None
 
+    pulse = chances[shown] < 0.5  # the rarer kind gets the larger dots
     figure = Figure(figsize=(7.2, 3.8))
     axes = figure.subplots()
     dots = axes.scatter(
         place[shown],
         energy[shown],
         c=chances[shown],
-        s=np.clip(8000 / len(shown), 1.5, 14),
+        s=np.clip(6000 / np.where(pulse, pulse.sum(), len(pulse) - pulse.sum()), 1.5, 16),
         linewidths=0,
         vmin=0,
         vmax=1,
@@ -224,7 +225,8 @@ def histogram_figure(rotations: EveryRotation) -> Figure:
     residuals = np.sqrt(on) + np.sqrt(on + 1) - np.sqrt(4 * total + 1)
     reach = max(3.5, 1.15 * abs(residuals).max())
     below.axhspan(-1, 1, color="0.92", linewidth=0)
-    below.plot(middles, residuals, "o", color="black", markersize=3)
+    filled = (on > 0) | (total > 0.1)
+    below.plot(middles[filled], residuals[filled], "o", color="black", markersize=3)
     below.set(xlabel="energy / noise", ylabel="residual (σ)", ylim=(-reach, reach))
     _scale_energy(below, "x", lower[seen[0]] - 0.5, max(upper[seen[-1]], 10))
     return figure

@@ -35,8 +35,9 @@ def quoted(
     if name == "nulling_fraction" and kind in (LIMIT, NO_NULLING):
         if unseen:
             return f"≥ {fraction_limit(limits['lower'], False)}"
-        most = max(limits["upper"], 0.0) if kind == NO_NULLING else limits["upper"]
-        return f"≤ {fraction_limit(most, True)}"
+        if kind == NO_NULLING and limits["upper"] <= 0:
+            return "0"
+        return f"≤ {fraction_limit(limits['upper'], True)}"
     if kind != LIMIT:
         return with_errors(interval, whole=name == "N")
     sign, value = ("≤", limits["upper"]) if unseen else ("≥", limits["lower"])

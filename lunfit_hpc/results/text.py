@@ -57,7 +57,10 @@ def estimate_blocks(result: "Result") -> dict[str, dict[str, str]]:
         rows = interval_rows({"nulling_fraction": rotations.nulling_fraction})
         blocks[METHODS["rotations"]] = rows | rotations.rows()
     if other := result.from_detections:
-        blocks[f"the detections alone, {METHODS[other.method]}"] = estimate_rows(other)
+        rows = estimate_rows(other)
+        if other.kind == LIMIT:
+            rows["N"] = f"{other.N}; only its lower end is known"
+        blocks[f"the detections alone, {METHODS[other.method]}"] = rows
     return blocks
 
 

@@ -30,7 +30,8 @@ def statement(estimate: Estimate, limits: Limits, bound: int, every_rotation: bo
     """A measurement, or a limit where that is all the data give. `bound` is the one on N."""
     emitted = f"The source emitted N = {estimate.N} pulses"
     if estimate.kind == NO_NULLING and limits.nulling_fraction:
-        most = fraction_limit(max(limits.nulling_fraction.upper, 0.0), True)
+        # Where every rotation surely emitted, the limit is one null: `≤ 0` would read as a fault.
+        most = fraction_limit(max(limits.nulling_fraction.upper, 1 / bound), True)
         return f"{emitted}. The nulling fraction is consistent with 0, and ≤ {most} (95 %)."
     if estimate.kind == LIMIT:
         least = _limit(limits, False)

@@ -6,6 +6,7 @@ import numpy as np
 
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.core.records import Injections
+from lunfit_hpc.raw.campaign.search import SearchResult
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.results.rotations import EveryRotation
 from lunfit_hpc.results.text import supposing
@@ -14,11 +15,12 @@ from lunfit_kernels.arrays import Floats
 _NEGLIGIBLE = 0.02  # a difference in nulling fraction that is not worth a warning
 _GAIN_RATIO = 1.3  # between the high and the low gains; less hardly moves the paper's fit
 _PROFILE_MISMATCH = 0.04  # of the mean profile's power, that the injected Gaussian does not match
+_FALSE_SHARE = 0.1  # of the detections, that may be interference
 _WIDTH_SCATTER = 0.2  # in ln W, beyond that of the injections
 
 
 def comparison_warnings(
-    result: Result, injections: Injections, scales: dict[str, float]
+    result: Result, search: SearchResult, injections: Injections, scales: dict[str, float]
 ) -> list[Notice]:
     """Warn, with the likely causes, if the two nulling fractions differ by more than their errors.
 
@@ -32,7 +34,12 @@ def comparison_warnings(
     allowed = np.hypot(low.upper95 - low.median, high.median - high.lower95)
     if high.median - low.median <= max(allowed, _NEGLIGIBLE):
         return []
-    causes = [*_sensitivity(rotations, scales), *_pulse_shape(result, rotations, injections)]
+    causes = list(_sensitivity(rotations, scales))
+    if search.n_off_phase and search.most_false() > _FALSE_SHARE * result.n_detected:
+        # It also distorts the mean profile and the widths, so those say nothing more.
+        causes.append("interference that falls at the pulse's phase, and is taken for pulses")
+    else:
+        causes += _pulse_shape(result, rotations, injections)
     if any(notice.code == "saturated_pulses" for notice in result.warnings):
         causes.append("saturation of the brightest pulses")
     causes = causes or ["a luminosity function of another shape below the cut"]

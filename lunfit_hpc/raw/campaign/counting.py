@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.fitting.warnings import NOT_THE_ESTIMATE
 from lunfit_hpc.nulling.estimate import estimate_from, every_rotation
 from lunfit_hpc.nulling.fit import fit_rotations
 from lunfit_hpc.nulling.records import RotationEnergies, RotationFit
@@ -69,7 +70,18 @@ class RotationCount:
             return result
         n_pulses, count = _over_the_observing_time(self.fit, search, seed)
         estimate, limits = estimate_from(self.fit, n_pulses, count, result.obs_time)
-        return replace(result, estimate=estimate, limits=limits, from_detections=result.estimate)
+        # All of the result's warnings so far are about the fit of the detections.
+        warnings = [
+            replace(each, message=each.message.removesuffix(NOT_THE_ESTIMATE) + NOT_THE_ESTIMATE)
+            for each in result.warnings
+        ]
+        return replace(
+            result,
+            estimate=estimate,
+            limits=limits,
+            from_detections=result.estimate,
+            warnings=warnings,
+        )
 
 
 def _over_the_observing_time(

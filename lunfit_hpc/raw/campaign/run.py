@@ -84,14 +84,14 @@ def run_all_stages(
             f"{error} The tables are in {out}, for {search.obs_time:.6g} s of observing time; a "
             f"second run reuses them.{_other_way(count)}"
         ) from error
-    result = result.with_warnings(
-        [*search.warnings(), *recovery.warnings, *saturation_warnings(search, farm)]
-    )
+    notices = [*search.warnings(), *recovery.warnings, *saturation_warnings(search, farm)]
     if count:
         result = count.added_to(result, search, as_estimate=not options.model, seed=seed)
-        result = result.with_warnings(count.warnings())
-        result = result.with_warnings(comparison_warnings(result, injections, by_label))
-        result = replace(result, verdict=verdict(result))
+        # First, since they bear on the estimate.
+        result = replace(result, warnings=[]).with_warnings([*count.warnings(), *result.warnings])
+    result = result.with_warnings(notices)
+    result = result.with_warnings(comparison_warnings(result, search, injections, by_label))
+    result = replace(result, verdict=verdict(result))
     result.save(out / "result.h5")
     if result.rotations:
         write_rotations(out / "rotations.csv", result.rotations)
