@@ -46,7 +46,7 @@ def every_rotation(energies: RotationEnergies, fit: RotationFit, timed: bool) ->
     return EveryRotation(
         n_measured=int(fit.n_rotations),
         n_missing=len(fit.energy) - int(fit.n_rotations),
-        nulling_fraction=Interval.of(fit.nulling_fraction),
+        nulling_fraction=Interval.of(fit.n_pulses).map(lambda count: 1 - count / fit.n_rotations),
         mean_null_length=_interval(fit.null_length) if measured else None,
         mean_burst_length=_interval(fit.burst_length) if measured else None,
         null_emission_limit=_finite(fit.null_emission_limit),

@@ -29,7 +29,8 @@ def comparison_warnings(
     rotations, fitted = result.rotations, result.averaged.nulling_fraction
     if rotations is None or rotations.unusable or fitted is None:
         return []
-    counted = rotations.nulling_fraction
+    own = result.estimate.nulling_fraction if result.estimate.method == "rotations" else None
+    counted = own or rotations.nulling_fraction
     low, high = sorted((counted, fitted), key=lambda interval: interval.median)
     allowed = np.hypot(low.upper95 - low.median, high.median - high.lower95)
     if high.median - low.median <= max(allowed, _NEGLIGIBLE):
