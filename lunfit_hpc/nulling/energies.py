@@ -25,15 +25,16 @@ from lunfit_hpc.nulling.profile import (
 )
 from lunfit_hpc.nulling.records import Fold, PulseStack, RotationEnergies, StackImage
 from lunfit_hpc.nulling.series import Series, Stretch
-from lunfit_hpc.nulling.unphased import PulseOdds, draw_phase
-from lunfit_kernels.arrays import Floats
+from lunfit_hpc.nulling.unphased import PulseOdds, draw_phases, without_phase
+from lunfit_kernels.arrays import Floats, Integers
 
 _FEWEST_BINS = 8
 _OWN_PROFILE_SNR = 40.0  # an observation with less takes the weights of all together
 _FLANKS = (16.0, 4.0, 1.0)  # of the baseline on each side, in widths of the pulse
 _QUIETER = 0.95  # a nearer baseline is taken if it lowers the noise by this factor
 _LEAST_PRESENT = 0.5  # of the weights; a rotation with less is missing
-_PHASE_ROUNDS = 2
+_PHASE_ROUNDS, _PHASE_DRAWS = 2, 6
+_BRIGHT = 5.0  # σ; noise hardly reaches it at any phase
 _IMAGE_ROWS, _IMAGE_RUNS, _IMAGE_BINS = 2000, 8, 256
 _MOST_OFF = 2_000_000  # off-pulse energies in all, beyond one for each rotation
 _FAINT, _MOSTLY = 4.0, 0.3  # pulses below this S/N cannot have more than this share unphased
@@ -99,48 +100,92 @@ def stack_energies(stacks: Sequence[PulseStack], seed: int = SEED) -> RotationEn
     return energies if timed else replace(energies, time=None)
 
 
+class _Measurements:
+    """The energies of each stretch, under the numbers of its observation and of itself."""
+
+    def __init__(self, all_series: Sequence[Series], folded: Folded) -> None:
+        self._all_series, self._folded = all_series, folded
+        self.measures = _measures(all_series, folded)
+        rotations = sum(series.length / series.period for series in all_series)
+        columns = max(sums.shape[1] for measure in self.measures for sums in measure.sums)
+        self._columns = min(columns, 2 + int(_MOST_OFF / rotations))
+        self.parts = {
+            (i, k): self._measured(i, stretch)
+            for i, stretches in enumerate(folded.stretches)
+            for k, stretch in enumerate(stretches)
+        }
+        self._others: dict[tuple[int, int], list[Stretch]] = {}
+
+    def _measured(self, index: int, stretch: Stretch) -> Floats:
+        folded = self._folded
+        stack = unit_rotations(self._all_series[index], stretch, folded.bins, folded.frame)
+        return self.measures[index].energies(stack, self._columns)
+
+    def _move(self, i: int, k: int, stretch: Stretch) -> None:
+        self._folded.stretches[i][k], self.parts[i, k] = stretch, self._measured(i, stretch)
+
+    def draw_unknown_phases(self, rng: np.random.Generator) -> bool:
+        """Fit the source and draw the phases in turn. Returns whether that can be trusted."""
+        folded, stretches = self._folded, self._folded.stretches
+        unphased = [(i, k) for i, k in self.parts if not stretches[i][k].known]
+        if not unphased:
+            return True
+        for i, k in unphased:
+            # The best line of an empty stretch runs through its highest noise.
+            if stretches[i][k].score < 0 and not (self.parts[i, k][:, 0] > _BRIGHT).any():
+                self._move(i, k, without_phase(stretches[i][k]))
+        for _ in range(_PHASE_ROUNDS):
+            every = np.vstack(list(self.parts.values()))
+            noise = Noise.from_off(every[:, 1:][np.isfinite(every[:, 1:])])
+            odds = PulseOdds.fitted(every[:, 0] / noise.rms, every[:, 1:] / noise.rms)
+            for i, k in unphased:
+                sums = folded.centred(self.measures[i].sums[0][:, 0]) / noise.rms
+                uniforms = rng.random(_PHASE_DRAWS)
+                drawn = draw_phases(self._all_series[i], stretches[i][k], sums, odds, uniforms)
+                self._move(i, k, drawn[0])
+                self._others[i, k] = drawn[1:]
+        unknown = sum(len(self.parts[i, k]) for i, k in unphased if not stretches[i][k].known)
+        return odds.typical > _FAINT or unknown < _MOSTLY * len(every)
+
+    def redrawn(self) -> tuple[Integers | None, Floats | None]:
+        """The rotations whose phase is not known, and their energies at its further draws."""
+        rows, values, first = [], [], 0
+        for (i, k), part in self.parts.items():
+            if (i, k) in self._others and not self._folded.stretches[i][k].known:
+                # At another phase, one rotation more or less may fit in the stretch.
+                on = [self._measured(i, other)[:, 0] for other in self._others[i, k]]
+                on = [np.append(each, np.full(len(part), np.nan))[: len(part)] for each in on]
+                either = np.where(np.isnan(on) | np.isnan(part[:, 0]), part[:, 0], on)
+                rows, values = [*rows, first + np.arange(len(part))], [*values, either]
+            first += len(part)
+        return (np.concatenate(rows), np.hstack(values)) if rows else (None, None)
+
+
 def series_energies(all_series: Sequence[Series], seed: int = SEED) -> RotationEnergies:
     """Fold the observations, and measure each of their rotations."""
     folded = fold(all_series)
-    measures = _measures(all_series, folded)
-    places = [(i, k) for i, own in enumerate(folded.stretches) for k in range(len(own))]
-    rotations = sum(series.length / series.period for series in all_series)
-    columns = max(sums.shape[1] for measure in measures for sums in measure.sums)
-    columns = min(columns, 2 + int(_MOST_OFF / rotations))
-
-    def measured(i: int, k: int) -> Floats:
-        stack = unit_rotations(all_series[i], folded.stretches[i][k], folded.bins, folded.frame)
-        return measures[i].energies(stack, columns)
-
-    parts = {place: measured(*place) for place in places}
+    measured, unusable = _Measurements(all_series, folded), None
+    parts = measured.parts
     if not any(np.isfinite(part[:, 1:]).any() for part in parts.values()):
         raise InputError(f"{all_series[0].name}: every rotation is masked or constant.")
-    unphased = [(i, k) for i, k in places if not folded.stretches[i][k].known]
-    rng, unusable = np.random.default_rng(seed), None if folded.periodic else _NOT_PERIODIC
-    for _ in range(_PHASE_ROUNDS if unphased and folded.periodic else 0):
-        every = np.vstack(list(parts.values()))
-        noise = Noise.from_off(every[:, 1:][np.isfinite(every[:, 1:])])
-        odds = PulseOdds.fitted(every[:, 0] / noise.rms, every[:, 1:] / noise.rms)
-        for i, k in unphased:
-            sums = folded.centred(measures[i].sums[0][:, 0]) / noise.rms
-            folded.stretches[i][k] = draw_phase(
-                all_series[i], folded.stretches[i][k], sums, odds, rng
-            )
-            parts[i, k] = measured(i, k)
-        unknown = sum(len(parts[i, k]) for i, k in unphased if not folded.stretches[i][k].known)
-        unusable = _TOO_FAINT if odds.typical < _FAINT and unknown > _MOSTLY * len(every) else None
-
-    every = np.vstack(list(parts.values()))
-    times = [_pulse_times(all_series[i], folded.stretches[i][k]) for i, k in places]
+    if not folded.periodic:
+        unusable = _NOT_PERIODIC
+    elif not measured.draw_unknown_phases(np.random.default_rng(seed)):
+        unusable = _TOO_FAINT
+    every, (unphased, redrawn) = np.vstack(list(parts.values())), measured.redrawn()
+    times = [_pulse_times(all_series[i], folded.stretches[i][k]) for i, k in parts]
+    folds = [_record(all_series[i], folded, i, each) for i, each in enumerate(measured.measures)]
     return RotationEnergies(
-        on=every[:, 0].copy(),
+        on=every[:, 0],
         off=every[:, 1:],
-        observation=np.repeat([i for i, _ in places], [len(part) for part in parts.values()]),
+        observation=np.repeat([i for i, _ in parts], [len(part) for part in parts.values()]),
         names=tuple(series.name for series in all_series),
         time=np.concatenate(times),
-        folds=tuple(_record(all_series[i], folded, i, each) for i, each in enumerate(measures)),
+        folds=tuple(folds),
         image=_image(all_series, folded, len(every)),
         warnings=tuple(folded.warnings),
+        unphased=unphased,
+        redrawn=redrawn,
         unusable=unusable,
     )
 

@@ -5,6 +5,7 @@ sampled once for each draw, and the samples are pooled, which carries the gain's
 the result. Each sample then gives a draw of every rotation's state, and so of N.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,20 +52,22 @@ def fit_rotations(energies: RotationEnergies, seed: int = SEED) -> RotationFit:
         raise InputError(
             f"{count} rotations are too few to measure the noise. Give at least {FEWEST_ROTATIONS}."
         )
-    on, off = standardised(energies)
+    on, off, redrawn = standardised(energies)
     response, bounds = Response.of(on, off), observation_bounds(energies.observation)
     del off
     gains = draw_gains(response, on, bounds, rng)
     gain = _smooth_gain(gains, bounds)
     pulses = PulseEnergies.of(on / gain, response.pulse_shares(on), gains.log_energy)
-    draws = _sample(response, pulses, on, gains, bounds, rng)
+    draws = _sample(response, pulses, _versions(on, energies.unphased, redrawn), gains, bounds, rng)
 
     def pooled(name: str) -> Floats:
         return np.concatenate([getattr(each, name) for each in draws])
 
     nulls = pooled("nulls")
     n_pulses = count - np.rint(nulls).astype(np.int64)
-    probability = sum(each.null_probability for each in draws) / len(draws)
+    probability = sum((each.null_probability for each in draws), np.zeros(len(on))) / len(draws)
+    if energies.unphased is not None:  # the other draws are of other phases than `on`
+        probability[energies.unphased] = draws[0].null_probability[energies.unphased]
     probability = np.where(measured, probability, np.nan)
     expected = np.mean([each.expected for each in draws], axis=0)
     histogram = _histogram(response, on, *expected)
@@ -90,25 +93,37 @@ def fit_rotations(energies: RotationEnergies, seed: int = SEED) -> RotationFit:
     return warnings.with_warnings(fit, energies)
 
 
+def _versions(on: Floats, unphased: Integers | None, redrawn: Floats) -> Iterator[Floats]:
+    """The energies at each draw of the unknown phases, over and over."""
+    while True:
+        yield on
+        for values in redrawn:
+            other = on.copy()
+            other[unphased] = values
+            yield other
+
+
 def _sample(
     response: Response,
     pulses: PulseEnergies,
-    on: Floats,
+    versions: Iterator[Floats],
     gains: GainDraws,
     bounds: Integers,
     rng: np.random.Generator,
 ) -> list[_Draws]:
-    """The sampler runs for the first path of the gain, and its points are carried to the others."""
-    size = int(np.clip(_STATES // len(on) // WIDTH * WIDTH, _FEWEST_STATE_DRAWS, _STATE_DRAWS))
-    bins, first, draws = response.bins_of(on), None, []
-    for path in gains.paths[:_GAIN_DRAWS]:
-        target = NullingTarget(response, pulses, bins, gains.by_rotation(path), bounds)
-        first = first or sample(target, rng, _PARTICLES)
-        if np.allclose(path, gains.paths[0]):
-            x = rng.choice(first.x, size, replace=False)
+    """The sampler runs for the first draw of the gain, and its points are carried to the others."""
+    size = np.clip(_STATES // bounds[-1] // WIDTH * WIDTH, _FEWEST_STATE_DRAWS, _STATE_DRAWS)
+    first, draws = None, []
+    for path, on in zip(gains.paths[:_GAIN_DRAWS], versions, strict=False):
+        target = NullingTarget(
+            response, pulses, response.bins_of(on), gains.by_rotation(path), bounds
+        )
+        first = first or (target, sample(target, rng, _PARTICLES))
+        if target.same_as(first[0]):
+            x = rng.choice(first[1].x, size, replace=False)
         else:
             try:
-                x = first.nearby(target, size, rng)[0]
+                x = first[1].nearby(target, int(size), rng)[0]
             except (NotConverged, ZeroLikelihood):
                 x = rng.choice(sample(target, rng, _PARTICLES).x, size, replace=False)
         draws.append(_draw_states(target, x, np.nan_to_num(on), rng))
@@ -116,7 +131,8 @@ def _sample(
 
 
 def _draw_states(target: NullingTarget, x: Floats, on: Floats, rng: np.random.Generator) -> _Draws:
-    (wake, sleep), masses, null = target.chain(x), target.masses(x), target.null_shares(x)
+    masses, null = target.masses(x), target.null_shares(x)
+    wake, sleep = target.chain(x, masses)
     probability, uniforms, sums = np.zeros(len(on)), np.empty((len(on), WIDTH)), []
     for first in range(0, len(x), WIDTH):
         some = slice(first, first + WIDTH)

@@ -6,7 +6,9 @@ weighed fairly against a fade. How fast it walks and how much the observations d
 with log-normal pulses. The result is a few posterior draws of the whole path.
 """
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -23,8 +25,9 @@ _LEVELS = STEP * np.arange(-21, 11)  # ln G
 _APART = abs(np.subtract.outer(np.arange(len(_LEVELS)), np.arange(len(_LEVELS))))
 _SHORT_BLOCK, _FEW_ROTATIONS = 8, 4000  # the gain is constant within a block
 _PATHS_FOR_MEAN = 24
+_NUDGE, _SETTLED = 1e-5, 0.01  # the step for slopes, and the rise in ln L that ends a search
 # Two searches for the mode: from a varying gain with few nulls, and a steady one with long nulls.
-_STARTS = np.array([[-0.5, -0.3, 0, 0, 1.3, 0, 0.5], [0, 1.0, 0, 0, -0.7, 0, -0.5]])
+_STARTS = np.array([[0.4, -0.3, 0, 0, 1.3, 0, 0.5], [0, 1.0, 0, 0, -0.7, 0, -0.5]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,29 +53,53 @@ class _GainModel:
         starts = [np.arange(*ends, self._length) for ends in pairwise(bounds)]
         self.blocks = np.concatenate([*starts, bounds[-1:]])
         self._fresh = np.isin(self.blocks[:-1], bounds)
+        # A step in one coordinate, for the gradient, leaves the other tables as they are.
+        self._ratios, self._walk = lru_cache(4)(self._new_ratios), lru_cache(4)(self._new_walk)
 
-    def log_median(self, point: Floats) -> float:
-        return self._guess + 0.7 * float(point[2])
+    def log_median(self, coordinate: float) -> float:
+        return self._guess + 0.7 * coordinate
+
+    def _new_ratios(self, median: float, spread: float) -> Floats:
+        sigma = math.hypot(0.5 * math.exp(0.6 * spread), STEP / 2)
+        ratios = np.ones((len(self._response.null) + 1, len(_LEVELS)))
+        pulses = self._response.lognormal(self.log_median(median) + _LEVELS, sigma)
+        ratios[1:] = pulses / self._response.null[:, None]
+        return ratios
+
+    def _new_walk(self, speed: float) -> Floats:
+        """The walk's rms over 1,000 rotations is log-normal about 0.15."""
+        variance = min((0.15 * math.exp(1.5 * speed)) ** 2 / 1000, 0.03) * self._length
+        walk = (ive(np.arange(len(_LEVELS)), variance / STEP**2) + 1e-40)[_APART]
+        return walk / walk.sum(axis=1, keepdims=True)
 
     def _filter(self, point: Floats, filtered: Floats) -> tuple[float, tuple[Floats, ...]]:
         """ln L, and the tables that a draw of the path needs."""
-        sigma = np.hypot(0.5 * np.exp(0.6 * point[3]), STEP / 2)
-        ratios = np.ones((len(self._response.null) + 1, len(_LEVELS)))
-        pulses = self._response.lognormal(self.log_median(point) + _LEVELS, sigma)
-        ratios[1:] = pulses / self._response.null[:, None]
-        # The walk's rms over 1,000 rotations is log-normal about 0.15.
-        variance = min((0.15 * np.exp(1.5 * point[4])) ** 2 / 1000, 0.03) * self._length
-        walk = (ive(np.arange(len(_LEVELS)), variance / STEP**2) + 1e-40)[_APART]
-        walk /= walk.sum(axis=1, keepdims=True)
-        scatter = np.hypot(0.3 * np.exp(point[6]), STEP / 3)
-        start = (1 + ((_LEVELS - 1.5 * point[5]) / scatter) ** 2 / 6) ** -3.5  # Student's t
-        chain = np.array(transitions(*point[:2]))
+        _, _, median, spread, speed, level, scatter = point.tolist()
+        ratios, walk = self._ratios(median, spread), self._walk(speed)
+        scatter = math.hypot(0.3 * math.exp(scatter), STEP / 3)
+        start = (1 + ((_LEVELS - 1.5 * level) / scatter) ** 2 / 6) ** -3.5  # Student's t
+        chain = transitions(3 * point[0], point[1])
         data = ratios, self._cells, self.blocks, self._fresh, chain, start / start.sum(), walk
         return filter_gain(*data, filtered), (ratios, chain, walk)
 
-    def cost(self, point: Floats) -> float:
+    def _cost(self, point: Floats) -> float:
         """−ln(posterior)."""
         return float(point @ point / 2 - self._filter(point, np.empty((2, 2, len(_LEVELS))))[0])
+
+    def mode(self, start: Floats) -> tuple[Floats, float]:
+        """The nearest mode, and ln(posterior) there."""
+        # The search's first step is of length 1 in a function of about this size.
+        scale, nudges = math.sqrt(len(self._cells)), _NUDGE * np.eye(len(start))
+
+        def cost_and_slopes(point: Floats) -> tuple[float, Floats]:
+            cost = self._cost(point)
+            slopes = (np.array([self._cost(each) for each in point + nudges]) - cost) / _NUDGE
+            return cost / scale, slopes / scale
+
+        options = {"ftol": _SETTLED / max(abs(self._cost(start)), scale), "maxiter": 40}
+        limits = [(-5, 5)] * len(start)
+        found = minimize(cost_and_slopes, start, jac=True, bounds=limits, options=options)
+        return found.x, -scale * found.fun
 
     def paths(self, point: Floats, count: int, rng: np.random.Generator) -> list[Floats]:
         """Draws of ln(median pulse energy) in each block."""
@@ -80,7 +107,7 @@ class _GainModel:
         ratios, chain, walk = self._filter(point, filtered)[1]
         data = ratios, self._cells, self.blocks, self._fresh, chain, walk, filtered
         draws = (draw_gain(*data, rng.random(len(filtered))) for _ in range(count))
-        return [self.log_median(point) + _LEVELS[levels] for levels in draws]
+        return [self.log_median(point[2]) + _LEVELS[levels] for levels in draws]
 
 
 def draw_gains(
@@ -91,14 +118,9 @@ def draw_gains(
     guess = float(np.average(np.log(np.fmax(on, 1)), weights=weights))
 
     model = _GainModel(response, bins, bounds, guess)
-    scale, limits = np.sqrt(len(on)), [(-5, 5)] * _STARTS.shape[1]
-    options = {"ftol": 1e-3 / max(abs(model.cost(_STARTS[0])), scale), "maxiter": 40, "eps": 1e-5}
-    modes = [
-        minimize(lambda x: model.cost(x) / scale, start, bounds=limits, options=options)
-        for start in _STARTS
-    ]
-    shares = rng.multinomial(_PATHS_FOR_MEAN, softmax([-scale * mode.fun for mode in modes]))
-    draws = [model.paths(m.x, n, rng) for m, n in zip(modes, shares, strict=True) if n]
+    modes, heights = zip(*map(model.mode, _STARTS), strict=True)
+    shares = rng.multinomial(_PATHS_FOR_MEAN, softmax(heights))
+    draws = [model.paths(mode, n, rng) for mode, n in zip(modes, shares, strict=True) if n]
     paths = rng.permutation(np.concatenate(draws))
     # A factor common to all blocks belongs to the luminosity function, which is fitted afterwards.
     typical = np.average(paths, axis=1, weights=np.add.reduceat(weights, model.blocks[:-1]))

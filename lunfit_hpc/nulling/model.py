@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from lunfit_hpc.models.flexible import FlexibleDensity
-from lunfit_hpc.nulling.chain import transitions
+from lunfit_hpc.nulling.chain import levels_at, log_odds_at, log_odds_prior, transitions
 from lunfit_hpc.nulling.response import STEP, Response
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.flexible import flexible_thetas
@@ -31,8 +31,9 @@ _MEANS, _SCATTERS = np.array([0.0, -0.6, 0.3]), np.array([1.0, 0.7, 0.55])
 _BUMP_SCATTERS = np.array([0.5, 0.5, 0.5, 0.5, 0.5, 0.8, 1.3])
 _RANKS = np.linspace(0.002, 0.998, 2 * WIDTH)
 _BATCH = 64  # points whose table of cells stays in the processor's cache
-# The coordinates of a point.
-_CHAIN, _NOISE, _SHAPE = slice(0, 2), slice(2, 6), slice(6, None)
+_SEEN = 3.5  # σ
+# The coordinates of a point, after the chain's two.
+_NOISE, _SHAPE = slice(2, 7), slice(7, None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,7 @@ class NullingTarget:
         bounds: Integers,
     ) -> None:
         self.response, self.pulses, self.bounds = response, pulses, bounds
+        self._last = np.empty(0), np.empty(0)
         self.dimensions = _SHAPE.start + len(pulses.means)
         lowest, count = log_gain.min(), len(response.null)
         levels = np.rint((log_gain - lowest) / STEP).astype(np.int64)
@@ -114,33 +116,54 @@ class NullingTarget:
         self._pulse = response.pulse[self._bins[:, None], columns]
         self._bin_counts = np.bincount(self._bins, self._counts, count)
 
-    def _standard(self, x: Floats) -> Floats:
+    def same_as(self, other: Self) -> bool:
+        """Whether the two have one likelihood, as for two draws of a steady gain."""
+        return np.array_equal(self.cells, other.cells) and np.array_equal(self._pulse, other._pulse)
+
+    def _log_seen(self, masses: Floats) -> Floats:
+        """ln of about the share of the pulses that stand out of the noise.
+
+        The data fix its product with the share of pulses, so the first coordinate includes it.
+        """
+        return np.log(masses @ np.tanh(self.pulses.grid.t / _SEEN))
+
+    def _normal(self, x: Floats) -> Floats:
+        """All parameters but the first, as standard normal numbers."""
         shape = (self.pulses.thetas(x[:, _SHAPE]) - self.pulses.means) / self.pulses.scatters
-        return np.hstack((x[:, : _SHAPE.start], shape))
+        return np.hstack((x[:, 1 : _SHAPE.start], shape))
+
+    def _log_odds(self, x: Floats, masses: Floats) -> Floats:
+        return x[:, 0] - self._log_seen(masses)
 
     def log_prior(self, x: Floats) -> Floats:
         """ln of the prior's density."""
-        z = self._standard(x)
-        constant = np.log(self.pulses.scatters).sum() + self.dimensions * np.log(2 * np.pi) / 2
-        return -0.5 * np.einsum("ij,ij->i", z, z) - constant
+        z = self._normal(x)
+        constant = np.log(self.pulses.scatters).sum() + z.shape[1] * np.log(2 * np.pi) / 2
+        odds = log_odds_prior(self._log_odds(x, self.masses(x)))
+        return odds - 0.5 * np.einsum("ij,ij->i", z, z) - constant
 
     def from_cube(self, levels: Floats) -> Floats:
         """The points at which the prior's cumulative probabilities are `levels`."""
         x, pulses = ndtri(levels.clip(1e-16, 1 - 1e-16)), self.pulses
         x[:, _SHAPE] = pulses.coordinates(pulses.means + pulses.scatters * x[:, _SHAPE])
+        x[:, 0] = log_odds_at(levels[:, 0]) + self._log_seen(self.masses(x))
         return x
 
     def to_cube(self, x: Floats) -> Floats:
         """The inverse of `from_cube`."""
-        return ndtr(self._standard(x)).clip(1e-16, 1 - 1e-16)
+        first = levels_at(self._log_odds(x, self.masses(x)))
+        return np.column_stack((first, ndtr(self._normal(x)))).clip(1e-16, 1 - 1e-16)
 
-    def chain(self, x: Floats) -> tuple[Floats, Floats]:
+    def chain(self, x: Floats, masses: Floats) -> Floats:
         """The probability that a pulse follows a null, and that a null follows a pulse."""
-        return transitions(*x[:, _CHAIN].T)
+        return transitions(self._log_odds(x, masses), x[:, 1])
 
     def masses(self, x: Floats) -> Floats:
         """(points, nodes): the luminosity function."""
-        return self.pulses.masses(x[:, _SHAPE])
+        # The sampler asks for the prior and then the likelihood of the same points.
+        if not np.array_equal(x, self._last[0]):
+            self._last = x.copy(), self.pulses.masses(x[:, _SHAPE])
+        return self._last[1]
 
     def null_shares(self, x: Floats) -> Floats:
         """(bins, points): the probability of each bin for a null."""
@@ -160,8 +183,8 @@ class NullingTarget:
         """ln L, and the long-term nulling fraction."""
         count = len(x)
         x = np.vstack((x, x[np.zeros(-count % WIDTH, int)]))
-        (wake, sleep), masses, null = self.chain(x), self.masses(x), self.null_shares(x)
-        totals = self._bin_counts @ np.log(null)
+        masses, null = self.masses(x), self.null_shares(x)
+        (wake, sleep), totals = self.chain(x, masses), self._bin_counts @ np.log(null)
         for first in range(0, len(x), _BATCH):
             some = slice(first, first + _BATCH)
             ratios = self.ratios(masses[some], null[:, some])

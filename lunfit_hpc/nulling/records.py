@@ -96,6 +96,9 @@ class RotationEnergies:
     image: StackImage | None = None
     windows: WindowEnergies | None = None  # only if they differ from `on` and `off`
     warnings: tuple[Notice, ...] = ()
+    # Where the phase is only a posterior draw: those rotations, and their `on` at further draws.
+    unphased: Integers | None = None
+    redrawn: Floats | None = None  # (draws, unphased)
     unusable: str | None = None  # why no nulling fraction can be measured from these
 
     @classmethod

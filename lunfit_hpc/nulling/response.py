@@ -5,9 +5,11 @@ mixture of fixed Gaussians is fitted to them, so that its tails on either side a
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
 from scipy.special import ndtr
 
 from lunfit_hpc.nulling.noise import Noise
@@ -23,12 +25,16 @@ FLOOR = 1e-12  # under any bin's probability, so that one wild value cannot deci
 _FEWEST_OFF = 10  # off-pulse energies from which an observation's own noise is measured
 _DIFFERENT = 3.5  # standard errors by which it must differ from the others' to be used
 _SYSTEMATIC = 0.015  # in σ: on- and off-pulse noise are not trusted to agree better than this
-_EM_STEPS = 150
+_TAILS = (3, 5, 8, np.inf)  # σ; between each two, the noise has an error of its own
+_EM_STEPS, _SCALINGS = 150, 4
+_FINE_BIN, _DETAIL = 0.008, 0.1  # of the noise's own histogram, and its smoothing, as for _BIN
+_PLENTIFUL = 5.0  # values in a fine bin
 
 
-def standardised(energies: RotationEnergies) -> tuple[Floats, Floats]:
-    """On- and off-pulse energies above the baseline, in units of each observation's noise."""
-    on, off = energies.on.copy(), energies.off.copy()
+def standardised(energies: RotationEnergies) -> tuple[Floats, Floats, Floats]:
+    """Energies above the baseline, in units of each observation's noise: on, off and redrawn."""
+    on, off, rms_of = energies.on.copy(), energies.off.copy(), np.empty(len(energies.names))
+    mean_of = rms_of.copy()
     common = Noise.from_off(off[np.isfinite(off)])
     bounds = observation_bounds(energies.observation)
     for rows in map(slice, bounds[:-1], bounds[1:]):
@@ -39,7 +45,15 @@ def standardised(energies: RotationEnergies) -> tuple[Floats, Floats]:
             rms = noise.rms if abs(np.log(noise.rms / rms)) > error / np.sqrt(2) else rms
             mean = noise.mean if abs(noise.mean - mean) > error * rms else mean
         on[rows], off[rows] = (on[rows] - mean) / rms, (off[rows] - mean) / rms
-    return on.clip(-_BRIGHTEST, _BRIGHTEST), off.clip(-_BRIGHTEST, _BRIGHTEST, out=off)
+        index = energies.observation[rows.start]
+        mean_of[index], rms_of[index] = mean, rms
+    redrawn = np.empty((0, 0))
+    if energies.redrawn is not None:
+        indices = energies.observation[energies.unphased]
+        redrawn = (energies.redrawn - mean_of[indices]) / rms_of[indices]
+    for values in (on, off, redrawn):
+        values.clip(-_BRIGHTEST, _BRIGHTEST, out=values)
+    return on, off, redrawn
 
 
 def observation_bounds(observation: Integers) -> Integers:
@@ -62,7 +76,7 @@ class Response:
     log_energies: Floats
     pulse: Floats  # (bins, log_energies), for pulses spread over one STEP around each
     # (changes, bins): ln `null` may change by each of these times a standard normal number. They
-    # are the errors of its mean, its width, and its near and far tails.
+    # are the errors of its mean, its width, and each part of its upper tail.
     errors: Floats
 
     @classmethod
@@ -90,7 +104,8 @@ class Response:
         core, error = middles.clip(-3, 3), np.hypot(len(off) ** -0.5, _SYSTEMATIC)
         # Where the baseline differs among the off-pulse phases, it differs as much under the pulse.
         errors = [core * np.hypot(error, column_means.std()), (core**2 - 1) * error / np.sqrt(2)]
-        for tail in ((middles > 3) & (middles < 5), middles > 5):
+        for low, high in pairwise(_TAILS):
+            tail = (middles > low) & (middles <= high)
             errors.append(tail * np.hypot((off_counts[tail].sum() + 1) ** -0.5, 0.05))
         null = in_bins(np.zeros(1))[:, 0]
         return cls(edges, off_counts.astype(float), null, log_energies, pulse, np.array(errors))
@@ -128,7 +143,7 @@ def _noise_distribution(off: Floats) -> tuple[Floats, Floats]:
     means = np.concatenate(([0, 0, 0, -1, 1], far, -far))
     widths = np.concatenate(([1, 0.7, 1.6, 0.8, 0.8], far / 3.5, far / 3.5))
     limit = np.arcsinh(4 * reach / _LINEAR_RANGE)
-    places = _LINEAR_RANGE * np.sinh(np.arange(-limit, limit, 0.008))
+    places = _LINEAR_RANGE * np.sinh(np.arange(-limit, limit, _FINE_BIN))
     cumulative = ndtr((places[:, None] - means) / widths)
     counts = np.histogram(off, places[::5])[0]
     shares = np.diff(cumulative[::5], axis=0)[counts > 0] + 1e-300
@@ -139,4 +154,10 @@ def _noise_distribution(off: Floats) -> tuple[Floats, Floats]:
     for _ in range(_EM_STEPS):
         weights = weights * (counts[counts > 0] / (shares @ weights) @ shares) + prior
         weights /= weights.sum()
-    return places, cumulative @ weights
+    # Very many values show more detail than the mixture has, so it is scaled to their smoothed
+    # histogram wherever they are plentiful.
+    masses, seen = np.diff(cumulative @ weights), np.histogram(off, places)[0].astype(float)
+    for _ in range(_SCALINGS):
+        smooth = gaussian_filter1d([seen, len(off) * masses], _DETAIL / _FINE_BIN) + _PLENTIFUL
+        masses *= smooth[0] / smooth[1]
+    return places, np.append(0, np.cumsum(masses / masses.sum()))

@@ -42,11 +42,19 @@ class PulseOdds:
         return cls(response, log_ratios[best], float(np.exp(log_medians[best[1]])))
 
 
-def draw_phase(
-    series: Series, stretch: Stretch, sums: Floats, odds: PulseOdds, rng: np.random.Generator
-) -> Stretch:
-    """The stretch on a line drawn from the posterior. `sums` give the energy of a centred pulse."""
-    bins, nominal = len(sums), replace(stretch, epoch=stretch.first, period=stretch.expected)
+def without_phase(stretch: Stretch) -> Stretch:
+    """The stretch on a line that does not depend on its data."""
+    return replace(stretch, epoch=stretch.first, period=stretch.expected)
+
+
+def draw_phases(
+    series: Series, stretch: Stretch, sums: Floats, odds: PulseOdds, uniforms: Floats
+) -> list[Stretch]:
+    """The stretch on a line drawn from the posterior, for each of the random `uniforms`.
+
+    `sums` give the energy of a pulse in the middle of a rotation.
+    """
+    bins, nominal = len(sums), without_phase(stretch)
     stack = np.nan_to_num(unit_rotations(series, nominal, bins))
     centred = np.fft.rfft(np.roll(sums, -(bins // 2)))
     energies = np.fft.irfft(np.fft.rfft(stack) * centred.conj(), bins)
@@ -57,10 +65,10 @@ def draw_phase(
 
     posterior = np.exp(lines.log_posterior - lines.log_posterior.max())
     posterior /= posterior.sum()
-    index = int(rng.choice(posterior.size, p=posterior.ravel()))
-    row, column = divmod(index, count)
-    near, turn = width / bins, (np.arange(count) - column) / count
+    indices = np.searchsorted(posterior.cumsum(), uniforms).clip(0, posterior.size - 1).tolist()
+    row, column = divmod(indices[0], count)
+    turn = (np.arange(count) - column) / count
     ends = (turn, turn + (lines.drifts - lines.drifts[row])[:, None] * len(stack))
-    close = [abs((end + 0.5) % 1 - 0.5) <= near for end in ends]
-    drawn = lines.stretch(nominal, nominal.epoch, index)
-    return replace(drawn, known=bool(posterior[close[0] & close[1]].sum() > _SURE))
+    close = [abs((end + 0.5) % 1 - 0.5) <= width / bins for end in ends]
+    nominal = replace(nominal, known=bool(posterior[close[0] & close[1]].sum() > _SURE))
+    return [lines.stretch(nominal, nominal.epoch, index) for index in indices]

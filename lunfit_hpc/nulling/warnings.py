@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, xlogy
 
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.nulling.records import RotationEnergies, RotationFit
@@ -34,8 +34,8 @@ def no_emission(on: Floats, response: Response) -> str | None:
     above_off = np.cumsum(response.off_counts[::-1])
     # The likelihood ratio that the rotations above each energy are shared as the totals are.
     share, both = len(on) / (len(on) + n_off), np.maximum(above + above_off, 1)
-    deviance = above * np.log(np.maximum(above, 1) / (both * share))
-    deviance = deviance + above_off * np.log(np.maximum(above_off, 1) / (both * (1 - share)))
+    deviance = xlogy(above, above / (both * share))
+    deviance += xlogy(above_off, above_off / (both * (1 - share)))
     excess = deviance[above > both * share].max(initial=0)
     if mean > 4 * np.sqrt(1 / len(on) + 1 / n_off) or excess > 6:
         return None
