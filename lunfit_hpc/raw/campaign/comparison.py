@@ -16,6 +16,7 @@ _NEGLIGIBLE = 0.02  # a difference in nulling fraction that is not worth a warni
 _GAIN_RATIO = 1.3  # between the high and the low gains; less hardly moves the paper's fit
 _PROFILE_MISMATCH = 0.04  # of the mean profile's power, that the injected Gaussian does not match
 _FALSE_SHARE = 0.1  # of the detections, that may be interference
+_LEAST_PERIOD = 15  # in widths W; pulses that come faster are measured low
 _WIDTH_SCATTER = 0.2  # in ln W, beyond that of the injections
 
 
@@ -76,6 +77,8 @@ def _pulse_shape(result: Result, rotations: EveryRotation, injections: Injection
     widths, injected = result.pulses.width_ms, injections.width_ms
     if widths is None or injected is None or not len(widths) or result.period is None:
         return
+    if _LEAST_PERIOD * np.median(injected) * 1e-3 > result.period:
+        yield "a pulse so wide that it leaves the search too little baseline"
     if rotations.profiles is not None:
         sigma = float(np.median(injected)) * 1e-3 / result.period
         n_pulses = np.nansum(1 - rotations.null_probability)
