@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 from scipy.special import chdtrc, ndtr
 
 from lunfit_hpc.core.errors import Notice
@@ -19,7 +18,8 @@ def fit_p_value(on: Floats, grid: Floats, density: Floats) -> float | None:
     n_bins = min(len(on) // 10, 30)
     if n_bins < 6:
         return None
-    cumulative = cumulative_trapezoid(density, grid, initial=0)
+    # The trapezoid rule; importing SciPy's would slow the start of `lunfit nulling`.
+    cumulative = np.append(0, np.cumsum(np.diff(grid) * (density[1:] + density[:-1]) / 2))
     counts = np.histogram(np.interp(on, grid, cumulative), n_bins, (0, cumulative[-1]))[0]
     return float(chdtrc(n_bins - 4, counts.var() * n_bins / counts.mean()))
 
