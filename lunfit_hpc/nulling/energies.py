@@ -149,14 +149,15 @@ class _Measurements:
 
     def redrawn(self) -> tuple[Integers | None, Floats | None]:
         """The rotations whose phase is not known, and their energies at its further draws."""
-        rows, values, first = [], [], 0
+        rows, values, first = list[Integers](), list[Floats](), 0
         for (i, k), part in self.parts.items():
             if (i, k) in self._others and not self._folded.stretches[i][k].known:
                 # At another phase, one rotation more or less may fit in the stretch.
                 on = [self._measured(i, other)[:, 0] for other in self._others[i, k]]
                 on = [np.append(each, np.full(len(part), np.nan))[: len(part)] for each in on]
                 either = np.where(np.isnan(on) | np.isnan(part[:, 0]), part[:, 0], on)
-                rows, values = [*rows, first + np.arange(len(part))], [*values, either]
+                rows.append(first + np.arange(len(part)))
+                values.append(either)
             first += len(part)
         return (np.concatenate(rows), np.hstack(values)) if rows else (None, None)
 

@@ -18,7 +18,7 @@ from lunfit_hpc.nulling import warnings
 from lunfit_hpc.nulling.gain import GainDraws, draw_gains
 from lunfit_hpc.nulling.model import NullingTarget, PulseEnergies
 from lunfit_hpc.nulling.records import EnergyHistogram, RotationEnergies, RotationFit
-from lunfit_hpc.nulling.response import Response, observation_bounds, standardised
+from lunfit_hpc.nulling.response import Response, blurred, observation_bounds, standardised
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.lanes import WIDTH
 from lunfit_kernels.rotations.chain import draw_states
@@ -28,6 +28,8 @@ _PARTICLES = 512
 _GAIN_DRAWS = 6
 # Draws of the states for each draw of the gain; fewer where each is of very many rotations.
 _STATE_DRAWS, _FEWEST_STATE_DRAWS, _STATES = 192, 48, 4_000_000
+_NARROW = 0.22  # a σ of ln(energy) that the grid of the luminosity function hardly resolves
+_BRIGHT = 12.0  # σ; above it the noise does not widen such pulses enough for a finer grid
 _NO_NULLING = 0.1  # the largest upper limit on the nulling fraction that is called no nulling
 _WIDEST = 0.5  # of the 95 % interval of a measured nulling fraction
 _WIDEST_FACTOR = 10  # from end to end of that of a measured N
@@ -53,11 +55,16 @@ def fit_rotations(energies: RotationEnergies, seed: int = SEED) -> RotationFit:
             f"{count} rotations are too few to measure the noise. Give at least {FEWEST_ROTATIONS}."
         )
     on, off, redrawn = standardised(energies)
+    energy = on
     response, bounds = Response.of(on, off), observation_bounds(energies.observation)
-    del off
     gains = draw_gains(response, on, bounds, rng)
+    if gains.sigma < _NARROW:
+        if gains.log_energy > np.log(_BRIGHT):
+            on, off, redrawn = (blurred(each, rng) for each in (on, off, redrawn))
+        response = Response.of(on, off, response.step / 4)
+    del off
     gain = _smooth_gain(gains, bounds)
-    pulses = PulseEnergies.of(on / gain, response.pulse_shares(on), gains.log_energy)
+    pulses = PulseEnergies.of(on / gain, response.pulse_shares(on), gains.log_energy, response.step)
     draws = _sample(response, pulses, _versions(on, energies.unphased, redrawn), gains, bounds, rng)
 
     def pooled(name: str) -> Floats:
@@ -81,7 +88,7 @@ def fit_rotations(energies: RotationEnergies, seed: int = SEED) -> RotationFit:
         null_length=1 / pooled("wake"),
         burst_length=1 / pooled("sleep"),
         null_emission=_null_emission(on[measured], nulls, pooled("null_sums"), response, rng),
-        energy=on,
+        energy=energy,
         null_probability=probability,
         gain=gain,
         mean_pulse_energy=float(emitting @ np.nan_to_num(on) / (emitting @ gain + 1e-9)),

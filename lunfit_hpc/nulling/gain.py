@@ -37,10 +37,15 @@ class GainDraws:
     blocks: Integers  # the first rotation of each, and the number of all
     paths: Floats  # (draws, blocks)
     log_energy: float  # of the median pulse at G = 1
+    sigma: float  # of the pulses' ln(energy)
 
     def by_rotation(self, values: np.ndarray) -> np.ndarray:
         """Each block's value for all of its rotations."""
         return np.repeat(values, np.diff(self.blocks))
+
+
+def _sigma(coordinate: float) -> float:
+    return math.hypot(0.5 * math.exp(0.6 * coordinate), STEP / 2)
 
 
 class _GainModel:
@@ -60,9 +65,8 @@ class _GainModel:
         return self._guess + 0.7 * coordinate
 
     def _new_ratios(self, median: float, spread: float) -> Floats:
-        sigma = math.hypot(0.5 * math.exp(0.6 * spread), STEP / 2)
         ratios = np.ones((len(self._response.null) + 1, len(_LEVELS)))
-        pulses = self._response.lognormal(self.log_median(median) + _LEVELS, sigma)
+        pulses = self._response.lognormal(self.log_median(median) + _LEVELS, _sigma(spread))
         ratios[1:] = pulses / self._response.null[:, None]
         return ratios
 
@@ -124,4 +128,5 @@ def draw_gains(
     paths = rng.permutation(np.concatenate(draws))
     # A factor common to all blocks belongs to the luminosity function, which is fitted afterwards.
     typical = np.average(paths, axis=1, weights=np.add.reduceat(weights, model.blocks[:-1]))
-    return GainDraws(model.blocks, paths - typical[:, None], float(typical.mean()))
+    sigma = _sigma(modes[int(np.argmax(heights))][3])
+    return GainDraws(model.blocks, paths - typical[:, None], float(typical.mean()), sigma)

@@ -17,6 +17,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from lunfit_hpc.models.flexible import FlexibleDensity
+from lunfit_hpc.models.grid import SMOOTHING
 from lunfit_hpc.nulling.chain import levels_at, log_odds_at, log_odds_prior, transitions
 from lunfit_hpc.nulling.response import STEP, Response
 from lunfit_kernels.arrays import Floats, Integers
@@ -51,14 +52,16 @@ class PulseEnergies:
     scatters: Floats
     places: Floats
     image: Floats
+    blur: float  # in ln t: the pulses show no detail of g that is finer than this
 
     @classmethod
-    def of(cls, energy: Floats, weights: Floats, log_typical: float) -> Self:
-        """From energies over their gain, with the probability that each is a pulse."""
+    def of(cls, energy: Floats, weights: Floats, log_typical: float, step: float) -> Self:
+        """From energies over their gain and the probability that each is a pulse, on a grid with
+        this `step` in ln t."""
         log_energy = np.log(np.fmax(energy, 1))
         places = np.quantile(log_energy, _RANKS, weights=weights, method="inverted_cdf")
         lowest, highest = log_typical + np.log(FAINTEST_PULSE), max(log_energy.max(), log_typical)
-        u = lowest + STEP * np.arange(WIDTH * np.ceil((highest + 1 - lowest) / STEP / WIDTH))
+        u = lowest + step * np.arange(WIDTH * np.ceil((highest + 1 - lowest) / step / WIDTH))
         low = min(log_typical - 1.5, places[1] - 0.7)
         centres = np.linspace(low, max(places[-1], log_typical + 0.5), len(_BUMP_SCATTERS))
         density = FlexibleDensity(centres, 0.8 * np.gradient(centres), tuple(np.exp(u[[0, -1]])))
@@ -68,20 +71,28 @@ class PulseEnergies:
         seen = bumps * weights.sum() / len(places)
         return cls(
             density,
-            Grid(np.exp(u), u, np.full(len(u), STEP), STEP / 2),
+            Grid(np.exp(u), u, np.full(len(u), step), SMOOTHING * step),
             np.concatenate((_MEANS + np.array([log_typical, 0, 0]), 0 * _BUMP_SCATTERS)),
             np.concatenate((_SCATTERS, _BUMP_SCATTERS)),
             places,
             np.linalg.solve(seen @ bumps.T + np.diag(_BUMP_SCATTERS**-2.0), seen),
+            float(np.hypot(SMOOTHING * step, min(np.exp(-log_typical), 0.5))),
         )
 
     def thetas(self, x: Floats) -> Floats:
         """(μ, ln σ, Q, bumps) at these coordinates."""
-        return flexible_thetas(x.copy(), self.places, self.image)
+        return self._less_image(x, self.image)
 
     def coordinates(self, thetas: Floats) -> Floats:
         """The inverse of `thetas`."""
-        return flexible_thetas(thetas.copy(), self.places, -self.image)
+        return self._less_image(thetas, -self.image)
+
+    def _less_image(self, points: Floats, image: Floats) -> Floats:
+        moved = points.copy()
+        moved[:, 1] = np.logaddexp(2 * points[:, 1], 2 * np.log(self.blur)) / 2
+        flexible_thetas(moved, self.places, image)
+        moved[:, 1] = points[:, 1]
+        return moved
 
     def masses(self, x: Floats) -> Floats:
         """(points, nodes): the probability of each node of the grid."""

@@ -33,7 +33,7 @@ _UNSHIFTED = 0.9  # the prior probability that the pulses of a stack do not drif
 # faint pulsar, through a nulling one, to an RRAT among much interference and without any.
 _SOURCES = ((0.3, 30.0, 4.0), (1.5, 1.0, 1.0), (4.0, 0.02, 0.02), (5.0, 0.03, 4.0))
 _AMPLE = 200.0  # a score above which finer resolutions are tried only while it still rises
-_BEND = 20.0  # what a stretch must gain in score, besides 5 %, to be cut in two
+_BEND, _BEND_SHARE = 15.0, 0.01  # what cutting a stretch in two must add to its score
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,7 +135,13 @@ def _search(series: Series, nominal: Stretch) -> list[Stretch]:
     if not whole.known:
         return [whole]
     pieces = _bends(series, nominal, start, best[1], best[0])[1]
-    return pieces if len(pieces) > 1 else [whole]
+    if len(pieces) == 1:
+        return [whole]
+    # A bent line is blurred, so each piece may show a finer resolution than the whole did.
+    pieces = [
+        replace(nominal, first=each.first, last=each.last, epoch=each.first) for each in pieces
+    ]
+    return [found for piece in pieces for found in _search(series, piece)]
 
 
 def _bends(
@@ -152,5 +158,5 @@ def _bends(
     cut = nominal.first + half * int(series.period) if series.is_stack else round(middle)
     early = _bends(series, replace(nominal, last=cut), start, scores[:half])
     late = _bends(series, replace(nominal, first=cut), middle, scores[half:])
-    bent = early[0] + late[0] - _BEND - 0.05 * abs(score)
+    bent = early[0] + late[0] - _BEND - _BEND_SHARE * abs(score)
     return (bent, early[1] + late[1]) if bent > score else (score, [whole])

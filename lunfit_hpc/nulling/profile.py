@@ -164,9 +164,13 @@ def energy_sums(weights: Floats, flank: int) -> Floats:
 
 
 def _squeezed(weights: Floats) -> Floats:
-    """For a pulse too wide to fit beside itself: its weights on half of the quiet bins."""
-    quiet, shape = np.flatnonzero(weights == 0), weights[weights > 0]
-    part, window = quiet[: len(quiet) // 2], np.zeros(len(weights))
+    """For a pulse too wide to fit beside itself: its weights on half of the quiet bins.
+
+    Those are the half farthest from it, which lie evenly about it and so feel no slope.
+    """
+    order = np.roll(np.arange(len(weights)), -int(weights.argmax()))
+    quiet, shape = order[weights[order] == 0], weights[weights > 0]
+    part, window = quiet[len(quiet) // 4 :][: len(quiet) // 2], np.zeros(len(weights))
     places = (np.arange(len(part)) + 0.5) * len(shape) / len(part) - 0.5
     window[part] = np.interp(places, np.arange(len(shape)), shape)
     return window

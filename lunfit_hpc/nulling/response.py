@@ -56,6 +56,16 @@ def standardised(energies: RotationEnergies) -> tuple[Floats, Floats, Floats]:
     return on, off, redrawn
 
 
+def blurred(energy: Floats, rng: np.random.Generator) -> Floats:
+    """Energies whose excess over 5σ is scattered by about a STEP.
+
+    Bright pulses that are all alike are narrower than any grid of the luminosity function. Blurring
+    lets it fit, and takes no rotation across the divide between nulls and pulses.
+    """
+    factors = np.exp(1.25 * STEP * rng.standard_normal(energy.shape))
+    return np.where(energy > 5, 5 + (energy - 5) * factors, energy)
+
+
 def observation_bounds(observation: Integers) -> Integers:
     """The first rotation of each observation, and the number of all."""
     return np.flatnonzero(np.diff(observation, prepend=-1, append=-1))
@@ -74,14 +84,15 @@ class Response:
     off_counts: Floats
     null: Floats
     log_energies: Floats
-    pulse: Floats  # (bins, log_energies), for pulses spread over one STEP around each
+    pulse: Floats  # (bins, log_energies), for pulses spread over one `step` around each
+    step: float
     # (changes, bins): ln `null` may change by each of these times a standard normal number. They
     # are the errors of its mean, its width, and each part of its upper tail.
     errors: Floats
 
     @classmethod
-    def of(cls, on: Floats, off: Floats) -> Self:
-        """From standardised energies."""
+    def of(cls, on: Floats, off: Floats, step: float = STEP) -> Self:
+        """From standardised energies, for a luminosity function on nodes `step` apart in ln t."""
         column_means = np.nanmean(off.clip(-4, 4), axis=0)
         off = off[np.isfinite(off)]
         top = max(float(np.nanmax(on)), 8.0)
@@ -95,7 +106,7 @@ class Response:
 
         log_energies = np.arange(np.log(1e-3), np.log(4 * top), STEP / _FINE)
         # Without this a bright pulse between two nodes would fall into a bin that neither reaches.
-        apart = abs(log_energies[:, None] - log_energies) / STEP
+        apart = abs(log_energies[:, None] - log_energies) / step
         spreading = np.maximum(1 - apart, 0)
         pulse = in_bins(np.exp(log_energies)) @ (spreading / spreading.sum(axis=0))
         off_counts = np.bincount(np.minimum(_bin_numbers(off), count - 1), minlength=count)
@@ -108,7 +119,9 @@ class Response:
             tail = (middles > low) & (middles <= high)
             errors.append(tail * np.hypot((off_counts[tail].sum() + 1) ** -0.5, 0.05))
         null = in_bins(np.zeros(1))[:, 0]
-        return cls(edges, off_counts.astype(float), null, log_energies, pulse, np.array(errors))
+        return cls(
+            edges, off_counts.astype(float), null, log_energies, pulse, step, np.array(errors)
+        )
 
     def bins_of(self, energy: Floats) -> Integers:
         """The bin of each energy; −1 for a missing one."""

@@ -16,7 +16,8 @@ MODEL = "rotations"
 _SIGNIFICANT = 0.001
 _FAINT_END = 6.0  # σ; brighter rotations are pulses whatever the luminosity function
 _MISFIT = 0.02  # of a bin's count, too little to matter however significant it is
-_CLEAR = 5.0  # σ
+_CLEAR, _IN_NOISE = 5.0, 2.0  # σ
+_MANY_HIDDEN, _WIDE = 0.2, 0.1  # a share of the pulses, and a 95 % interval of the fraction
 
 
 def with_warnings(fit: RotationFit, energies: RotationEnergies) -> RotationFit:
@@ -70,6 +71,16 @@ def _of_the_fit(fit: RotationFit, energies: RotationEnergies) -> Iterator[Notice
             f"Nulls and pulses together do not describe the faint rotations (p = {p_value:.1g}), "
             "so the nulling fraction may be wrong. Look at the histogram (--plots) for a weak mode "
             "of emission, or for noise that differs on and off the pulse.",
+            MODEL,
+        )
+    histogram, (lower, upper) = fit.histogram, np.quantile(fit.nulling_fraction, [0.025, 0.975])
+    hidden = histogram.pulses[histogram.edges[:-1] < _IN_NOISE].sum() / histogram.pulses.sum()
+    if hidden > _MANY_HIDDEN and upper - lower > _WIDE:
+        yield Notice(
+            "faint_pulses",
+            f"About {hidden:.0%} of the pulses are below {_IN_NOISE:g}σ, so the nulling fraction "
+            "rests on how the luminosity function goes on into the noise. Quote its 95 % interval, "
+            "not its median.",
             MODEL,
         )
     null = np.nan_to_num(fit.null_probability)
