@@ -28,7 +28,7 @@ def with_errors(interval: Mapping[str, float], *, whole: bool = False) -> str:
     up, down = interval["upper"] - median, median - interval["lower"]
     # The smaller error sets the digits, but it may be 0 where the posterior meets a bound, so it
     # counts as at least a tenth of the larger.
-    error = max(min(up, down), max(up, down) / 10)
+    error = max(min(up, down), max(up, down) / 10) if min(up, down) > 0 else max(up, down)
     # A value that is fixed, or known to more digits than are printed, is given without errors.
     if error <= 1e-7 * abs(median) and (error == 0 or not whole):
         return f"{median:,.0f}" if whole else f"{median:.6g}"

@@ -118,16 +118,28 @@ class _Population:
         )
 
 
-def sample(target: Target, rng: np.random.Generator, particles: int = PARTICLES) -> Solution:
-    """The evidence and samples. Raises `NotConverged` if a second, larger run fails too."""
+def sample(
+    target: Target,
+    rng: np.random.Generator,
+    particles: int = PARTICLES,
+    *,
+    precision: float | None = None,
+) -> Solution:
+    """The evidence and samples. Raises `NotConverged` if a second, larger run fails too.
+
+    With a `precision`, only the derived quantity is wanted, and no better than that. Neither the
+    coordinates nor the evidence are then checked.
+    """
     with np.errstate(all="ignore"):
         try:
-            return _run(target, particles, rng)
+            return _run(target, particles, rng, precision)
         except NotConverged:
-            return _run(target, _SECOND_ATTEMPT * particles, rng)
+            return _run(target, _SECOND_ATTEMPT * particles, rng, precision)
 
 
-def _run(target: Target, particles: int, rng: np.random.Generator) -> Solution:
+def _run(
+    target: Target, particles: int, rng: np.random.Generator, precision: float | None
+) -> Solution:
     def rows_at(x: Floats) -> Floats:
         return _rows(target.log_prior(x), *target.evaluate(x), x)
 
@@ -137,11 +149,11 @@ def _run(target: Target, particles: int, rng: np.random.Generator) -> Solution:
     snapshots, log_weights = deque[Floats](maxlen=_SNAPSHOTS), deque[Floats](maxlen=_SNAPSHOTS)
     for _ in range(_MOST_SNAPSHOTS):
         points.refit(np.zeros(particles))
-        if not points.move():
+        if not (points.move() or np.ptp(points.rows[:, _DERIVED]) < (precision or 0)):
             raise NotConverged("the points do not move")
         snapshots.append(points.rows.copy())
         log_weights.append(np.concatenate(points.log_weights))
-        if len(snapshots) == _SNAPSHOTS and _is_settled(np.stack(snapshots)):
+        if len(snapshots) == _SNAPSHOTS and _is_settled(np.stack(snapshots), precision):
             break
     else:
         raise NotConverged("the points do not settle")
@@ -156,9 +168,8 @@ def _run(target: Target, particles: int, rng: np.random.Generator) -> Solution:
     # Either falls short if it misses a mode. That is harmless in the first if the last moves found
     # the mode, which they did if they could draw it well.
     shortfall = (tempered - weighted) / math.hypot(tempered_error, weighted_error)
-    if shortfall > _ERRORS_APART or (
-        shortfall < -_ERRORS_APART and weighted_error > tempered_error
-    ):
+    missed = shortfall < -_ERRORS_APART and weighted_error > tempered_error
+    if precision is None and (missed or shortfall > _ERRORS_APART):
         raise NotConverged("the two evidences disagree")
     error, log_evidence = min((tempered_error, tempered), (weighted_error, weighted))
     rows = np.concatenate(snapshots)
@@ -166,14 +177,15 @@ def _run(target: Target, particles: int, rng: np.random.Generator) -> Solution:
     return Solution(ENGINE, log_evidence, error, x, derived, carrier(target, x, rows[:, _RISE]))
 
 
-def _is_settled(snapshots: Floats) -> bool:
+def _is_settled(snapshots: Floats, precision: float | None) -> bool:
     """Whether the halves agree in every mean, and the earlier snapshots with the later."""
+    snapshots = snapshots if precision is None else snapshots[:, :, [_DERIVED]]
     _, particles, columns = snapshots.shape
     means = snapshots.reshape(2, _SNAPSHOTS // 2, 2, particles // 2, columns).mean(axis=(1, 3))
     apart = np.abs([np.diff(means.mean(axis=axis), axis=0)[0] for axis in (0, 1)])
     # Each mean has at least as many independent points as the population.
     error = snapshots.std(axis=(0, 1)) * math.sqrt(2 / particles)
-    return bool((apart <= _ERRORS_APART * error + 1e-9).all())
+    return bool((apart <= _ERRORS_APART * error + (precision or 1e-9)).all())
 
 
 def carrier(

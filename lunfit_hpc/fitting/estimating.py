@@ -17,15 +17,16 @@ from lunfit_hpc.results.verdict import SWAYING_PROBABILITY
 # Of the ends of the flexible estimate's 95 % interval. It is wider only where the pulses do not
 # show the turnover, and then its upper end is the prior's.
 _WIDEST_RATIO = 5.0
+_FEWEST_PULSES = 10  # fewer show no shape, and priors that follow their scale would pass for one
 # Many pulsars do not null at all. The default prior on N is therefore 1/N times
 # 1 + 1.5 (N / rotations)^8, without which faint ones would too often be said to null.
 _NO_NULLING_WEIGHT, _NO_NULLING_POWER = 1.5, 8
 _FEWEST_SAMPLES = 100  # that must remain once those below the number of pulses found are dropped
 
 
-def is_wide(n_total: Interval) -> bool:
-    """Whether the flexible luminosity function's N is too uncertain to be a measurement."""
-    return n_total.upper95 > _WIDEST_RATIO * n_total.lower95
+def shows_no_turnover(n_total: Interval, n_detected: int) -> bool:
+    """Whether the flexible luminosity function's N is the prior's, and so no measurement."""
+    return n_total.upper95 > _WIDEST_RATIO * n_total.lower95 or n_detected < _FEWEST_PULSES
 
 
 def from_flexible(
@@ -50,7 +51,9 @@ def from_flexible(
     count = fitted.interval("N")
     # The 5 % point holds too seldom for shapes that fall off faster than the prior expects.
     bounds = Bounds(count.lower95, float(np.quantile(posterior.n_total, 0.95, method="higher")))
-    limits, kind = _limits_and_kind(count, bounds, exposure, least, is_wide(count))
+    limits, kind = _limits_and_kind(
+        count, bounds, exposure, least, shows_no_turnover(count, dataset.n_detected)
+    )
     estimate = Estimate(
         kind,
         "flexible",
@@ -81,8 +84,6 @@ def from_models(
     """From the models' average. Without `least`, the limits are its own, as the paper's are."""
     loose = sum(model.probability for model in models.values() if prior_decides_n(model))
     weak = n_detected == 0 or loose > SWAYING_PROBABILITY
-    if weak and least is not None:
-        bounds = Bounds(0, bounds.upper)  # a limit that the prior decides is not the data's
     limits, kind = _limits_and_kind(count.N, bounds, exposure, least, weak)
     return Estimate(
         kind, "models", **vars(count), samples=averaged_samples(models.values())
@@ -101,4 +102,9 @@ def _limits_and_kind(
         upper = bound if contradicted or reaches_bound(count, bound) else max(bounds.upper, least)
         bounds, weak = Bounds(max(bounds.lower, least), upper), weak or contradicted
     limits = limits_from(bounds, exposure)
-    return limits, LIMIT if weak else kind_of(count, limits, bound, exposure.bounded_by_rotations)
+    kind = LIMIT if weak else kind_of(count, limits, bound, exposure.bounded_by_rotations)
+    if kind == LIMIT and least is not None:
+        # The posterior's own lower limit is then an extrapolation too, and fails for a luminosity
+        # function that ends just under the cut.
+        limits = limits_from(Bounds(least, bounds.upper), exposure)
+    return limits, kind

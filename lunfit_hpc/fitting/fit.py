@@ -19,7 +19,7 @@ from lunfit_hpc.fitting.posterior import Posterior, find_posterior
 from lunfit_hpc.fitting.settings import FitSettings
 from lunfit_hpc.fitting.solving import first_engine
 from lunfit_hpc.fitting.target import ModelTarget
-from lunfit_hpc.fitting.warnings import engine_warnings, fit_warnings
+from lunfit_hpc.fitting.warnings import engine_warnings, fit_warnings, unused_priors
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.groups import Group, checked_groups
 from lunfit_hpc.likelihood.likelihood import BinomialTerm, Likelihood
@@ -235,6 +235,7 @@ def fit_pulses(
             *dataset.warnings,
             *engine_warnings([*posteriors, *filter(None, [flexible])]),
             *failure,
+            *unused_priors(dict(settings.prior) if flexible else ()),
         ]
     )
     return replace(result, verdict=verdict(result))

@@ -87,7 +87,7 @@ class FlexibleTarget(ModelTarget):
         size = ModelTarget(likelihood, priors).dimensions
         target = cls(likelihood, priors, places, image, np.zeros(size), np.eye(size))
         start = ModelTarget(likelihood, priors).from_cube(np.full((1, size), 0.5))[0]
-        start[:3] = places[_MEDIAN], math.log(max((places[11] - places[3]) / 2.5, 0.05)), 0.0
+        start[:3] = places[_MEDIAN], math.log(max((places[11] - places[3]) / 2.5, 0.01)), 0.0
         return target._at_the_mode(2 * start - target._coordinates(start[None])[0])
 
     def _coordinates(self, x: Floats) -> Floats:

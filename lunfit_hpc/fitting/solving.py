@@ -19,6 +19,8 @@ from lunfit_kernels.arrays import Floats
 # Samples are reweighted, in place of a new run, if ln of their weights spans less than this.
 MILD_REWEIGHTING = 3.0
 _MOST_REFINEMENTS = 3
+_FRACTION_PRECISION = 1e-3  # in the detected fraction, which is 0.1 % of N where that is well known
+_FALLBACK_LIVE_POINTS = 150  # for the flexible model, whose evidence is not needed
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,8 +89,14 @@ def _run_engine(
     with contextlib.suppress(NotConverged):
         if engine == "quadrature":
             return Solved(target, quadrature.integrate(target))
+        if engine == "smc" and flexible:
+            # It starts at its mode, so fewer points will do; and only its N is reported.
+            found = smc.sample(target, rng, smc.PARTICLES // 2, precision=_FRACTION_PRECISION)
+            return Solved(target, found)
         if engine == "smc":
-            return Solved(target, smc.sample(target, rng, _particles(target)))
+            # A model with breaks or two peaks may have several modes.
+            particles = smc.PARTICLES * (1 if target.likelihood.model.is_smooth else 2)
+            return Solved(target, smc.sample(target, rng, particles))
 
     from lunfit_hpc.engines import nested  # dynesty is slow to import
 
@@ -97,8 +105,10 @@ def _run_engine(
         if settings.sample_n and not flexible
         else target
     )
+    fallback = flexible and engine == "smc"
+    live_points = _FALLBACK_LIVE_POINTS if fallback else settings.dynesty_live_points
     try:
-        solution = nested.sample(explored, settings.dynesty_live_points, rng, runner)
+        solution = nested.sample(explored, live_points, rng, runner)
     except NotConverged:
         raise InputError(
             f"The posterior of {target.name} lies too far out in its priors for dynesty to reach. "
@@ -109,11 +119,3 @@ def _run_engine(
     x = solution.x[:, :-1]
     without_n = replace(solution, x=x, nearby=smc.carrier(target, x))
     return Solved(target, without_n, explored.n_total(solution.x))
-
-
-def _particles(target: ModelTarget) -> int:
-    """Fewer for the flexible model, which starts at its mode; more where there may be several."""
-    if isinstance(target, FlexibleTarget):
-        return smc.PARTICLES // 2
-    model = target.likelihood.model
-    return smc.PARTICLES * (1 if model.is_smooth else 2)

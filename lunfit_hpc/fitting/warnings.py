@@ -1,12 +1,13 @@
 """The reasons not to trust a fit."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from lunfit_hpc.core.errors import Notice
-from lunfit_hpc.fitting.estimating import is_wide
+from lunfit_hpc.core.records import WIDTH_PARAMETERS
+from lunfit_hpc.fitting.estimating import shows_no_turnover
 from lunfit_hpc.fitting.posterior import Posterior
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.widths import fitted_width_warnings
@@ -18,6 +19,8 @@ from lunfit_hpc.results.result import Result
 FEWEST_PULSES = 150  # the fewest in the paper's simulations
 _RIVAL_LOG_RATIO = 3.0  # a smaller difference in ln Z does not rule a model out
 _POOR_FIT = 0.01  # the p-value below which a model is said not to fit
+_ALL_SEEN = 1.02  # N over the detections
+_COARSE_STEP = 0.3  # of rounded brightness, over the cut
 _NOISE_SHARE = 0.02  # of the detections that noise alone may supply
 _WIDEST_RANGE = 1e7  # of the brightest pulse over the median; giant pulses stay below it
 # A model this improbable adds nothing to the answer, so its looseness is not worth a warning.
@@ -56,6 +59,7 @@ def fit_warnings(result: Result, posteriors: Sequence[Posterior], dataset: Datas
         *of_models,
         *_noise_detections(result, dataset),
         *_outlying_pulse(dataset.brightness),
+        *_coarse_rounding(dataset),
     ]
     if result.settings.width:
         best = next(p for p in posteriors if p.target.name == result.best_model)
@@ -74,14 +78,21 @@ def fit_warnings(result: Result, posteriors: Sequence[Posterior], dataset: Datas
 def _of_the_estimate(result: Result) -> Iterator[Notice]:
     estimate, least = result.estimate, result.limits.N.lower
     flexible = FLEXIBLE if estimate.method == FLEXIBLE else None
-    if flexible and estimate.fit_p_value is not None and estimate.fit_p_value < _POOR_FIT:
+    p_value = estimate.fit_p_value
+    # Where next to nothing is missed, N does not rest on the shape.
+    if (
+        flexible
+        and p_value is not None
+        and p_value < _POOR_FIT
+        and estimate.N.upper95 > _ALL_SEEN * result.n_detected
+    ):
         message = (
             f"The flexible luminosity function does not describe the pulses (p = "
-            f"{estimate.fit_p_value:.2g}), so its N and errors are not to be trusted. Look at the "
+            f"{p_value:.2g}), so its N and errors are not to be trusted. Look at the "
             "residuals (--plots), and check the selection and the groups' times."
         )
         yield Notice("poor_fit", message, flexible)
-    if flexible and is_wide(estimate.N):
+    if flexible and shows_no_turnover(estimate.N, result.n_detected):
         message = (
             "The pulses do not show where the luminosity function turns over, so the prior decides "
             f"how far N = {estimate.N} reaches. {_advice(estimate.rate_above_cut_per_hour)}"
@@ -93,6 +104,41 @@ def _of_the_estimate(result: Result) -> Iterator[Notice]:
             f"{estimate.N}. Quote the limit, and check that the injections resemble the pulses."
         )
         yield Notice("more_pulses_than_fitted", message, flexible)
+    if (
+        estimate.nulling_fraction
+        and result.max_pulses > max(result.n_rotations or 0, result.n_detected)
+        and estimate.nulling_fraction.lower95 < 0
+    ):
+        message = (
+            f"--max-pulses lets N exceed the {result.n_rotations:,} rotations, and it may. Do not "
+            "quote the nulling fraction; leave out --max-pulses for that."
+        )
+        yield Notice("more_pulses_than_rotations", message)
+
+
+def unused_priors(names: Iterable[str]) -> Iterator[Notice]:
+    """`prior_not_used`, if the user gave priors that the flexible estimate does not take."""
+    if listed := ", ".join(name for name in names if name not in WIDTH_PARAMETERS):
+        message = (
+            f"Your prior on {listed} applies to the models of a fixed shape, and not to the "
+            "estimate. To base the estimate on it, name the model with --model."
+        )
+        yield Notice("prior_not_used", message)
+
+
+def _coarse_rounding(dataset: Dataset) -> Iterator[Notice]:
+    # A thousand pulses are enough to show ties.
+    values, counts = np.unique(dataset.brightness[:1000], return_counts=True)
+    if dataset.grouped or len(values) < 3 or counts.mean() < 3:
+        return
+    step, cut = float(np.diff(values).min()), dataset.cut
+    if step > _COARSE_STEP * cut > 0 and abs(values[0] - step / 2 - cut) > 0.1 * step:
+        message = (
+            f"Brightness is rounded to steps of {step:.3g}, which is coarse beside the cut at "
+            f"{cut:.3g}, so pulses were rounded across it. Give unrounded values, or put --cut "
+            "half way between two steps."
+        )
+        yield Notice("coarse_rounding", message)
 
 
 def _advice(rate_above_cut: Interval | None) -> str:

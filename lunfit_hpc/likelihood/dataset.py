@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -59,6 +59,10 @@ class Dataset:
             members = rows_by_group(pulses, groups)
             refuse_repeats(pulses, groups, min(1.0, (period or math.inf) / 2))
 
+        groups = tuple(
+            _with_faintest(g, pulses.brightness[rows])
+            for g, rows in zip(groups, members, strict=True)
+        )
         likelihoods: list[GroupLikelihood] = []
         warnings: list[Notice] = []
         total_time = sum(group.obs_time for group in groups)
@@ -111,6 +115,15 @@ class Dataset:
 
 def _lowest_cut(groups: Sequence[Group]) -> float:
     return min(group.selection.cut * group.scale for group in groups)
+
+
+def _with_faintest(group: Group, brightness: Floats) -> Group:
+    """Tell a selection whose position is uncertain how far up it can start."""
+    selection = group.selection
+    if not selection.position_error:
+        return group
+    faintest = float(brightness[selection(brightness) > 0].min(initial=math.inf))
+    return replace(group, selection=replace(selection, faintest_pulse=faintest))
 
 
 def _without_widths(

@@ -29,13 +29,14 @@ FLEXIBLE = "flexible"
 _MU_SCATTER = 1.3  # about ln of the median pulse
 # ln σ is centred a quarter of the way from that of a typical pulsar to the pulses' own.
 _TYPICAL_SIGMA, _OWN_SIGMA_WEIGHT, _LOG_SIGMA_SCATTER = 0.6, 0.25, 0.6
+_MOST_SIGMA_RATIO = 3.0  # but no further than this from theirs, for a very narrow source
 _SHAPE = Normal(0.4, 0.52)  # from the log-normal to the exponential, and a little beyond
 _BUMPS_BELOW = np.array([2.3, 1.3, 0.6])  # how far below the faintest pulse, in ln t
 # Each bump's scatter in ln g: those below the pulses, then those among them. The brightest are the
 # freest, so that a tail of giant pulses does not set Q, and with it the faint end.
 _BUMP_SCATTERS = (0.5, 0.5, 0.45, 0.4, 0.4, 0.4, 0.4, 0.75, 1.1, 1.5)
 _BUMP_WIDTH = 0.8  # of their spacing
-_NARROWEST_SPAN = 0.3  # of the bumps among the pulses, in ln t
+_NARROWEST_SPAN = 0.05  # of the bumps among the pulses, in ln t
 _INNER_NODES, _GRID_MARGIN = 48, 1.3  # of the grid: over the pulses, and this factor beyond them
 OPEN_SHARE = 0.002  # of the pulses, the brightest, lie beyond the bumps and are only counted
 
@@ -91,8 +92,9 @@ def flexible_model(brightness: Floats, noise: float) -> Model:
     brightest = math.exp(high) * _GRID_MARGIN + 3 * noise
     density = FlexibleDensity(centres, _BUMP_WIDTH * np.gradient(centres), (faintest, brightest))
     # The cut leaves the detected pulses about 0.7 of the spread of those emitted.
-    own_sigma = max((above - below) / 2 / 0.7, 0.1)
+    own_sigma = max((above - below) / 2 / 0.7, _NARROWEST_SPAN / 5)
     sigma = _TYPICAL_SIGMA * (own_sigma / _TYPICAL_SIGMA) ** _OWN_SIGMA_WEIGHT
+    sigma = min(sigma, _MOST_SIGMA_RATIO * own_sigma)
     priors = {
         "mu": Normal(middle, _MU_SCATTER),
         "log_sigma": Normal(math.log(sigma), _LOG_SIGMA_SCATTER),

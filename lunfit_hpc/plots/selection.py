@@ -60,11 +60,13 @@ def _ranges(selection: Selection) -> tuple[float, float]:
 
 def _draw_against_true(axes: Axes, selection: Selection, top: float) -> None:
     t = np.linspace(0, top, 400)
-    axes.plot(t, selection.recovery_before_cut(t), color=GREY, label="found")
+    if selection.is_gaussian:  # the empirical method models only the injections above the cut
+        axes.plot(t, selection.recovery_before_cut(t), color=GREY, label="found")
     axes.plot(t, selection.true_recovery(t), color=BLUE, label="above the cut")
     if injections := selection.injections:
         found = injections.detected.astype(float)
-        label = "injections" if injections.measured is None else None
+        label = None if selection.is_gaussian else "also under the cut"
+        label = "injections" if injections.measured is None else label
         _binomial_points(axes, injections.injected, found, top, GREY, label)
         if injections.measured is not None:
             _binomial_points(

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 METHODS = {
     "flexible": "from a flexible luminosity function",
     "rotations": "from every rotation",
-    "models": "from the models that were named",
+    "models": "from the models of a fixed shape",
 }
 _ADJECTIVES = {"lognormal": "log-normal", "exponential": "exponential", "gaussian": "Gaussian"}
 _WIDTH = 100
@@ -85,7 +85,7 @@ def data_rows(result: "Result") -> dict[str, str]:
         time = f"{seconds / 3600:,.4g} h" if seconds >= 3600 else f"{seconds:.4g} s"
         rotations = f"{result.n_rotations:,} rotations" if result.n_rotations else "period unknown"
         rows["observing time"] = f"{time}, {rotations}"
-    rows["prior on N"] = f"{result.settings.n_prior} up to {result.max_pulses:,}"
+    rows["models' prior on N"] = f"{result.settings.n_prior} up to {result.max_pulses:,}"
     rows["brightness"] = f"{result.unit}, prior scale {result.prior_scale:.4g}"
     if result.flux_scale:
         rows["brightness"] += f", {result.flux_scale:.4g} Jy per unit"

@@ -38,7 +38,8 @@ def statement(estimate: Estimate, limits: Limits, bound: int, every_rotation: bo
         if not reaches_bound(estimate.N, bound):
             return f"The data give only a limit: {least}"
         if every_rotation:
-            return f"The data give only a limit: {least} The nulling fraction is consistent with 0."
+            doubt = "Nulling is not established, as its fraction is also consistent with 0."
+            return f"The data give only a limit: {least} {doubt}"
         return f"N stands against its bound of {bound:,}, so there is only a limit: {least}"
     if estimate.nulling_fraction:
         return f"{emitted}, a nulling fraction of {estimate.nulling_fraction}."
@@ -77,6 +78,8 @@ def _caveats(result: Result) -> Iterator[str]:
         yield "Even a flexible luminosity function does not fit, so do not rely on this."
     if method != "rotations" and any(code == "poor_selection_fit" for code, _ in found):
         yield "The selection does not reproduce its own injections, so do not rely on this."
+    if ("more_pulses_than_rotations", None) in found:
+        yield "N may exceed the rotations, so this is no nulling fraction."
     if method != "models" or result.n_detected == 0:
         return
     if ("poor_fit", result.best_model) in found:

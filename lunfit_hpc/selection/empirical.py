@@ -5,6 +5,7 @@ the measured brightness alone. Near the cut, the amplitude of a fitted pulse is 
 method fits the response p(det, s | t) of `response` instead, which the injections sample directly.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,9 +21,10 @@ from lunfit_hpc.selection.regressions import MeasurementRegression, RecoveryRegr
 from lunfit_hpc.selection.resampling import half_samples
 from lunfit_hpc.selection.response import EmpiricalResponse
 from lunfit_hpc.selection.warnings import coverage_warnings
-from lunfit_kernels.arrays import Floats
+from lunfit_kernels.arrays import Flags, Floats
 
 FEWEST_MEASURED = 30  # recovered injections; fewer cannot show the scatter's size and shape
+_NEGLIGIBLE_SHARE = 0.01  # of the recovered injections, under the cut
 _TABLE_POINTS = 240  # straight lines between so many points have no visible corners
 _FAR_BEYOND = 1e15  # the table's last point, in units of the brightest injection
 _LARGEST_SCALE_ERROR = 1.5  # a measurement that is off by a larger factor should be calibrated
@@ -63,14 +65,26 @@ class EmpiricalEstimator:
                 t[rows], s[rows], np.ones((1, rows.sum()))
             )
             s = self._calibration.apply(s)
-        self._measured = injections.detected & np.isfinite(s)
-        self._recovery = RecoveryRegression(t, injections.detected, self._against_true)
-        self._measurement = MeasurementRegression(
-            t[self._measured], s[self._measured], self._recovery
-        )
-        [self._response] = self._responses(
-            self._recovery.parameters[None], self._measurement.parameters[None]
-        )
+        self._s = s
+        self._recovered = _Fits.of(t, s, injections.detected, self._against_true)
+        self._response = self._recovered.best
+        self._counted: dict[float, _Fits] = {}
+
+    def _above(self, cut: float) -> "_Fits":
+        """The fits to the injections that count as pulses, which are what the likelihood needs.
+
+        The search fades out in s under the cut. A fit that must follow that too misses the shape
+        just above the cut by several per cent, which lowers a nulling fraction by about 0.005.
+        """
+        if cut not in self._counted:
+            t, s, found = self.injections.injected, self._s, self.injections.detected
+            counted = found & ~(s < cut)
+            enough = (counted & np.isfinite(s)).sum() >= FEWEST_MEASURED
+            refit = enough and counted.sum() < (1 - _NEGLIGIBLE_SHARE) * found.sum()
+            self._counted[cut] = (
+                _Fits.of(t, s, counted, RecoveryFit(t, counted), cut) if refit else self._recovered
+            )
+        return self._counted[cut]
 
     def estimate(self, cut: float | None) -> SelectionFunction:
         """The estimate from all the injections, at `cut` or else at the default cut."""
@@ -86,7 +100,7 @@ class EmpiricalEstimator:
             unit=self.injections.unit,
             calibration=self._calibration,
             injections=self.injections,
-            empirical=self._response,
+            empirical=self._above(cut).best,
         )
         coverage = coverage_warnings(self.injections.injected, self._against_true, selection)
         return with_warnings(selection, self._scale_warning(), *coverage)
@@ -97,18 +111,17 @@ class EmpiricalEstimator:
 
     def replicas(self, selection: SelectionFunction) -> list[SelectionFunction]:
         """The estimate from each half of the injections, by one Newton step from the best."""
-        recovery, measured = self._recovery, self._measurement
-        offsets = half_samples(self.injections, self._influences())[1:] - 1
-        responses = self._responses(
-            recovery.parameters + offsets @ recovery.pulls,
-            measured.parameters + offsets[:, self._measured] @ measured.pulls,
+        fits, bins = self._above(selection.cut), self._bins
+        offsets = half_samples(self.injections, fits.influences())[1:] - 1
+        responses = fits.responses(
+            fits.recovery.parameters + offsets @ fits.recovery.pulls,
+            fits.measurement.parameters + offsets[:, fits.rows] @ fits.measurement.pulls,
         )
-        bins = self._bins
-        raised = selection.curve(bins.centres) / bins.detected_fraction(self._response)
+        raised = selection.curve(bins.centres) / bins.detected_fraction(fits.best)
         return [
             SelectionFunction(
                 bins.curve(raised * bins.detected_fraction(response)),
-                self._typical_noise(response),
+                selection.noise,
                 selection.cut,
                 "empirical",
                 "measured",
@@ -118,18 +131,84 @@ class EmpiricalEstimator:
             for response in responses
         ]
 
-    def _influences(self) -> Floats:
+    @cached_property
+    def _complete(self) -> float:
+        """The true brightness at which recovery has reached 95 % of its greatest value."""
+        t = self._response.true[:-1]
+        recovery = self._response.recovery(t)
+        return max(
+            float(t[(recovery >= 0.95 * recovery.max()).argmax()]), self._recovered.recovery.turn_on
+        )
+
+    def _typical_noise(self, response: EmpiricalResponse) -> float:
+        """Half the range of the middle 68 % of the measurements, at the top of the turn-on."""
+        low, high = response.quantile(np.full(2, self._complete), ndtr(np.array([1.0, -1.0])))
+        return float(high - low) / 2
+
+    @cached_property
+    def _bins(self) -> MeasuredBins:
+        brightest, end_of_rise = float(self.injections.injected.max()), END_OF_RISE * self._complete
+        above = np.geomspace(end_of_rise, 4 * max(brightest, end_of_rise), _BINS_ABOVE + 1)
+        t = np.append(np.linspace(0, end_of_rise, _BINS_ON_THE_RISE + 1), above[1:])
+        # Only above the turn-on do the recovered injections show where all pulses are measured.
+        # Below it, the line is carried down.
+        response = self._response
+        s = response.quantile(np.maximum(t, self._complete), 0.5)
+        slope = (s[_BINS_ON_THE_RISE] - s[0]) / (end_of_rise - self._complete)
+        s += slope * np.minimum(t - self._complete, 0)
+        # The edges must ascend even where the measurement does not.
+        least_steps = 0.01 * np.diff(t) * np.abs(s).max() / t[-1]
+        s = s[0] + np.append(0, np.maximum(np.diff(s), least_steps).cumsum())
+        return MeasuredBins.of(t, s, response.floor, self._complete, max(brightest, end_of_rise))
+
+    def _scale_warning(self) -> Notice | None:
+        """`biased_measurement`, if s is so far from t that they seem to be in different units."""
+        t = max(self._complete, float(np.median(self.injections.injected[self._recovered.rows])))
+        ratio = float(self._response.quantile(np.array([t]), 0.5)[0]) / t
+        if self._calibration or 1 / _LARGEST_SCALE_ERROR < ratio < _LARGEST_SCALE_ERROR:
+            return None
+        return Notice(
+            "biased_measurement",
+            f"Measured brightness is {ratio:.3g} times the injected at {t:.3g}. The selection "
+            "models that, but the cut and the default priors take the two to be on one scale. Use "
+            "--calibrate to map measured brightness onto the injected scale.",
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _Fits:
+    """R(t) and q(s | t) for one set of injections."""
+
+    recovery: RecoveryRegression
+    measurement: MeasurementRegression
+    rows: Flags  # the injections whose s is fitted
+    brightest: float  # of all injections
+
+    @classmethod
+    def of(
+        cls, t: Floats, s: Floats, found: Flags, trend: RecoveryFit, floor: float | None = None
+    ) -> "_Fits":
+        rows, recovery = found & np.isfinite(s), RecoveryRegression(t, found, trend)
+        return cls(
+            recovery, MeasurementRegression(t[rows], s[rows], recovery, floor), rows, float(t.max())
+        )
+
+    @cached_property
+    def best(self) -> EmpiricalResponse:
+        return self.responses(self.recovery.parameters[None], self.measurement.parameters[None])[0]
+
+    def influences(self) -> Floats:
         """Each injection's pull on the turn-on's place and slope, and on the location near it."""
-        influences = np.zeros((len(self._measured), 4))
-        influences[:, :2] = self._recovery.pulls[:, :2]
-        places = self._recovery.turn_on * np.array([1.0, 1.5])
-        influences[self._measured, 2:] = self._measurement.shape(self._measurement.pulls, places)[0]
+        influences = np.zeros((len(self.rows), 4))
+        influences[:, :2] = self.recovery.pulls[:, :2]
+        places = self.recovery.turn_on * np.array([1.0, 1.5])
+        influences[self.rows, 2:] = self.measurement.shape(self.measurement.pulls, places)[0]
         return influences
 
-    def _responses(self, of_recovery: Floats, of_measurement: Floats) -> list[EmpiricalResponse]:
+    def responses(self, of_recovery: Floats, of_measurement: Floats) -> list[EmpiricalResponse]:
         """Tabulate the two fits for each row of their parameters."""
-        recovery, measured = self._recovery, self._measurement
-        brightest, knee = float(self.injections.injected.max()), 0.3 * recovery.turn_on
+        recovery, measured = self.recovery, self.measurement
+        brightest, knee = self.brightest, 0.3 * recovery.turn_on
         t = knee * np.sinh(np.linspace(0, np.arcsinh(brightest / knee), _TABLE_POINTS))
         probit, ceiling = recovery.probit(of_recovery, t), recovery.ceiling(of_recovery, t)
         location, scale, skew = measured.shape(of_measurement, t)
@@ -164,44 +243,3 @@ class EmpiricalEstimator:
             )
             for row in range(len(of_recovery))
         ]
-
-    @cached_property
-    def _complete(self) -> float:
-        """The true brightness at which recovery has reached 95 % of its greatest value."""
-        t = self._response.true[:-1]
-        recovery = self._response.recovery(t)
-        return max(float(t[(recovery >= 0.95 * recovery.max()).argmax()]), self._recovery.turn_on)
-
-    def _typical_noise(self, response: EmpiricalResponse) -> float:
-        """Half the range of the middle 68 % of the measurements, at the top of the turn-on."""
-        low, high = response.quantile(np.full(2, self._complete), ndtr(np.array([1.0, -1.0])))
-        return float(high - low) / 2
-
-    @cached_property
-    def _bins(self) -> MeasuredBins:
-        brightest, end_of_rise = float(self.injections.injected.max()), END_OF_RISE * self._complete
-        above = np.geomspace(end_of_rise, 4 * max(brightest, end_of_rise), _BINS_ABOVE + 1)
-        t = np.append(np.linspace(0, end_of_rise, _BINS_ON_THE_RISE + 1), above[1:])
-        # Only above the turn-on do the recovered injections show where all pulses are measured.
-        # Below it, the line is carried down.
-        response = self._response
-        s = response.quantile(np.maximum(t, self._complete), 0.5)
-        slope = (s[_BINS_ON_THE_RISE] - s[0]) / (end_of_rise - self._complete)
-        s += slope * np.minimum(t - self._complete, 0)
-        # The edges must ascend even where the measurement does not.
-        least_steps = 0.01 * np.diff(t) * np.abs(s).max() / t[-1]
-        s = s[0] + np.append(0, np.maximum(np.diff(s), least_steps).cumsum())
-        return MeasuredBins.of(t, s, response.floor, self._complete, max(brightest, end_of_rise))
-
-    def _scale_warning(self) -> Notice | None:
-        """`biased_measurement`, if s is so far from t that they seem to be in different units."""
-        t = max(self._complete, float(np.median(self.injections.injected[self._measured])))
-        ratio = float(self._response.quantile(np.array([t]), 0.5)[0]) / t
-        if self._calibration or 1 / _LARGEST_SCALE_ERROR < ratio < _LARGEST_SCALE_ERROR:
-            return None
-        return Notice(
-            "biased_measurement",
-            f"Measured brightness is {ratio:.3g} times the injected at {t:.3g}. The selection "
-            "models that, but the cut and the default priors take the two to be on one scale. Use "
-            "--calibrate to map measured brightness onto the injected scale.",
-        )

@@ -78,6 +78,7 @@ class SelectionFunction:
     warnings: tuple[Notice, ...] = ()
     empirical: EmpiricalResponse | None = None
     position_error: float | None = None
+    faintest_pulse: float = math.inf
 
     def __post_init__(self) -> None:
         check_noise(self.noise)

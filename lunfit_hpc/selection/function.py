@@ -55,6 +55,8 @@ class Selection(SelectionFunction):
         Reasons not to trust it, each with what to do.
     empirical
         For the empirical method, the table that `response` is computed from.
+    faintest_pulse
+        The faintest pulse of a fit, which no misplaced curve can start above; otherwise infinite.
     position_error
         For a given curve or threshold, the 1 σ uncertainty of its position, as a fraction.
     """
@@ -252,7 +254,10 @@ class Selection(SelectionFunction):
         """
         if self.position_error:
             factors = position.stretch_factors(self.position_error).tolist()
-            return [Selection(**field_values(position.stretched(self, k))) for k in factors]
+            return [
+                Selection(**field_values(position.stretched(self, k, self.faintest_pulse)))
+                for k in factors
+            ]
         if self.injections is None:
             return ()
         estimator, noise = self._estimator, self.noise if self.noise_source == "given" else None

@@ -5,8 +5,8 @@ those of the selection as given, and that has two consequences:
 
 - The cut stays. Pulses under it were left out, so a replica that starts lower gains none of them.
   A threshold that is really lower than the cut therefore changes nothing, as it should.
-- A replica that starts higher must still allow the pulses that were seen under its start. It keeps
-  a trace of the given curve there, too small to change the detected fraction.
+- No replica can start above the faintest pulse that was detected. One that would is given half the
+  chance of detection between that pulse and its own start.
 """
 
 import numpy as np
@@ -18,7 +18,7 @@ from lunfit_hpc.selection.equations import SelectionFunction
 from lunfit_hpc.selection.resampling import REPLICAS
 from lunfit_kernels.arrays import Floats
 
-_TRACE = 1e-4
+_TRACE = 1e-4  # of the given curve stays in a replica, so that no detected pulse is impossible
 
 
 def checked_error(fraction: float) -> float:
@@ -51,14 +51,19 @@ def stretch_factors(fraction: float) -> Floats:
     return np.exp(fraction * np.column_stack((quantiles, -quantiles)).ravel())
 
 
-def stretched(selection: SelectionFunction, factor: float) -> SelectionFunction:
-    """The replica whose curve lies at `factor` times the given brightness."""
+def stretched(selection: SelectionFunction, factor: float, faintest: float) -> SelectionFunction:
+    """The replica whose curve lies at `factor` times the given brightness, as far as it can."""
     given, moved = selection.after_cut, selection.curve.stretched(factor)
-    edges = np.union1d(given.edges, moved.edges[moved.edges > given.start])
+    ruled_out = moved.start > faintest > 0
+    halved = [faintest, moved.start] if ruled_out else []
+    edges = np.union1d(given.edges, [*moved.edges[moved.edges > given.start], *halved])
     # Both curves are straight between these edges, but may step at them. So each piece is found
     # from two points within it.
     inside = edges[:, None] + np.append(np.diff(edges), abs(edges[-1]))[:, None] * [0.25, 0.75]
-    values = (1 - _TRACE) * moved(inside) + _TRACE * given(inside)
+    values = moved(inside)
+    if ruled_out:
+        values = np.where((inside > halved[0]) & (inside < halved[1]), given(inside) / 2, values)
+    values = (1 - _TRACE) * values + _TRACE * given(inside)
     values[~given(inside).any(axis=1)] = 0
     rise = 2 * (values[:, 1] - values[:, 0])
     curve = Curve(edges, np.column_stack((values[:, 0] - rise / 4, rise)))

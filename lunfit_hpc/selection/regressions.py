@@ -111,13 +111,19 @@ class MeasurementRegression:
     Gaussian noise the excess is in proportion to φ(probit) / Φ(probit).
     """
 
-    def __init__(self, injected: Floats, measured: Floats, recovery: RecoveryRegression) -> None:
+    def __init__(
+        self,
+        injected: Floats,
+        measured: Floats,
+        recovery: RecoveryRegression,
+        floor: float | None = None,
+    ) -> None:
         self._s, self._recovery = measured, recovery
         # The true end lies below the lowest value by about the gap between neighbouring ones, or by
         # half a step if they were rounded.
         lowest, steps = np.sort(measured)[:5], np.diff(np.unique(measured))
         gap = max(lowest[-1] - lowest[0], steps.min() if len(steps) else 0.0)
-        self.floor = float(lowest[0] - gap / 2)
+        self.floor = float(lowest[0] - gap / 2) if floor is None else floor
         self._range = low, high = float(injected.min()), float(injected.max())
         self._shift = 0.3 * recovery.turn_on
         span = math.log((high + self._shift) / (low + self._shift))

@@ -115,6 +115,7 @@ def test_dynesty_agrees_with_the_compiled_sampler():
 def test_odd_pulses_get_an_estimate(pulses, noise):
     result = lf.fit(pulses, lf.Selection.from_threshold(1.9, noise=noise), obs_time=1e5, period=1)
     assert result.estimate.method == "flexible"
+    assert len(pulses) > 3 or result.estimate.kind == "limit"
     assert len(pulses) <= result.limits.N.lower <= result.limits.N.upper <= 1e5
 
 
@@ -192,3 +193,31 @@ def test_with_widths():
     assert np.median(estimate.samples["width_mu"]) == pytest.approx(
         width_sources.TRUTH["width_mu"], abs=0.3
     )
+
+
+@pytest.mark.parametrize("noise", [0, 1])
+def test_the_limit_holds_for_a_function_that_ends_just_under_the_cut(noise):
+    rng = np.random.default_rng(11)
+    pulses = 5 * (1 + rng.pareto(1.5, 555)) + noise * rng.standard_normal(555)
+    result = lf.fit(pulses, lf.Selection.from_threshold(6.5, noise=noise), obs_time=1e5, period=1)
+    assert result.estimate.kind == "limit"
+    assert result.limits.N.lower <= 555
+
+
+@pytest.mark.parametrize("means", [(100, 100), (20, 3000)], ids=["narrow", "far apart"])
+def test_an_awkward_bright_source_is_counted_without_alarm(means):
+    pulses = np.random.default_rng(12).normal(np.repeat(means, (50, 950)), 1.4)
+    result = lf.fit(pulses, lf.Selection.from_threshold(6, noise=1), obs_time=1e5, period=1)
+    assert (result.estimate.engine, result.estimate.kind) == ("smc", "measurement")
+    assert result.estimate.N.upper95 <= 1020
+    assert not codes(result, "flexible")
+
+
+def test_what_would_mislead_in_silence_is_named():
+    pulses, total = shapes.simulate("gamma", 500, 0.9, 13)
+    settings = {"obs_time": total / 2, "period": 0.5}
+    assert "prior_not_used" in codes(lf.fit(pulses, SELECTION, priors={"k": 1}, **settings), None)
+    unbounded = lf.fit(pulses, SELECTION, max_pulses=10 * total, obs_time=total - 20, period=1)
+    assert "no nulling fraction" in unbounded.verdict
+    rounded = lf.fit(2 * np.round(pulses / 2), lf.Selection.from_threshold(2.4), **settings)
+    assert "coarse_rounding" in codes(rounded, None)

@@ -76,3 +76,11 @@ def test_the_flag_is_recorded_stored_and_refused_with_injections(lunfit, tmp_pat
         refused = lunfit(*fit, flag, tmp_path / name, "--selection-error", 0.1, status=2)
         assert "is for a given curve or threshold" in refused.stderr
     assert "0.1 for 10 %" in lunfit(*fit, *flags[:3], 10, status=2).stderr
+
+
+def test_no_replica_starts_above_the_faintest_pulse():
+    given = lf.Selection.from_threshold(6, noise=1, selection_error=0.1)
+    pulses = lf.simulate_pulses("lognormal", (2.2, 0.5), given, n_total=1000).brightness
+    result = lf.fit(pulses, given, max_pulses=100_000, models="lognormal")
+    assert min(replica(pulses).min() for replica in result.groups[0].selection.replicas) > 0.49
+    assert result.estimate.N.upper95 < 2500
