@@ -17,6 +17,7 @@ from lunfit_hpc.results.verdict import SWAYING_PROBABILITY
 # Of the ends of the flexible estimate's 95 % interval. It is wider only where the pulses do not
 # show the turnover, and then its upper end is the prior's.
 _WIDEST_RATIO = 5.0
+_SEEN_SHARE = 2 / 3  # of N, that the detections must be for the turnover to be among them
 _FEWEST_PULSES = 10  # fewer show no shape, and priors that follow their scale would pass for one
 # Many pulsars do not null at all. The default prior on N is therefore 1/N times
 # 1 + 1.5 (N / rotations)^8, without which faint ones would too often be said to null.
@@ -51,9 +52,14 @@ def from_flexible(
     count = fitted.interval("N")
     # The 5 % point holds too seldom for shapes that fall off faster than the prior expects.
     bounds = Bounds(count.lower95, float(np.quantile(posterior.n_total, 0.95, method="higher")))
-    limits, kind = _limits_and_kind(
-        count, bounds, exposure, least, shows_no_turnover(count, dataset.n_detected)
-    )
+    weak = shows_no_turnover(count, dataset.n_detected)
+    # The bound may keep an interval short that would otherwise be wide.
+    mostly_unseen = dataset.n_detected < _SEEN_SHARE * count.median
+    if weak or (mostly_unseen and reaches_bound(count, exposure.max_pulses)):
+        # The lower end is then an extrapolation too. It fails for a luminosity function that ends
+        # just under the cut, so only the limit that needs no shape is given.
+        bounds = Bounds(0, bounds.upper)
+    limits, kind = _limits_and_kind(count, bounds, exposure, least, weak)
     estimate = Estimate(
         kind,
         "flexible",
@@ -84,6 +90,8 @@ def from_models(
     """From the models' average. Without `least`, the limits are its own, as the paper's are."""
     loose = sum(model.probability for model in models.values() if prior_decides_n(model))
     weak = n_detected == 0 or loose > SWAYING_PROBABILITY
+    if weak and least is not None:
+        bounds = Bounds(0, bounds.upper)  # a limit that the prior decides is not the data's
     limits, kind = _limits_and_kind(count.N, bounds, exposure, least, weak)
     return Estimate(
         kind, "models", **vars(count), samples=averaged_samples(models.values())
@@ -102,9 +110,4 @@ def _limits_and_kind(
         upper = bound if contradicted or reaches_bound(count, bound) else max(bounds.upper, least)
         bounds, weak = Bounds(max(bounds.lower, least), upper), weak or contradicted
     limits = limits_from(bounds, exposure)
-    kind = LIMIT if weak else kind_of(count, limits, bound, exposure.bounded_by_rotations)
-    if kind == LIMIT and least is not None:
-        # The posterior's own lower limit is then an extrapolation too, and fails for a luminosity
-        # function that ends just under the cut.
-        limits = limits_from(Bounds(least, bounds.upper), exposure)
-    return limits, kind
+    return limits, LIMIT if weak else kind_of(count, limits, bound, exposure.bounded_by_rotations)
