@@ -1,5 +1,7 @@
 """What every speed benchmark shares: a timer, and one row of the table."""
 
+import subprocess
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -43,6 +45,19 @@ def best_times(functions: Sequence[Callable[[], object]], repeats: int) -> list[
     """`best_time` of each, taken in turns, so that a slow spell of the machine hits all alike."""
     rounds = [[best_time(function, 1) for function in functions] for _ in range(repeats)]
     return [min(times) for times in zip(*rounds, strict=True)]
+
+
+def process_cost(*words: str) -> tuple[float, float]:
+    """Seconds and peak gigabytes of a whole `lunfit` process with these arguments."""
+    # A child starts with its parent's peak, so a small process stands between us and it.
+    report = (
+        "import resource, subprocess, sys;"
+        "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    command, start = [sys.executable, "-m", "lunfit_hpc", *words], time.perf_counter()
+    kilobytes = subprocess.check_output([sys.executable, "-c", report, *command])
+    return time.perf_counter() - start, int(kilobytes) * 1024 / 1e9
 
 
 def print_table(rows: Iterable[Row]) -> None:

@@ -4,17 +4,14 @@ The files are simulated in a temporary folder, which needs 5 GB, and are read fr
 """
 
 import shutil
-import subprocess
-import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 from scipy.optimize import curve_fit
 
-from benchmarks.harness import Row, best_time, print_table
+from benchmarks.harness import Row, best_time, print_table, process_cost
 from lunfit_hpc.io.telescope.masks import read_mask
 from lunfit_hpc.io.telescope.readers import open_observation
 from lunfit_hpc.io.telescope.writers import write_filterbank
@@ -130,18 +127,7 @@ def _inject_process(path: Path, count: int, workers: int) -> tuple[float, float]
     """Seconds and peak gigabytes of a whole `lunfit inject` process."""
     with tempfile.TemporaryDirectory() as folder:
         words = f"--dm {DM} --width-ms {WIDTH_MS} --count {count} --workers {workers}".split()
-        command = [sys.executable, "-m", "lunfit_hpc", "inject", str(path), *words]
-        # A child starts with its parent's peak, so a small process stands between us and it.
-        report = (
-            "import resource, subprocess, sys;"
-            "subprocess.run(sys.argv[1:], check=True, capture_output=True);"
-            "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-        )
-        start = time.perf_counter()
-        kilobytes = subprocess.check_output(
-            [sys.executable, "-c", report, *command, "--out", f"{folder}/injections.csv"]
-        )
-        return time.perf_counter() - start, int(kilobytes) * 1024 / 1e9
+        return process_cost("inject", str(path), *words, "--out", f"{folder}/injections.csv")
 
 
 def _processes(path: Path) -> Iterator[Row]:

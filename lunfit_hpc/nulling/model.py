@@ -28,8 +28,8 @@ from lunfit_kernels.rotations.chain import chain_log_likelihoods
 
 FAINTEST_PULSE = 0.01  # of the typical one
 # The normal priors of μ about the typical pulse, ln σ and Q, and the scatter of each bump.
-_MEANS, _SCATTERS = np.array([0.0, -0.6, 0.3]), np.array([1.0, 0.7, 0.55])
-_BUMP_SCATTERS = np.array([0.5, 0.5, 0.5, 0.5, 0.5, 0.8, 1.3])
+_MEANS, _SCATTERS = np.array([0.0, -0.6, 0.25]), np.array([1.0, 0.7, 0.45])
+_BUMP_SCATTERS = np.array([0.35, 0.4, 0.4, 0.45, 0.5, 0.8, 1.3])
 _RANKS = np.linspace(0.002, 0.998, 2 * WIDTH)
 _BATCH = 64  # points whose table of cells stays in the processor's cache
 _SEEN = 3.5  # σ

@@ -1,4 +1,4 @@
-"""Pulsars with a known truth, as energies, pulse stacks and series. No code of the product makes them."""
+"""Pulsars with a known truth, as energies and as series."""
 
 import numpy as np
 
