@@ -36,7 +36,7 @@ _LEAST_PRESENT = 0.5  # of the weights; a rotation with less is missing
 _PHASE_ROUNDS, _PHASE_DRAWS = 2, 6
 _BRIGHT = 5.0  # σ; noise hardly reaches it at any phase
 _IMAGE_ROWS, _IMAGE_RUNS, _IMAGE_BINS = 2000, 8, 256
-_MOST_OFF = 2_000_000  # off-pulse energies in all, beyond one for each rotation
+_MOST_OFF = 800_000  # off-pulse energies in all, beyond one for each rotation
 _FAINT, _MOSTLY = 4.0, 0.3  # pulses below this S/N cannot have more than this share unphased
 
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.errors import InputError
@@ -43,7 +44,7 @@ class _Draws:
     null_sums: Floats  # and their total energy
     wake: Floats
     sleep: Floats
-    null_probability: Floats  # by rotation
+    null_probability: NDArray[np.float32]  # by rotation
     expected: tuple[Floats, Floats]  # nulls and pulses, by bin of energy
 
 
@@ -140,17 +141,16 @@ def _sample(
 def _draw_states(target: NullingTarget, x: Floats, on: Floats, rng: np.random.Generator) -> _Draws:
     masses, null = target.masses(x), target.null_shares(x)
     wake, sleep = target.chain(x, masses)
-    probability, uniforms, sums = np.zeros(len(on)), np.empty((len(on), WIDTH)), []
+    probability, sums = np.zeros(len(on)), []
     for first in range(0, len(x), WIDTH):
         some = slice(first, first + WIDTH)
         chain = target.cells, target.bounds, wake[some], sleep[some]
         ratios = target.ratios(masses[some], null[:, some])
-        sums.append(draw_states(ratios, *chain, on, rng.random(out=uniforms), probability))
+        sums.append(draw_states(ratios, *chain, on, rng, probability))
     probability = (probability / len(x)).clip(0, 1)
     nulls, null_sums = np.hstack(sums)
-    return _Draws(
-        nulls, null_sums, wake, sleep, probability, target.expected_counts(x, probability)
-    )
+    expected = target.expected_counts(x, probability)
+    return _Draws(nulls, null_sums, wake, sleep, probability.astype(np.float32), expected)
 
 
 def _smooth_gain(gains: GainDraws, bounds: Integers) -> Floats:

@@ -20,6 +20,7 @@ from lunfit_kernels.mixture import noisy_lognormal
 # brightest rotation. Emission fainter than the lower bound cannot be told from a null.
 SPREADS = {"gaussian": (0.01, 1.0), "lognormal": (0.01, 2.0)}
 _FAINTEST = 0.2
+_PARTICLES = 512  # ample for five parameters
 # A floor under p(x), so that interference over 7σ from both components cannot dominate the fit.
 _OUTLIER_DENSITY = 1e-13
 _LINEAR_RANGE = 10.0  # bins and grids are even in x below this, and even in ln x above
@@ -69,7 +70,7 @@ def fit_mixture(on: Floats, n_off: int, emission: str, rng: np.random.Generator)
         null, emitting = components(emission, parameters(points), nodes)
         return np.log(null + emitting + floor) @ weights
 
-    solution = sample(StandardNormalTarget("mixture", 5, log_likelihood), rng)
+    solution = sample(StandardNormalTarget("mixture", 5, log_likelihood), rng, _PARTICLES)
     return MixtureFit(emission, parameters(solution.x), solution.log_evidence)
 
 

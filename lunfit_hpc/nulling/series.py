@@ -11,7 +11,7 @@ from lunfit_hpc.nulling.records import PulseStack
 from lunfit_kernels.arrays import Floats
 from lunfit_kernels.rotations.folding import cut_rotations
 
-_SAMPLES_AT_ONCE = 1 << 21
+_SAMPLES_AT_ONCE = 1 << 19
 
 
 @dataclass(frozen=True)

@@ -55,16 +55,16 @@ def draw_states(
     wakes: Floats,
     sleeps: Floats,
     values: Floats,
-    uniforms: Floats,
+    rng: np.random.Generator,
     null_probability: Floats,
 ) -> Floats:
     """Draw every rotation's state for WIDTH columns, forward filtering and backward sampling.
 
     Returns (2, WIDTH): the number of nulls drawn, and the sum of their `values`, both over the
-    rotations outside cell 0. `uniforms` is (rotations, WIDTH). Each rotation's probability of
-    being a null, summed over the columns, is added to `null_probability`.
+    rotations outside cell 0. Each rotation's probability of being a null, summed over the
+    columns, is added to `null_probability`.
     """
-    filtered = np.empty((len(cells), WIDTH))
+    filtered, uniforms = np.empty((len(cells), WIDTH)), np.empty(WIDTH)
     sums, wake, sleep = np.zeros((2, WIDTH)), load(wakes, 0), load(sleeps, 0)
     for observation in range(len(bounds) - 1):
         first, last = bounds[observation], bounds[observation + 1]
@@ -81,7 +81,9 @@ def draw_states(
                 before_null = null * (1 - wake) / (null * (1 - wake) + (1 - null) * sleep)
                 before_pulse = null * wake / (null * wake + (1 - null) * (1 - sleep))
             chance = before_pulse + drawn * (before_null - before_pulse)
-            drawn = if_less(load(uniforms, i * WIDTH), chance, 1.0, 0.0)
+            for lane in range(WIDTH):
+                uniforms[lane] = rng.random()
+            drawn = if_less(load(uniforms, 0), chance, 1.0, 0.0)
             smoothed = before_pulse + smoothed * (before_null - before_pulse)
             null_probability[i] += lane_sum(smoothed)
             if cells[i]:

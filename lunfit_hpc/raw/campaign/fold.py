@@ -30,8 +30,9 @@ from lunfit_hpc.raw.folding import on_off, require_foldable
 from lunfit_hpc.raw.options import RawOptions, require_positive
 from lunfit_hpc.raw.series import dedisperse
 
-_SEGMENTS_AT_ONCE = 64  # whose series are in memory together: about 70 MB
-_WINDOW_SAMPLES = 1 << 21  # the most that share one pair of on- and off-pulse windows
+_SEGMENTS_AT_ONCE = 32  # whose series are in memory together: about 35 MB
+# A series has one pair of on- and off-pulse windows, or one for each piece if it is longer.
+_LONGEST_WHOLE, _PIECE = 1 << 21, 1 << 19  # samples
 _CLEAR_PROFILE_SNR = 7.0  # noise alone does not reach this, at any phase or width
 
 
@@ -125,7 +126,8 @@ def _windows(
     """The plain window sums at the period given, and a warning if their phase may be wrong."""
     parts, weak = [], {}
     for series, offset in zip(all_series, offsets, strict=True):
-        count = -(-series.length // max(_WINDOW_SAMPLES, int(40 * series.period)))
+        count = series.length // max(_PIECE, int(200 * series.period))
+        count = max(count * (series.length > _LONGEST_WHOLE), 1)
         edges = np.linspace(offset, offset + series.length, count + 1).astype(int).tolist()
         for first, last in pairwise(edges):
             try:
