@@ -20,6 +20,7 @@ from lunfit_hpc.nulling.profile import (
     emission,
     emitting_phases,
     energy_sums,
+    find_hums,
     halves,
     pulse_weights,
 )
@@ -52,14 +53,15 @@ class _Measure:
         """The baseline is the widest that the noise in the rotations `example` does not punish."""
         shape, example = emission(profile.profile(), pulse), np.nan_to_num(example)
         weights, best, least = pulse_weights(shape), 0, np.inf
+        hums = find_hums(example, weights == 0)
         for flank in np.ceil(np.array(_FLANKS) * weights.sum()).astype(int).tolist():
-            sums = energy_sums(weights, flank)
+            sums = energy_sums(weights, flank, hums)
             off = example @ sums[:, 1:]
             noise = float(np.mean(abs(off - np.median(off, axis=0))) / (weights @ sums[:, 0]))
             if noise < _QUIETER * least:
                 best, least = flank, noise
         first, second = (pulse_weights(emission(profile.profile(half), pulse)) for half in (1, 0))
-        return cls(shape, (energy_sums(first, best), energy_sums(second, best)))
+        return cls(shape, (energy_sums(first, best, hums), energy_sums(second, best, hums)))
 
     def energies(self, stack: Floats, columns: int) -> Floats:
         """(rotations, columns): the on-pulse energy, and then the off-pulse ones."""

@@ -1,10 +1,17 @@
 """The mean profile, and the weights that it gives to the phases of a rotation."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, label, maximum_filter1d, uniform_filter1d
+from scipy.ndimage import (
+    gaussian_filter1d,
+    label,
+    maximum_filter1d,
+    median_filter,
+    uniform_filter1d,
+)
 
 from lunfit_kernels.arrays import Flags, Floats
 
@@ -15,6 +22,8 @@ _MOST_EMITTING = 0.55  # of a turn; the rest must give the baseline and the nois
 # S/N of a steady pulse, and keeps one that wanders into the wings from passing for a null.
 _PLATEAU = 0.35
 _MOST_OFF_PHASES = 8
+_MOST_HUMS, _HUM_POWER = 3, 2.5  # and the least power of one, over that of the noise around it
+_MOST_ADDED_VARIANCE = 1.25  # as a factor, by one more term of the baseline
 _AMPLE_SNR = 25.0  # of a profile whose shape needs no help
 _PULSE_SNR = 4.5  # of a rotation that is taken for a pulse, in the profile of a sparse source
 
@@ -141,11 +150,11 @@ def emitting_phases(shape: Floats) -> Flags:
     return _around(shape > 0, int(np.ceil(pulse_weights(shape).sum() / 4)))
 
 
-def energy_sums(weights: Floats, flank: int) -> Floats:
+def energy_sums(weights: Floats, flank: int, hums: Sequence[float] = ()) -> Floats:
     """(bins, 1 + off-pulse phases): linear sums that give the on- and off-pulse energies.
 
-    Each is taken against a straight baseline through the quiet bins within `flank` of it, and has
-    unit variance in white noise.
+    Each is taken against a straight baseline through the quiet bins within `flank` of it, and
+    against the `hums` of `find_hums`. It has unit variance in white noise.
     """
     bins, on = len(weights), weights > 0
     overlaps = np.fft.irfft(abs(np.fft.rfft(on)) ** 2, bins) > 0.5
@@ -159,7 +168,7 @@ def energy_sums(weights: Floats, flank: int) -> Floats:
     windows = [np.roll(weights, shift) for shift in shifts]
     if not windows or 2.4 * on.sum() > bins:
         windows = [_squeezed(weights)]
-    sums = [_less_baseline(each, ~on & (each == 0), flank) for each in (weights, *windows)]
+    sums = [_less_baseline(each, ~on & (each == 0), flank, hums) for each in (weights, *windows)]
     return np.array(sums).T
 
 
@@ -176,13 +185,37 @@ def _squeezed(weights: Floats) -> Floats:
     return window
 
 
-def _less_baseline(weights: Floats, quiet: Flags, flank: int) -> Floats:
+def _less_baseline(weights: Floats, quiet: Flags, flank: int, hums: Sequence[float]) -> Floats:
+    """Weights on the quiet bins are added so that the sum is 0 for each term of the baseline."""
     near = quiet & _around(weights > 0, flank)
     near = near if near.sum() >= 2 else quiet
-    phase = np.arange(len(weights)) - np.flatnonzero(near).mean()
-    result = weights - near * weights.sum() / near.sum()
-    slope = near * phase * (weights @ phase) / max(float(phase[near] @ phase[near]), 1)
-    # Extrapolating a slope far beyond the quiet bins would add more noise than it takes away.
-    if slope @ slope < 0.2 * (result @ result):
-        result -= slope
+    phase = np.arange(len(weights)) / len(weights)
+
+    def blind_to(terms: list[Floats]) -> Floats:
+        basis, result = np.array(terms), weights.copy()
+        result[near] = -np.linalg.lstsq(basis[:, near], basis @ weights)[0]
+        return result
+
+    terms: list[Floats] = [np.ones(len(weights))]
+    waves = ([np.sin(2 * np.pi * hum * phase), np.cos(2 * np.pi * hum * phase)] for hum in hums)
+    result = blind_to(terms)
+    for more in ([phase], *waves):
+        # A term that the quiet bins hardly fix would add more noise than it takes away.
+        if (trial := blind_to(terms + more)) @ trial < _MOST_ADDED_VARIANCE * (result @ result):
+            terms, result = terms + more, trial
     return result / np.linalg.norm(result)
+
+
+def find_hums(stack: Floats, quiet: Flags) -> list[float]:
+    """The frequencies, in cycles a turn, of mains and other periodic interference off the pulse."""
+    fine, some = 8, stack[:: len(stack) // 128 + 1]
+    some = (some - some[:, quiet].mean(axis=1, keepdims=True)) * quiet
+    power = np.mean(abs(np.fft.rfft(some, fine * len(quiet))) ** 2, axis=0)
+    excess = power / (median_filter(power, 24 * fine + 1, mode="mirror") + 1e-30)
+    excess[: 4 * fine] = 0  # slower changes are the baseline's
+    hums: list[float] = []
+    while len(hums) < _MOST_HUMS and excess.max() > _HUM_POWER + 8 / np.sqrt(len(some)):
+        peak = int(np.where(excess > _HUM_POWER, power, 0).argmax())
+        hums.append(peak / fine)
+        excess[max(peak - 6 * fine, 0) : peak + 6 * fine] = 0
+    return hums

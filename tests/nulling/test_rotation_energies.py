@@ -132,3 +132,21 @@ def test_j1807_does_not_null(shared):
         path = shared / "data/raw/GBT_J1807-0847.dat"
         fit = fit_rotations(measure_rotations([path], RawOptions(), 0.16371, farm))
     assert (fit.kind, fit.n_rotations) == ("no_nulling", 131)
+
+
+@pytest.mark.parametrize("cycles", [7.37, 9.002])
+def test_mains_does_not_reach_the_energies_even_in_step_with_the_pulsar(cycles):
+    values, emits, _ = pulsar(10, width=1.5)
+    values += np.sin(2 * np.pi * cycles * np.arange(len(values)) / PERIOD)
+    energies = series_energies([series(values, PERIOD)])
+    assert_separated(energies, emits)
+    assert np.nanstd(energies.on[~emits]) / np.nanmean(energies.on[emits]) < 0.135
+
+
+@pytest.mark.parametrize(("bins", "count"), [(8, 200), (16, 24), (100, 60), (2048, 40)])
+def test_stacks_of_any_size(bins, count):
+    rng = np.random.default_rng(11)
+    emits, width = emitting(rng, count, 0.3), max(bins / 60, 0.4)
+    values = samples(rng, bins * count, bins * (np.arange(count) + 0.7), 25.0 * emits, width)
+    fit = fit_rotations(stack_energies([PulseStack("one", values.reshape(count, bins))]))
+    assert (fit.n_rotations, np.median(fit.n_pulses)) == (count, emits.sum())
