@@ -1,6 +1,7 @@
 """`lunfit nulling` and its Python interface, from stacks and tables to files and reports."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -77,6 +78,20 @@ def test_the_stored_result_is_shown_and_reported(fitted, lunfit):
     assert page.read_text().count("<img") == 5 and "<i>" not in page.read_text()
     latex = lf.latex_table(result)
     assert r"\$x\_1" in latex and "Mean null length" in latex and "Ritchings" in latex
+
+
+def test_a_result_stored_earlier_still_loads():
+    result = lf.load(Path(__file__).parents[1] / "stored/nulling-v2.h5")
+    assert (result.estimate.kind, result.estimate.N.median) == ("measurement", 20)
+    assert result.rotations.null_probability.round().tolist() == [0] * 20 + [1] * 10
+    assert result.summary().startswith("stored: ") and result.rotations.stack.shape[0] == 30
+
+
+def test_off_pulse_energies_need_not_be_one_for_each_rotation():
+    rng = np.random.default_rng(0)
+    on = rng.normal(size=100) + 20 * (np.arange(100) < 60) * rng.lognormal(0, 0.2, 100)
+    result = lf.measure_nulling(on, rng.normal(size=250), emission="gaussian")
+    assert result.estimate.N.median == 60 and result.noise.count == 250
 
 
 def test_a_stack_without_a_pulse_gives_no_measurement():

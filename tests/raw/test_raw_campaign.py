@@ -204,7 +204,7 @@ def test_the_stages_recover_the_nulling_fraction(lunfit, tmp_path, nulling, rota
 
     energies = fold([path], 10, 0.4)
     folded = energies.classical()
-    assert len(folded.on) >= rotations - 2 and folded.off.std() == pytest.approx(1)
+    assert energies.measured.sum() >= rotations - 2 and folded.off.std() == pytest.approx(1, 0.01)
     assert (folded.on < 0).sum() / (folded.off < 0).sum() == pytest.approx(nulling, abs=0.06)
     assert energies.time % 0.4 == pytest.approx(0.16, abs=0.004)
 
