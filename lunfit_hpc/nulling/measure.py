@@ -134,9 +134,12 @@ def _part(energies: RotationEnergies, name: str) -> RotationEnergies:
     if windows is not None:
         own = windows.observation == name
         windows = WindowEnergies(windows.on[own], windows.off[own], windows.observation[own])
+    # Another observation's profile may have left room for more off-pulse phases than this one's.
+    phases = np.isfinite(energies.off[rows]).any(axis=0)
+    phases[0] = True
     return RotationEnergies(
         energies.on[rows],
-        energies.off[rows],
+        energies.off[rows][:, phases],
         np.searchsorted(indices, energies.observation[rows]),
         (name,) * len(indices),
         None if energies.time is None else energies.time[rows],

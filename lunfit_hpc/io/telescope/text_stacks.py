@@ -116,7 +116,9 @@ def _total_intensity(first: Singles, second: Singles, n_polarisations: int) -> S
 
     def contrast(rows: Singles) -> float:
         rows = rows[np.isfinite(rows).all(axis=1)].astype(float)
-        noise = np.diff(rows, axis=1).var() if len(rows) else 0.0
+        steps = abs(np.diff(rows, axis=1))
+        # The median, so that bright pulses do not pass for noise; flat rows are zapped.
+        noise = np.median(steps[steps > 0]) ** 2 if steps.any() else 0.0
         return float(rows.mean(axis=0).var() / noise) if noise > 0 else 0.0
 
     return both if n_polarisations == 2 or contrast(both) > contrast(first) else first
