@@ -67,7 +67,7 @@ def test_the_estimate_is_from_every_rotation_and_stray_events_are_flagged(lunfit
     pulses = table(folder / "run/pulses.csv")
     flagged = pulses["flag"] == "off_phase"
     assert pulses["time"][flagged] == pytest.approx(strays, abs=0.003)
-    assert pulses["phase"][~flagged] == pytest.approx(0.5, abs=0.03)
+    assert np.quantile(pulses["phase"][~flagged], [0.05, 0.95]) == pytest.approx(0.5, abs=0.01)
     assert document["n_detected"] + document["n_below_cut"] == np.sum(~flagged)
     messages = {each["code"]: each["message"] for each in document["warnings"]}
     assert messages["off_phase_events"].startswith("6 event")

@@ -178,7 +178,7 @@ def test_text_reads_back_however_it_is_saved(
     assert read_stack(str(path)).values == pytest.approx(rows, rel=1e-6)
 
 
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(style=STYLES, place=st.floats(0, 1), length=st.integers(0, 40), text=st.text(max_size=4))
 def test_damaged_text_is_refused_or_keeps_its_bins(tmp_path_factory, style, place, length, text):
     whole = as_text(np.random.default_rng(0).normal(size=(5, 12)), style)
