@@ -6,7 +6,7 @@ the result. Each sample then gives a draw of every rotation's state, and so of N
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,6 +65,7 @@ def fit_rotations(energies: RotationEnergies, seed: int = SEED) -> RotationFit:
         response = Response.of(on, off, response.step / 4)
     del off
     gain = _smooth_gain(gains, bounds)
+    gains = replace(gains, paths=gains.paths[:_GAIN_DRAWS].copy())
     pulses = PulseEnergies.of(on / gain, response.pulse_shares(on), gains.log_energy, response.step)
     draws = _sample(response, pulses, _versions(on, energies.unphased, redrawn), gains, bounds, rng)
 
@@ -122,7 +123,7 @@ def _sample(
     """The sampler runs for the first draw of the gain, and its points are carried to the others."""
     size = np.clip(_STATES // bounds[-1] // WIDTH * WIDTH, _FEWEST_STATE_DRAWS, _STATE_DRAWS)
     first, draws = None, []
-    for path, on in zip(gains.paths[:_GAIN_DRAWS], versions, strict=False):
+    for path, on in zip(gains.paths, versions, strict=False):
         target = NullingTarget(
             response, pulses, response.bins_of(on), gains.by_rotation(path), bounds
         )

@@ -67,7 +67,7 @@ class WindowEnergies:
 
     on: Floats  # no rotation is missing here
     off: Floats
-    observation: NDArray[np.str_]
+    observation: NDArray[np.object_ | np.str_]  # names
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,9 +135,9 @@ class RotationEnergies:
         return np.isfinite(self.on)
 
     @property
-    def labels(self) -> NDArray[np.str_]:
+    def labels(self) -> NDArray[np.object_]:
         """The name of each rotation's observation."""
-        return np.array(self.names, dtype=str)[self.observation]
+        return np.array(self.names, dtype=object)[self.observation]
 
     def classical(self) -> WindowEnergies:
         """What Ritchings' method and the mixture are applied to."""

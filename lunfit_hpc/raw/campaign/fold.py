@@ -126,6 +126,7 @@ def _windows(
     """The plain window sums at the period given, and a warning if their phase may be wrong."""
     parts, weak = [], {}
     for series, offset in zip(all_series, offsets, strict=True):
+        name = np.array([series.name], dtype=object)  # shared, not copied for each rotation
         count = series.length // max(_PIECE, int(200 * series.period))
         count = max(count * (series.length > _LONGEST_WHOLE), 1)
         edges = np.linspace(offset, offset + series.length, count + 1).astype(int).tolist()
@@ -134,14 +135,14 @@ def _windows(
                 folded = on_off(scratch.read(first, last)[:, 0].astype(float), series.period, "")
             except InputError:  # masks touch nearly every rotation
                 continue
-            parts.append((folded.on, folded.off, np.full(len(folded.on), series.name)))
+            parts.append((folded.on, folded.off, np.repeat(name, len(folded.on))))
             if folded.profile_snr < _CLEAR_PROFILE_SNR:
                 weak[series.name] = folded.profile_snr
     notices = []
     if weak:
-        (name, snr), others = next(iter(weak.items())), len(weak) - 1
+        (label, snr), others = next(iter(weak.items())), len(weak) - 1
         message = (
-            f"{name}{f' (and {others} more)' * (others > 0)}: the profile folded at the period "
+            f"{label}{f' (and {others} more)' * (others > 0)}: the profile folded at the period "
             f"given has S/N {snr:.1f}, so the on-pulse window of Ritchings' method and the mixture "
             "may be on noise. Check --dm, and that --period is as observed."
         )
