@@ -176,11 +176,12 @@ def series_energies(all_series: Sequence[Series], seed: int = SEED) -> RotationE
     elif not measured.draw_unknown_phases(np.random.default_rng(seed)):
         unusable = _TOO_FAINT
     every, (unphased, redrawn) = np.vstack(list(parts.values())), measured.redrawn()
+    counts = np.isfinite(every[:, 1:]).sum(axis=0)  # a window may lie where most bins are masked
     times = [_pulse_times(all_series[i], folded.stretches[i][k]) for i, k in parts]
     folds = [_record(all_series[i], folded, i, each) for i, each in enumerate(measured.measures)]
     return RotationEnergies(
         on=every[:, 0],
-        off=every[:, 1:],
+        off=every[:, 1:][:, counts >= counts.max() / 2],
         observation=np.repeat([i for i, _ in parts], [len(part) for part in parts.values()]),
         names=tuple(series.name for series in all_series),
         time=np.concatenate(times),

@@ -16,7 +16,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtr
 
 from lunfit_hpc.engines.weights import log_mean_exp
-from lunfit_hpc.nulling.series import Series, Stretch
+from lunfit_hpc.nulling.series import Series, Stretch, join_ends
 from lunfit_kernels.arrays import Floats
 from lunfit_kernels.rotations.folding import drifted_sums, pulse_scores
 
@@ -97,6 +97,10 @@ def boxcar_snr(stack: Floats) -> Floats:
     snr = stack + (np.roll(stack, 1, axis=1) + np.roll(stack, -1, axis=1)) / 2
     if stack.shape[1] > 32:
         snr -= uniform_filter1d(snr, 31, axis=1, mode="wrap")
+    # Red noise is not equally strong at all phases of a row. Unlike pulses, it shows below 0 too.
+    dips = np.minimum(snr, 0)
+    dips = uniform_filter1d(np.einsum("ij,ij->j", dips, dips), 3, mode="wrap")
+    snr /= np.sqrt(np.maximum(dips / (np.median(dips) + 1e-300), 1))
     some = abs(snr.ravel()[:: 1 + 2 * (snr.size // 8000)])
     some = some[some > 0]
     return snr / (1.4826 * np.median(some)) if len(some) else snr
@@ -108,6 +112,7 @@ def _resolutions(series: Series, stretch: Stretch) -> Iterator[Floats]:
         math.log2(min(stretch.period * (1 - 2 * ORBITAL * (not series.is_stack)), MOST_BINS))
     )
     stacks = [np.nan_to_num(series.rotations(stretch, bins), copy=False)]
+    join_ends(stacks[0])
     while stacks[-1].shape[1] > 8:
         stacks.append(stacks[-1][:, ::2] + stacks[-1][:, 1::2])
     while stacks:

@@ -12,6 +12,7 @@ from lunfit_kernels.arrays import Floats
 from lunfit_kernels.rotations.folding import cut_rotations
 
 _SAMPLES_AT_ONCE = 1 << 19
+_FEWEST_FOR_SLOPE = 16  # rotations
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,20 @@ class Frame:
 CENTRED = Frame()
 
 
+def join_ends(rows: Floats) -> None:
+    """If the baseline slopes, tilt each row in place so that its ends meet.
+
+    A rotation is treated as a circle, on which a step between its ends would look like a pulse.
+    """
+    bins, filled = rows.shape[1], np.nan_to_num(rows)
+    size = max(bins // 32, 1)
+    steps = np.nan_to_num(rows[:, -size:].mean(axis=1) - rows[:, :size].mean(axis=1))
+    white = np.mean(abs(filled[:, 1 : 1 + 2 * size] - filled[:, : 2 * size])) / np.sqrt(size)
+    sloping = abs(np.median(steps)) > 5 * white / np.sqrt(len(rows))
+    if len(rows) >= _FEWEST_FOR_SLOPE and (sloping or np.median(abs(steps)) > 1.5 * white):
+        rows -= steps[:, None] * ((np.arange(bins) - (bins - 1) / 2) / (bins - size))
+
+
 @dataclass(frozen=True, eq=False)
 class Series:
     """One observation's samples, read a piece at a time. Sample i spans the places i to i + 1."""
@@ -59,6 +74,7 @@ class Series:
             rows = np.array(stack.values[first // bins : -(-last // bins)], dtype=float)
             rows[~np.isfinite(rows)] = np.nan
             rows[np.fmax.reduce(rows, axis=1) == np.fmin.reduce(rows, axis=1)] = np.nan
+            join_ends(rows)
             present = np.isfinite(rows)
             rows -= (rows.sum(axis=1, where=present) / present.sum(axis=1).clip(1))[:, None]
             return rows.ravel()[first % bins :][: last - first]

@@ -33,7 +33,8 @@ def test_the_period_and_phase_are_found(error):
     energies = series_energies([series(values, PERIOD * (1 + error))])
     assert_separated(energies, emits)
     (fold,) = energies.folds
-    assert fold.period == pytest.approx(PERIOD, rel=6e-5) and not energies.warnings
+    # The search resolves a drift of one pulse width, here 4.7 samples, over the whole stretch.
+    assert fold.period == pytest.approx(PERIOD, abs=4.7 / 600) and not energies.warnings
     assert fold.phase(arrivals) == pytest.approx(0.5, abs=0.025)
     assert not fold.off_pulse(arrivals).any() and fold.off_pulse(arrivals + 30).all()
     assert energies.time == pytest.approx(arrivals, abs=2.5)
@@ -125,6 +126,22 @@ def test_observations_without_a_pulse_still_count():
     assert_covers(fit.n_pulses, sum(emitted))
     empty = [fold for fold, count in zip(energies.folds, emitted, strict=True) if count == 0]
     assert len(empty) > 3 and np.mean([fold.phase_known.any() for fold in empty]) < 0.3
+
+
+@pytest.mark.parametrize("as_stack", [False, True])
+def test_red_noise_is_not_a_pulsar(as_stack):
+    rng = np.random.default_rng(12)
+    values = 0.3 * rng.normal(size=300 * 64).cumsum() + rng.normal(size=300 * 64)
+    stack = PulseStack("one", values.reshape(300, 64))
+    energies = stack_energies([stack]) if as_stack else series_energies([series(values, 63.7)])
+    assert "No pulses are seen" in energies.unusable
+
+
+def test_a_stack_may_be_masked_at_many_phases():
+    values, emits, _ = pulsar(13, period=64)
+    stack = values.reshape(600, 64)
+    stack[:, 45:] = np.nan
+    assert_covers(fit_rotations(stack_energies([PulseStack("one", stack)])).n_pulses, emits.sum())
 
 
 def test_j1807_does_not_null(shared):
