@@ -13,9 +13,8 @@ import numpy as np
 
 import lunfit_hpc as lf
 from benchmarks import width_sources
-from benchmarks.evidence import importance_evidence
 from benchmarks.harness import OUT, print_rows
-from benchmarks.speed_fit import EACH_MODEL, REFERENCE
+from benchmarks.speed_fit import REFERENCE
 from lunfit_hpc.core.formatting import with_errors
 from lunfit_hpc.plots.style import save_figures
 from lunfit_hpc.simulation.sources import typical_selection
@@ -87,40 +86,6 @@ def dynesty(data: Path) -> None:
     )
 
 
-def models(data: Path) -> None:
-    """Each model on 1,500 of its own pulses, with its evidence by importance sampling too."""
-    selection = typical_selection()
-
-    def row(seed: int, name: str) -> list[str]:
-        made = lf.simulate_pulses(name, EACH_MODEL[name], selection, n_detected=1500, seed=seed)
-        result = lf.fit(made.brightness, selection, max_pulses=20_000, models=name)
-        entry, fitted = result.to_dict()["models"][name], result.models[name]
-        truths = zip([*entry["priors"], "N"], [*EACH_MODEL[name], made.n_total], strict=True)
-        held = [
-            entry["parameters"][key]["lower95"] <= value <= entry["parameters"][key]["upper95"]
-            for key, value in truths
-        ]
-        second, error = importance_evidence(
-            lf.Likelihood(name, made.brightness, selection, max_pulses=20_000), result
-        )
-        error = np.hypot(error, fitted.log_evidence_error)
-        difference = f"{fitted.log_evidence - second:+.3f} ± {error:.3f}"
-        count = with_errors(entry["parameters"]["N"], whole=True)
-        return [
-            f"`{name}`",
-            entry["engine"],
-            f"{made.n_total:,}",
-            count,
-            f"{sum(held)} of {len(held)}",
-            difference,
-        ]
-
-    header = (
-        "model | engine | true N | fitted N | truths in the 95 % intervals | ln Z − second method"
-    )
-    print_rows(header, (row(seed, name) for seed, name in enumerate(EACH_MODEL)))
-
-
 def epochs(data: Path) -> None:
     """Two epochs of which one is three times less sensitive, over 200 simulations."""
     selection, fits = typical_selection(), defaultdict(list)
@@ -156,7 +121,7 @@ def widths(data: Path) -> None:
         plain = width_sources.selection([float(np.median(width))], 100, rng)
         fits["one width"].append(lf.fit(snr, plain, **settings))
         by_width = width_sources.selection(width_sources.WIDTHS, 40, rng)
-        fits["`--width`"].append(lf.fit(snr, by_width, width_ms=width, live_points=200, **settings))
+        fits["`--width`"].append(lf.fit(snr, by_width, width_ms=width, **settings))
     print_rows(
         "fit | N / truth | in 68 % | in 95 %",
         ([name, *_coverage(each, 3000)] for name, each in fits.items()),
@@ -235,8 +200,7 @@ def frb20201124a(data: Path) -> None:
 
 
 CHECKS = {
-    check.__name__: check
-    for check in (reference, dynesty, models, epochs, widths, frb121102, frb20201124a)
+    check.__name__: check for check in (reference, dynesty, epochs, widths, frb121102, frb20201124a)
 }
 
 

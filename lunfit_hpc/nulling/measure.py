@@ -1,7 +1,8 @@
 """From the energy of every rotation to a result: the estimate, and the classical methods."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,8 +16,12 @@ from lunfit_hpc.nulling.fit import fit_rotations
 from lunfit_hpc.nulling.mixture import SPREADS
 from lunfit_hpc.nulling.records import RotationEnergies, WindowEnergies
 from lunfit_hpc.nulling.result import Nulling
+from lunfit_hpc.results.estimate import LIMIT, Estimate
 from lunfit_hpc.results.verdict import rotation_caveats, statement
 from lunfit_kernels.arrays import Floats
+
+_MIXTURE_FITS = 0.01  # the least p-value at which the mixture's answer is a rival
+_NEGLIGIBLE = 0.02  # a gap between two 95 % intervals of the nulling fraction
 
 
 def measure_nulling(
@@ -106,6 +111,8 @@ def nulling_from(
     count = rotations.n_measured
     estimate, limits = estimate_from(fit, fit.n_pulses, count, period and period * count)
     sentences = [statement(estimate, limits, count, True), *rotation_caveats(fit.warnings)]
+    if estimate.kind == LIMIT and limits.N.lower == 0:
+        sentences[0] = "No pulse is visible, so no nulling fraction can be measured."
     if fit.unusable:
         sentences = ["No nulling fraction can be measured.", fit.unusable]
     result = Nulling(
@@ -116,6 +123,7 @@ def nulling_from(
         limits=limits,
         rotations=rotations,
     )
+    result = result.with_warnings(_disagreement(estimate, classical.mixture))
     if not per_observation:
         return result
     alone, skipped = {}, []
@@ -125,6 +133,21 @@ def nulling_from(
         except InputError as error:
             skipped.append(Notice("observation_skipped", f"{name} has no fit of its own. {error}"))
     return replace(result, observations=alone).with_warnings(skipped)
+
+
+def _disagreement(estimate: Estimate, mixture: Mapping[str, Any]) -> list[Notice]:
+    """`methods_differ`, if the mixture describes the energies too, and gives another answer."""
+    own = estimate.nulling_fraction
+    if own is None or estimate.kind == LIMIT or (mixture["fit_p_value"] or 0) < _MIXTURE_FITS:
+        return []
+    if max(mixture["lower95"] - own.upper95, own.lower95 - mixture["upper95"]) < _NEGLIGIBLE:
+        return []
+    message = (
+        f"The estimate of the nulling fraction is {own}, but the mixture fits too and gives "
+        f"{mixture['median']:.3g}. The mixture takes a fade for nulls, and the estimate could take "
+        "a long null for a fade. Look at the energies and the gain against time (--plots)."
+    )
+    return [Notice("methods_differ", message)]
 
 
 def _part(energies: RotationEnergies, name: str) -> RotationEnergies:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lunfit_hpc.core.defaults import SEED
-from lunfit_hpc.core.errors import InputError, located
+from lunfit_hpc.core.errors import InputError, Notice, located
 from lunfit_hpc.core.records import optional_number
 from lunfit_hpc.io.tables.hints import NO_HINTS, TableHints
 from lunfit_hpc.io.tables.rotations import read_rotations
@@ -92,6 +92,7 @@ def fit_nulling(
         stacks = [_stack(*pair, period, raw.dm) for pair in zip(items, names, strict=True)]
         energies = stack_energies(stacks, seed)
         notices = [notice for stack in stacks for notice in stack.warnings]
+        notices += [notice for stack in stacks for notice in _transposed(stack)]
         energies = replace(energies, warnings=(*notices, *energies.warnings))
         periods = [stack.period or 0.0 for stack in stacks]
         period, stated = float(np.median(periods)) if all(periods) else None, stacks[0].source
@@ -106,6 +107,18 @@ def fit_nulling(
             source=source,
             seed=seed,
         )
+
+
+def _transposed(stack: PulseStack) -> list[Notice]:
+    """Profiles nearly always have a power of two of bins, and a count of rotations seldom does."""
+    rotations, bins = stack.values.shape
+    if not (rotations.bit_count() == 1 < bins.bit_count() and bins > rotations):
+        return []
+    message = (
+        f"{stack.name} was read as {rotations:,} rotations of {bins:,} phase bins. If it is the "
+        "other way round, the result is wrong: transpose it."
+    )
+    return [Notice("stack_may_be_transposed", message)]
 
 
 def _is_path(item: Any) -> bool:

@@ -126,3 +126,16 @@ def test_a_real_stack(lunfit, shared):
     document = json.loads(lunfit("nulling", path, "--emission", "gaussian", "--json").stdout)
     assert document["n_rotations"] == 313
     assert "no_emission" not in codes(document)
+
+
+def test_a_stack_that_looks_transposed_is_named():
+    stack = pulsar(100)[0]
+    found = [lf.fit_nulling(each, emission="gaussian").warnings for each in (stack, stack.T)]
+    named = ["stack_may_be_transposed" in {notice.code for notice in each} for each in found]
+    assert named == [False, True]
+
+
+def test_a_high_baseline_does_not_swallow_the_noise():
+    stack, null = pulsar(200)
+    estimate = lf.fit_nulling(stack + 1e9, emission="gaussian").estimate
+    assert estimate.nulling_fraction.median == pytest.approx(null.mean(), abs=0.02)

@@ -79,5 +79,9 @@ def _window_column(table: Table, window: str, wanted: str | None) -> str:
         return name
     matches = [name for name in table.names if {window, f"{window}pulse"} & set(words(name))]
     if len(matches) != 1:
-        raise missing_column(table, window, f"Choose it with {flag}.")
+        remedy = (
+            f"Choose it with {flag}. If this is a pulse stack and not a table of energies, save it "
+            "as a NumPy array of rotations by phase bins."
+        )
+        raise missing_column(table, window, remedy)
     return matches[0]

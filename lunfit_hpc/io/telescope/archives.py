@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.telescope.stack_rows import (
     blank_zapped,
     require_a_stack,
@@ -20,6 +20,8 @@ _DISPERSION_CONSTANT = 1 / 2.41e-4  # s MHz² cm³ / pc; an archive's DM is mean
 _BLOCK_VALUES = 1 << 21  # read at once, which bounds the memory
 _LEAST_WEIGHT = 0.5  # of the usual; with less, a bin is much noisier than the rest, and is missing
 
+_PERIODS_APART = 0.01  # far more than Doppler shifts or a rounded value explain
+
 
 def read_archive(name: str, period: float | None = None, dm: float | None = None) -> PulseStack:
     """Total intensity, dedispersed and averaged over the band by the channels' weights.
@@ -29,7 +31,7 @@ def read_archive(name: str, period: float | None = None, dm: float | None = None
     with open_subint(name) as table:
         n_bins, durations = table.count("NBIN"), table.per_row("TSUBINT")
         require_a_stack(name, table.n_rows, n_bins)
-        period = _folding_period(table) or period
+        given, period = period, _folding_period(table) or period
         if period is None:
             raise InputError(
                 f"{name}: does not say at which period it was folded, so its rows may hold several "
@@ -47,7 +49,14 @@ def read_archive(name: str, period: float | None = None, dm: float | None = None
             ends = np.array([0, -1])
             values[numbers[ends[durations[ends] < 0.95 * usual]]] = np.nan
         blank_zapped(values)
-        return PulseStack(name, values, period, source=table.source)
+        warnings: tuple[Notice, ...] = ()
+        if given and abs(given / period - 1) > _PERIODS_APART:
+            message = (
+                f"{name} was folded at {period:.6g} s, which is used in place of the {given:.6g} s "
+                "that you gave. If yours is right, fold the data again."
+            )
+            warnings = (Notice("folded_at_another_period", message),)
+        return PulseStack(name, values, period, source=table.source, warnings=warnings)
 
 
 def _folding_period(table: SubintTable) -> float | None:

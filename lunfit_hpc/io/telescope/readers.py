@@ -26,6 +26,7 @@ from lunfit_hpc.io.telescope.observation import Bytes, Observation
 
 _SIGPROC_START = b"\x0c\0\0\0HEADER_START"
 _FITS_START = b"SIMPLE  ="
+FOLD_MODE = re.compile(rb"OBS_MODE= *'(?!SEARCH|SRCH)(PSR|CAL|FOLD|FO[NF]|PCM|LEV)")
 _FITS_BLOCK = 2880
 
 
@@ -88,6 +89,11 @@ def open_observation(name: str) -> Observation:
     require_sigpyproc()
     with _naming_errors(name):
         kind = _kind(Path(name))
+        if kind == "psrfits" and is_folded(name):
+            raise InputError(
+                f"{name}: is already folded. Give single pulses to `lunfit nulling`, or give the "
+                "search-mode data."
+            )
         if kind is None:
             empty = "is empty" if Path(name).stat().st_size == 0 else "is in no known format"
             raise InputError(
@@ -100,6 +106,12 @@ def open_observation(name: str) -> Observation:
     if observation.n_spectra == 0:
         raise InputError(f"{name}: has a header but no data. It may be truncated; copy it again.")
     return observation
+
+
+def is_folded(name: str) -> bool:
+    """Whether a PSRFITS file says that it is in fold mode."""
+    with Path(name).open("rb") as stream:
+        return bool(FOLD_MODE.search(stream.read(4 * _FITS_BLOCK)))
 
 
 def _kind(path: Path) -> str | None:

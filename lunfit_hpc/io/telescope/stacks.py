@@ -12,7 +12,7 @@ import numpy as np
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope import text_stacks
 from lunfit_hpc.io.telescope.archives import read_archive
-from lunfit_hpc.io.telescope.readers import is_observation
+from lunfit_hpc.io.telescope.readers import FOLD_MODE, is_observation
 from lunfit_hpc.io.telescope.stack_rows import (
     FEWEST_BINS,
     blank_zapped,
@@ -25,7 +25,7 @@ from lunfit_hpc.nulling.records import PulseStack
 from lunfit_kernels.raw.words import Singles
 
 _SNIFFED_BYTES = 1 << 16
-_FOLD_MODE = re.compile(rb"OBS_MODE= *'(?!SEARCH|SRCH)(PSR|CAL|FOLD|FO[NF]|PCM|LEV)")
+_HIGH_BASELINE = 1e4  # times the values' scatter
 # Binary files that the reader of tables reads or names: zip, HDF5, old Excel, Parquet and PDF.
 _OTHER_BINARIES = (b"PK\x03\x04", b"\x89HDF", b"\xd0\xcf\x11\xe0", b"PAR1", b"%PDF")
 
@@ -37,7 +37,7 @@ def stack_format(name: str, *, named_columns: bool = False) -> str | None:
     """
     start = _start(Path(name))
     if start.startswith(FITS_START):
-        return "psrfits" if _FOLD_MODE.search(start) else None
+        return "psrfits" if FOLD_MODE.search(start) else None
     if start.startswith(b"\x93NUMPY"):
         shape = re.search(rb"'descr': '.*'shape': \(([\d, ]*)\)", start[:1000])
         lengths = [int(word) for word in re.findall(rb"\d+", shape[1])] if shape else []
@@ -123,6 +123,10 @@ def as_stack(array: Any, name: str) -> Singles:
     values = np.ma.atleast_2d(values)
     require_a_stack(name, *values.shape)
     with np.errstate(over="ignore"):
+        # Single precision would lose the noise on a high baseline.
+        first = np.ma.masked_invalid(values[:: len(values) // 8 + 1].astype(float))
+        if abs(level := float(np.ma.median(first) or 0)) > _HIGH_BASELINE * float(first.std() or 0):
+            values = values - level
         rows = np.ma.filled(values.astype(np.float32, order="C"), np.nan)
     blank_zapped(rows := np.asarray(rows))
     return rows

@@ -30,6 +30,8 @@ def comparison_warnings(
     rotations, fitted = result.rotations, result.averaged.nulling_fraction
     if rotations is None or rotations.unusable or fitted is None:
         return []
+    if any(notice.code.startswith("period_too") for notice in result.warnings):
+        return []  # both are wrong, and that warning says why
     own = result.estimate.nulling_fraction if result.estimate.method == "rotations" else None
     counted = own or rotations.nulling_fraction
     low, high = sorted((counted, fitted), key=lambda interval: interval.median)
