@@ -17,6 +17,7 @@ import subprocess
 import sys
 import tarfile
 from collections import Counter, defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +31,12 @@ from tests.released.differences import IDENTICAL, SAMPLED, Difference, differenc
 RELEASE = "d7955c7"  # version 1.0.0
 ROOT = Path(__file__).resolve().parents[1]
 LISTS = ROOT / "tests" / "released"
+# These follow the estimate now, as docs/upgrading.md says. They are listed as new.
+MEANT_TO_CHANGE = {
+    "nulling": ("tables.rotations.csv.null_probability",),
+    "nulling-raw": ("tables.rotations.csv", "json.n_rotations", "json.noise.mean"),
+    "sweep": ("tables.coverage.csv", "json.grids[0].coverage"),
+}
 KINDS = (kinds.CHANGED, kinds.WITHIN_ERRORS, kinds.ROUNDING, kinds.WORDING, kinds.NEW)
 
 
@@ -81,7 +88,10 @@ def compare(name: str, released: dict[str, Any], present: dict[str, Any]) -> lis
     found = list(differences(released, present, SAMPLED if CASES[name].sampled else IDENTICAL))
     if name in FOLLOW_THE_DEFAULTS:
         return [each for each in found if each.kind == kinds.NEW or each.present == "gone"]
-    return found
+    meant = MEANT_TO_CHANGE.get(name, ())
+    return [
+        replace(each, kind=kinds.NEW) if each.place.startswith(meant) else each for each in found
+    ]
 
 
 def report(found: dict[str, list[Difference]], verbose: bool) -> None:
