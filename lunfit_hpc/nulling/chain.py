@@ -1,9 +1,14 @@
-"""The Markov chain of nulls: its two parameters, and their prior.
+"""The Markov chain of nulls: its three parameters, and their prior.
 
 `log_odds` is ln(pulses / nulls) in the long term. `memory` sets the odds ratio of neighbouring
 states, which is 1 for independent nulls. Its prior is standard normal, and reaches runs of many
 thousands of rotations.
+
+Many pulsars have nulls of two lengths. So some runs of pulses end in a null that does not belong to
+the chain, but falls at random within its burst. `single` sets their share, and has that prior too.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betainc, betaincinv, betaln, expit, logit
@@ -14,6 +19,21 @@ _RAREST = 1e-9  # of a state or a change of state
 # The share of pulses has this beta prior. It is Jeffreys' where nulls are rare, and nearer to even
 # in ln N where pulses are, since a prior even in N favours many pulses that are too faint to see.
 _BETA = (0.25, 0.5)
+_SINGLE_MEAN, _SINGLE_SCATTER = -1.0, 2.5  # of the logit of that share: from 0.3 % to 98 %
+
+
+class Chain(NamedTuple):
+    """The probabilities that say which rotations are nulls."""
+
+    wake: Floats  # that a burst follows a null of the chain
+    sleep: Floats  # that such a null follows a rotation of a burst
+    single: Floats  # that a rotation within a burst is a null
+
+    def mean_lengths(self) -> tuple[Floats, Floats]:
+        """Of the runs of nulls of either kind, and of the runs of pulses, in rotations."""
+        pulses = self.wake / (self.wake + self.sleep) * (1 - self.single)
+        ending = 1 - (1 - self.sleep) * (1 - self.single)
+        return (1 - pulses) / (pulses * ending), 1 / ending
 
 
 def log_odds_prior(log_odds: Floats) -> Floats:
@@ -31,10 +51,19 @@ def levels_at(log_odds: Floats) -> Floats:
     return betainc(*_BETA, expit(log_odds))
 
 
-def transitions(log_odds: Floats, memory: Floats) -> Floats:
-    """The probability that a pulse follows a null, and that a null follows a pulse."""
+def transitions(log_odds: Floats, memory: Floats, single: Floats) -> Chain:
+    """The chain that has these parameters.
+
+    The first two fix how pulses and nulls of either kind follow each other, whatever the third. The
+    data measure that well, so the posterior is not bent by how the nulls are shared out.
+    """
     pulses, nulls = expit(log_odds) + _RAREST, expit(-log_odds) + _RAREST
     excess = np.expm1(np.minimum(2 * np.sinh(0.4 + 1.2 * memory.clip(-2.4, 3)), 25))
     # The share q of pairs that are a null and then a pulse: (nulls − q)(pulses − q) = ratio q².
     changes = 2 * nulls * pulses / (1 + np.sqrt(1 + 4 * excess * nulls * pulses))
-    return np.array((changes / nulls, changes / pulses)).clip(_RAREST, 1 - _RAREST)
+    ending = changes / pulses  # the chance that a null follows a pulse
+    # Without runs there is nothing to set single nulls apart from.
+    alone = ending * expit(_SINGLE_MEAN + _SINGLE_SCATTER * np.minimum(single, 6)) * (excess > 0)
+    sleep = (ending - alone) / (1 - alone)
+    wake, sleep = np.array((sleep * pulses / (nulls - alone), sleep)).clip(_RAREST, 1 - _RAREST)
+    return Chain(wake, sleep, alone)

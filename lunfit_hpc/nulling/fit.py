@@ -42,8 +42,8 @@ class _Draws:
 
     nulls: Floats  # by sample: their number
     null_sums: Floats  # and their total energy
-    wake: Floats
-    sleep: Floats
+    null_length: Floats
+    burst_length: Floats
     null_probability: NDArray[np.float32]  # by rotation
     expected: tuple[Floats, Floats]  # nulls and pulses, by bin of energy
 
@@ -87,8 +87,8 @@ def fit_rotations(energies: RotationEnergies, seed: int = SEED) -> RotationFit:
         kind=kind,
         n_rotations=count,
         n_pulses=n_pulses,
-        null_length=1 / pooled("wake"),
-        burst_length=1 / pooled("sleep"),
+        null_length=pooled("null_length"),
+        burst_length=pooled("burst_length"),
         null_emission=_null_emission(on[measured], nulls, pooled("null_sums"), response, rng),
         energy=energy,
         null_probability=probability,
@@ -141,17 +141,17 @@ def _sample(
 
 def _draw_states(target: NullingTarget, x: Floats, on: Floats, rng: np.random.Generator) -> _Draws:
     masses, null = target.masses(x), target.null_shares(x)
-    wake, sleep = target.chain(x, masses)
+    wake, sleep, single = whole = target.chain(x, masses)
     probability, sums = np.zeros(len(on)), []
     for first in range(0, len(x), WIDTH):
         some = slice(first, first + WIDTH)
         chain = target.cells, target.bounds, wake[some], sleep[some]
-        ratios = target.ratios(masses[some], null[:, some])
-        sums.append(draw_states(ratios, *chain, on, rng, probability))
+        ratios = target.ratios(masses[some], null[:, some], single[some])
+        sums.append(draw_states(ratios, *chain, single[some], on, rng, probability))
     probability = (probability / len(x)).clip(0, 1)
     nulls, null_sums = np.hstack(sums)
     expected = target.expected_counts(x, probability)
-    return _Draws(nulls, null_sums, wake, sleep, probability.astype(np.float32), expected)
+    return _Draws(nulls, null_sums, *whole.mean_lengths(), probability.astype(np.float32), expected)
 
 
 def _smooth_gain(gains: GainDraws, bounds: Integers) -> Floats:

@@ -27,7 +27,7 @@ _SHORT_BLOCK, _FEW_ROTATIONS = 8, 4000  # the gain is constant within a block
 _PATHS_FOR_MEAN = 24
 _NUDGE, _SETTLED = 1e-5, 0.01  # the step for slopes, and the rise in ln L that ends a search
 # Two searches for the mode: from a varying gain with few nulls, and a steady one with long nulls.
-_STARTS = np.array([[0.4, -0.3, 0, 0, 1.3, 0, 0.5], [0, 1.0, 0, 0, -0.7, 0, -0.5]])
+_STARTS = np.array([[0.4, -0.3, 0, 0, 1.3, 0, 0.5, -0.5], [0, 0.8, 0, 0, -0.7, 0, -0.5, 1.5]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +49,9 @@ def _sigma(coordinate: float) -> float:
 
 
 class _GainModel:
-    """Points are standard normal under the prior. Their coordinates are the chain's two, the
-    pulses' median and σ, the speed of the walk, and the mean and scatter of its starting level."""
+    """Points are standard normal under the prior. Their coordinates are the chain's first two,
+    the pulses' median and σ, the speed of the walk, the mean and scatter of its starting level,
+    and the chain's third."""
 
     def __init__(self, response: Response, bins: Integers, bounds: Integers, guess: float) -> None:
         self._response, self._cells, self._guess = response, bins + 1, guess
@@ -78,11 +79,12 @@ class _GainModel:
 
     def _filter(self, point: Floats, filtered: Floats) -> tuple[float, tuple[Floats, ...]]:
         """ln L, and the tables that a draw of the path needs."""
-        _, _, median, spread, speed, level, scatter = point.tolist()
+        _, _, median, spread, speed, level, scatter, _ = point.tolist()
         ratios, walk = self._ratios(median, spread), self._walk(speed)
         scatter = math.hypot(0.3 * math.exp(scatter), STEP / 3)
         start = (1 + ((_LEVELS - 1.5 * level) / scatter) ** 2 / 6) ** -3.5  # Student's t
-        chain = transitions(3 * point[0], point[1])
+        *changes, single = transitions(3 * point[0], point[1], point[-1])
+        chain, ratios = np.array(changes), ratios * (1 - single) + single
         data = ratios, self._cells, self.blocks, self._fresh, chain, start / start.sum(), walk
         return filter_gain(*data, filtered), (ratios, chain, walk)
 

@@ -18,7 +18,7 @@ from scipy.special import ndtr, ndtri
 
 from lunfit_hpc.models.flexible import FlexibleDensity
 from lunfit_hpc.models.grid import SMOOTHING
-from lunfit_hpc.nulling.chain import levels_at, log_odds_at, log_odds_prior, transitions
+from lunfit_hpc.nulling.chain import Chain, levels_at, log_odds_at, log_odds_prior, transitions
 from lunfit_hpc.nulling.response import STEP, Response
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.flexible import flexible_thetas
@@ -33,8 +33,8 @@ _BUMP_SCATTERS = np.array([0.35, 0.4, 0.4, 0.45, 0.5, 0.8, 1.3])
 _RANKS = np.linspace(0.002, 0.998, 2 * WIDTH)
 _BATCH = 64  # points whose table of cells stays in the processor's cache
 _SEEN = 3.5  # σ
-# The coordinates of a point, after the chain's two.
-_NOISE, _SHAPE = slice(2, 7), slice(7, None)
+# The coordinates of a point, after the chain's three.
+_NOISE, _SHAPE = slice(3, 8), slice(8, None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,9 +165,9 @@ class NullingTarget:
         first = levels_at(self._log_odds(x, self.masses(x)))
         return np.column_stack((first, ndtr(self._normal(x)))).clip(1e-16, 1 - 1e-16)
 
-    def chain(self, x: Floats, masses: Floats) -> Floats:
-        """The probability that a pulse follows a null, and that a null follows a pulse."""
-        return transitions(self._log_odds(x, masses), x[:, 1])
+    def chain(self, x: Floats, masses: Floats) -> Chain:
+        """The chain of nulls at these points."""
+        return transitions(self._log_odds(x, masses), x[:, 1], x[:, 2])
 
     def masses(self, x: Floats) -> Floats:
         """(points, nodes): the luminosity function."""
@@ -182,12 +182,13 @@ class NullingTarget:
         null = self.response.null[:, None] * np.exp(changes)
         return null / null.sum(axis=0)
 
-    def ratios(self, masses: Floats, null_shares: Floats) -> Floats:
-        """(cells, points): p(x | pulse) / p(x | null)."""
+    def ratios(self, masses: Floats, null_shares: Floats, single: Floats) -> Floats:
+        """(cells, points): p(x | burst) / p(x | null). `single` is the share of nulls in bursts."""
         ratios = np.empty((len(self._bins) + 1, len(masses)))
         ratios[0] = 1
         np.matmul(self._pulse, masses.T, out=ratios[1:])
-        ratios[1:] *= (1 / null_shares)[self._bins]
+        ratios[1:] *= ((1 - single) / null_shares)[self._bins]
+        ratios[1:] += single
         return ratios
 
     def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
@@ -195,15 +196,15 @@ class NullingTarget:
         count = len(x)
         x = np.vstack((x, x[np.zeros(-count % WIDTH, int)]))
         masses, null = self.masses(x), self.null_shares(x)
-        (wake, sleep), totals = self.chain(x, masses), self._bin_counts @ np.log(null)
+        (wake, sleep, single), totals = self.chain(x, masses), self._bin_counts @ np.log(null)
         for first in range(0, len(x), _BATCH):
             some = slice(first, first + _BATCH)
-            ratios = self.ratios(masses[some], null[:, some])
+            ratios = self.ratios(masses[some], null[:, some], single[some])
             totals[some] += chain_log_likelihoods(
                 ratios, self.cells, self.bounds, wake[some], sleep[some]
             )
         totals[~np.isfinite(totals)] = -np.inf
-        return totals[:count], (sleep / (sleep + wake))[:count]
+        return totals[:count], ((sleep + wake * single) / (sleep + wake))[:count]
 
     def expected_counts(self, x: Floats, null_probability: Floats) -> tuple[Floats, Floats]:
         """The nulls and the pulses that the points x expect in each bin, on average."""

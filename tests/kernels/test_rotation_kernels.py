@@ -29,7 +29,10 @@ def test_the_chain_gives_the_sum_and_the_draws_of_every_sequence():
     assert chain_log_likelihoods(ratios, *chain) == pytest.approx(np.log(weights.sum()))
 
     probability, weights = np.zeros(7), weights / weights.sum()
-    nulls = [draw_states(ratios, *chain, np.ones(7), rng, probability)[0] for _ in range(1000)]
+    nulls = [
+        draw_states(ratios, *chain, np.zeros(8), np.ones(7), rng, probability)[0]
+        for _ in range(1000)
+    ]
     assert probability / 8000 == pytest.approx(weights @ (1 - sequences(7)))
     expected = np.bincount(7 - sequences(7).sum(axis=1), weights)
     found = np.bincount(np.ravel(nulls).astype(int), minlength=8) / 8000

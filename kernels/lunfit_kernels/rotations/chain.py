@@ -54,6 +54,7 @@ def draw_states(
     bounds: Integers,
     wakes: Floats,
     sleeps: Floats,
+    singles: Floats,
     values: Floats,
     rng: np.random.Generator,
     null_probability: Floats,
@@ -62,7 +63,8 @@ def draw_states(
 
     Returns (2, WIDTH): the number of nulls drawn, and the sum of their `values`, both over the
     rotations outside cell 0. Each rotation's probability of being a null, summed over the
-    columns, is added to `null_probability`.
+    columns, is added to `null_probability`. `singles` is the chance of a null outside the chain,
+    which `ratios` must include.
     """
     filtered, uniforms = np.empty((len(cells), WIDTH)), np.empty(WIDTH)
     sums, wake, sleep = np.zeros((2, WIDTH)), load(wakes, 0), load(sleeps, 0)
@@ -85,8 +87,11 @@ def draw_states(
                 uniforms[lane] = rng.random()
             drawn = if_less(load(uniforms, 0), chance, 1.0, 0.0)
             smoothed = before_pulse + smoothed * (before_null - before_pulse)
-            null_probability[i] += lane_sum(smoothed)
+            single = load(singles, 0) / load(ratios, cells[i] * WIDTH)
+            null_probability[i] += lane_sum(smoothed + (1 - smoothed) * single)
             if cells[i]:
-                store(sums, 0, load(sums, 0) + drawn)
-                store(sums, WIDTH, load(sums, WIDTH) + drawn * values[i])
+                # Above `chance` the same uniform number is still uniform, so it serves again.
+                either = if_less(load(uniforms, 0), chance + (1 - chance) * single, 1.0, 0.0)
+                store(sums, 0, load(sums, 0) + either)
+                store(sums, WIDTH, load(sums, WIDTH) + either * values[i])
     return sums
