@@ -17,6 +17,8 @@ _SIGNIFICANT = 0.001
 _FAINT_END = 6.0  # σ; brighter rotations are pulses whatever the luminosity function
 _MISFIT = 0.02  # of a bin's count, too little to matter however significant it is
 _CLEAR, _IN_NOISE = 5.0, 2.0  # σ
+_BRIGHT_MODE = 0.2  # of the pulses' mean profile, in that of the nulls
+_DRIFTING = 0.2  # a correlation of neighbouring off-pulse energies that biases the fit
 _MANY_HIDDEN, _WIDE = 0.2, 0.1  # a share of the pulses, and a 95 % interval of the fraction
 
 
@@ -92,6 +94,21 @@ def _of_the_fit(fit: RotationFit, energies: RotationEnergies) -> Iterator[Notice
             "they may be a weak mode of emission. Look at their mean profile (--plots).",
             MODEL,
         )
+    elif _has_another_mode(fit):
+        yield Notice(
+            "emission_in_nulls",
+            "The nulls' mean profile has a pulse at another phase, so they may be another mode of "
+            "emission, and no nulls. Look at the profiles (--plots).",
+            MODEL,
+        )
+    if energies.image is None and (memory := _off_pulse_memory(energies)) > _DRIFTING:
+        yield Notice(
+            "baseline_varies",
+            f"Neighbouring off-pulse energies are alike (correlation {memory:.2f}), so a baseline "
+            "is left in the table, and it passes for nulls or for pulses. Subtract each rotation's "
+            "own baseline, or give the pulse stack.",
+            MODEL,
+        )
     if silent := _silent_observations(fit, energies):
         yield Notice(
             "silent_observation",
@@ -100,6 +117,29 @@ def _of_the_fit(fit: RotationFit, energies: RotationEnergies) -> Iterator[Notice
             "source that was too faint or not in the beam: compare a fit without it.",
             MODEL,
         )
+
+
+def _has_another_mode(fit: RotationFit) -> bool:
+    """Whether the nulls' profile, at some smoothing, has a peak well beyond its own noise."""
+    if fit.null_profile is None or fit.pulse_profile is None or np.nansum(fit.null_probability) < 3:
+        return False
+    profile = fit.null_profile - np.median(fit.null_profile)
+    noise = 1.4826 * np.median(np.abs(profile))
+    for width in (1, 2, 4, 8):
+        peak = np.convolve(profile, np.ones(width) / width).max()
+        if peak > _CLEAR * (1.5 * noise) / width**0.5 and peak > _BRIGHT_MODE * np.ptp(
+            fit.pulse_profile
+        ):
+            return True
+    return False
+
+
+def _off_pulse_memory(energies: RotationEnergies) -> float:
+    """The correlation of neighbours within an observation, less three of its standard errors."""
+    off, observation = energies.off[energies.measured, 0], energies.observation[energies.measured]
+    off = off - (np.bincount(observation, off) / np.bincount(observation).clip(1))[observation]
+    signs = np.sign(off)  # which one wild value cannot dominate
+    return float(np.sin(np.pi / 2 * (np.mean(signs[1:] * signs[:-1]) - 3 / len(off) ** 0.5)))
 
 
 def _silent_observations(fit: RotationFit, energies: RotationEnergies) -> list[str]:

@@ -139,3 +139,23 @@ def test_a_high_baseline_does_not_swallow_the_noise():
     stack, null = pulsar(200)
     estimate = lf.fit_nulling(stack + 1e9, emission="gaussian").estimate
     assert estimate.nulling_fraction.median == pytest.approx(null.mean(), abs=0.02)
+
+
+@pytest.mark.parametrize("single", [0.1, 0.3])
+def test_nulls_of_two_lengths_are_both_counted(single):
+    rng = np.random.default_rng(3)
+    emits = (np.arange(1000) < 600) & (rng.random(1000) > single)
+    on = emits * 8 * rng.lognormal(0, 0.4, 1000) + rng.normal(size=1000)
+    estimate = lf.measure_nulling(on, rng.normal(size=1000), emission="gaussian").estimate
+    assert estimate.nulling_fraction.median == pytest.approx(1 - emits.mean(), abs=0.025)
+
+
+def test_another_mode_and_a_drifting_baseline_are_named():
+    stack, rng = pulsar(400, fraction=0, peak=5)[0], np.random.default_rng(4)
+    stack[100:120] = np.roll(stack[100:120], 12, axis=1)
+    result = lf.fit_nulling(stack, emission="gaussian")
+    named = "emission_in_nulls" in {notice.code for notice in result.warnings}
+    assert named or result.estimate.kind == "no_nulling"
+    on, off = rng.normal(size=(2, 600)) + 3 * np.sin(np.arange(600) / 40)
+    result = lf.measure_nulling(on + 8 * (rng.random(600) < 0.5), off, emission="gaussian")
+    assert "baseline_varies" in {notice.code for notice in result.warnings}
