@@ -97,8 +97,8 @@ def _of_the_fit(fit: RotationFit, energies: RotationEnergies) -> Iterator[Notice
     elif _has_another_mode(fit):
         yield Notice(
             "emission_in_nulls",
-            "The nulls' mean profile has a pulse at another phase, so they may be another mode of "
-            "emission, and no nulls. Look at the profiles (--plots).",
+            "The nulls' mean profile still has a pulse, so they may be another mode of emission, "
+            "and the nulling fraction an upper limit. Look at the profiles (--plots).",
             MODEL,
         )
     if energies.image is None and (memory := _off_pulse_memory(energies)) > _DRIFTING:
