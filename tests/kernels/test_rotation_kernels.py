@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 
-from lunfit_kernels.rotations.chain import chain_log_likelihoods, draw_states
+from lunfit_kernels.rotations.chain import BLOCK, chain_log_likelihoods, draw_states
 from lunfit_kernels.rotations.folding import cut_rotations, drifted_sums
 from lunfit_kernels.rotations.gain import draw_gain, filter_gain
 
@@ -37,6 +37,27 @@ def test_the_chain_gives_the_sum_and_the_draws_of_every_sequence():
     expected = np.bincount(7 - sequences(7).sum(axis=1), weights)
     found = np.bincount(np.ravel(nulls).astype(int), minlength=8) / 8000
     assert found == pytest.approx(expected, abs=0.025)
+
+
+@pytest.mark.parametrize("length", [BLOCK, 2 * BLOCK + 5])
+def test_null_probabilities_run_on_across_blocks(length):
+    rng = np.random.default_rng(1)
+    ratios, cells = np.tile(rng.lognormal(0, 0.5, (5, 1)), 8), rng.integers(1, 5, length + 3)
+    chain = cells, np.array([0, 3, length + 3]), np.full(8, 0.02), np.full(8, 0.06)
+    probability = np.zeros(length + 3)
+    draw_states(ratios, *chain, np.zeros(8), np.ones(length + 3), rng, probability)
+
+    steps = np.array([[0.98, 0.02], [0.06, 0.94]])
+    seen = np.column_stack([np.ones(length), ratios[cells[3:], 0]])
+    forward, backward = np.empty((length, 2)), np.ones((length, 2))
+    for i in range(length):
+        forward[i] = (forward[i - 1] @ steps if i else [0.75, 0.25]) * seen[i]
+        forward[i] /= forward[i].sum()
+    for i in range(length - 2, -1, -1):
+        backward[i] = steps @ (seen[i + 1] * backward[i + 1])
+        backward[i] /= backward[i].sum()
+    both = forward * backward
+    assert probability[3:] / 8 == pytest.approx(both[:, 0] / both.sum(axis=1))
 
 
 def test_a_long_chain_of_extreme_ratios_stays_in_range():

@@ -14,6 +14,9 @@ from lunfit_kernels.jit import inline_kernel, kernel
 from lunfit_kernels.lanes import WIDTH, Lanes, if_less, lane_sum, load, spread, store
 
 LONGEST_RUN = 16  # rotations without rescaling: ratios within 1e±15 stay in range for this long
+BLOCK = (
+    4096  # rotations whose forward probabilities are held at once; all of them would fill memory
+)
 
 
 @inline_kernel
@@ -47,6 +50,18 @@ def chain_log_likelihoods(
     return totals
 
 
+@inline_kernel
+def _filter(
+    ratios: Floats, cells: Integers, null: Lanes, wake: Lanes, sleep: Lanes, filtered: Floats
+) -> Lanes:
+    """Store each rotation's probability of a null, given those up to it; return the last."""
+    for i in range(len(cells)):
+        null, pulse = advance(null, 1 - null, wake, sleep, load(ratios, cells[i] * WIDTH))
+        null = null / (null + pulse)
+        store(filtered, i * WIDTH, null)
+    return null
+
+
 @kernel
 def draw_states(
     ratios: Floats,
@@ -66,19 +81,24 @@ def draw_states(
     columns, is added to `null_probability`. `singles` is the chance of a null outside the chain,
     which `ratios` must include.
     """
-    filtered, uniforms = np.empty((len(cells), WIDTH)), np.empty(WIDTH)
+    filtered, uniforms = np.empty((BLOCK, WIDTH)), np.empty(WIDTH)
+    before_block = np.empty((len(cells) // BLOCK + 1, WIDTH))
     sums, wake, sleep = np.zeros((2, WIDTH)), load(wakes, 0), load(sleeps, 0)
     for observation in range(len(bounds) - 1):
         first, last = bounds[observation], bounds[observation + 1]
         null = sleep / (sleep + wake)
-        for i in range(first, last):
-            null, pulse = advance(null, 1 - null, wake, sleep, load(ratios, cells[i] * WIDTH))
-            null = null / (null + pulse)
-            store(filtered, i * WIDTH, null)
+        for start in range(first, last, BLOCK):
+            store(before_block, (start - first) // BLOCK * WIDTH, null)
+            stop = min(start + BLOCK, last)
+            null = _filter(ratios, cells[start:stop], null, wake, sleep, filtered)
         drawn = smoothed = spread(0.0)
         for i in range(last - 1, first - 1, -1):
+            block, place = divmod(i - first, BLOCK)
+            if place == BLOCK - 1:
+                null = load(before_block, block * WIDTH)
+                _filter(ratios, cells[i - place : i + 1], null, wake, sleep, filtered)
             # The probability of a null here, if the next rotation is a null, and if it is not.
-            before_null = before_pulse = null = load(filtered, i * WIDTH)
+            before_null = before_pulse = null = load(filtered, place * WIDTH)
             if i < last - 1:
                 before_null = null * (1 - wake) / (null * (1 - wake) + (1 - null) * sleep)
                 before_pulse = null * wake / (null * wake + (1 - null) * (1 - sleep))
