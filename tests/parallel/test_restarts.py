@@ -39,7 +39,7 @@ KILLED_WAYS = {"sweep": ((None, 1), (None, 2)), "survey": ((None, 1), (2, 1))}
 
 
 @pytest.fixture(params=["sweep", "survey"])
-def job(request, lunfit, tmp_path, own_model):
+def job(request, lunfit, launch, tmp_path, own_model):
     """A command with a user's model and a silent source, and the summary that it gives serially."""
     if request.param == "sweep":
         (path := tmp_path / "job.toml").write_text(SWEEP)
@@ -49,8 +49,11 @@ def job(request, lunfit, tmp_path, own_model):
             catalogue.write(
                 f"own,pulses/SIM0001.csv,9000,1,selection.csv,0.4,2,{own_model},,,,,,,\n"
             )
-    lunfit(request.param, path, "--no-plots", "--out", tmp_path / "serial")
     command = "-m", "lunfit_hpc", request.param, path, "--no-plots", "--out"
+    # The first run fills the kernels' cache. The reference has a process of its own, like the runs
+    # compared with it: one that has run other tests can differ in a p-value's last digits.
+    lunfit(request.param, path, "--no-plots", "--out", tmp_path / "first")
+    launch(*command, tmp_path / "serial").finish()
     return command, (tmp_path / "serial/summary.csv").read_bytes()
 
 
