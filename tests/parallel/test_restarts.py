@@ -65,7 +65,7 @@ def test_workers_and_ranks_give_the_serial_summary(job, launch, tmp_path):
         assert (out / "summary.csv").read_bytes() == expected
 
 
-def test_kills_at_random_moments_change_nothing(job, launch, lunfit, tmp_path):
+def test_kills_at_random_moments_change_nothing(job, launch, tmp_path):
     (command, expected), out, rng = job, tmp_path / "killed", random.Random(12)
     journal, lines = out / "journal.jsonl", 1
     for ranks, workers in KILLED_WAYS[command[2]]:
@@ -78,7 +78,7 @@ def test_kills_at_random_moments_change_nothing(job, launch, lunfit, tmp_path):
         lines = journal.read_text().count("\n")
         if (out / "summary.csv").exists() or lines > 8:
             break
-    assert "already done" in lunfit(*command[2:], out).stderr
+    assert "already done" in launch(*command, out).finish().stderr
     assert (out / "summary.csv").read_bytes() == expected
 
 
