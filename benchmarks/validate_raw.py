@@ -94,7 +94,7 @@ def nulling_recovery(folder: Path, nulling: float, seeds: int) -> None:
         rng = np.random.default_rng([seed, round(100 * nulling)])
         true = rng.lognormal(math.log(2), 0.6, EMITTED)
         search, recovery = _observe(folder, setup, lambda *_, true=true: true, seed, 2000)
-        selection = lf.Selection.from_injections(recovery.injections())
+        selection = lf.Selection.from_injections(recovery.injections(), method="direct")
         snrs = search.pulses()["snr"]
         rows["pipeline"].append(_nulling(snrs, selection, search.obs_time, nulling))
         step = lf.Selection.from_threshold(2, noise=0.3)
