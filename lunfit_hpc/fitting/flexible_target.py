@@ -84,9 +84,10 @@ class FlexibleTarget(ModelTarget):
         image = np.linalg.solve(
             bumps @ information @ bumps.T + np.diag(scatter**-2.0), bumps @ information
         )
-        size = ModelTarget(likelihood, priors).dimensions
+        plain = ModelTarget(likelihood, priors)
+        size = plain.dimensions
         target = cls(likelihood, priors, places, image, np.zeros(size), np.eye(size))
-        start = ModelTarget(likelihood, priors).from_cube(np.full((1, size), 0.5))[0]
+        start = plain.from_cube(np.full((1, size), 0.5))[0]
         start[:3] = places[_MEDIAN], math.log(max((places[11] - places[3]) / 2.5, 0.01)), 0.0
         return target._at_the_mode(2 * start - target._coordinates(start[None])[0])
 

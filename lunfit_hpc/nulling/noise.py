@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lunfit_hpc.core.constants import MAD_TO_SIGMA
 from lunfit_hpc.core.errors import InputError
 from lunfit_kernels.arrays import Floats
 
 _CLIP = 5.0  # Gaussian noise passes 5σ once in two million rotations; interference often does
-_MAD_TO_SIGMA = 1.4826
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Noise:
     def from_off(cls, off: Floats) -> "Noise":
         """Measure the noise, leaving out spikes of interference."""
         distance = np.abs(off - np.median(off))
-        spread = _MAD_TO_SIGMA * np.median(distance)
+        spread = MAD_TO_SIGMA * np.median(distance)
         if not spread > 0:
             raise InputError(
                 "Most off-pulse energies are equal, so they do not measure the noise. "

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.ndimage import uniform_filter1d
 from scipy.special import ndtr
 
+from lunfit_hpc.core.constants import MAD_TO_SIGMA
 from lunfit_hpc.engines.weights import log_mean_exp
 from lunfit_hpc.nulling.series import Series, Stretch, join_ends
 from lunfit_kernels.arrays import Floats
@@ -103,7 +104,7 @@ def boxcar_snr(stack: Floats) -> Floats:
     snr /= np.sqrt(np.maximum(dips / (np.median(dips) + 1e-300), 1))
     some = abs(snr.ravel()[:: 1 + 2 * (snr.size // 8000)])
     some = some[some > 0]
-    return snr / (1.4826 * np.median(some)) if len(some) else snr
+    return snr / (MAD_TO_SIGMA * np.median(some)) if len(some) else snr
 
 
 def _resolutions(series: Series, stretch: Stretch) -> Iterator[Floats]:

@@ -13,6 +13,7 @@ from scipy.ndimage import (
     uniform_filter1d,
 )
 
+from lunfit_hpc.core.constants import MAD_TO_SIGMA
 from lunfit_kernels.arrays import Flags, Floats
 
 _COMPONENT_SNR = 4.5  # of a peak in the smoothed profile that counts as emission
@@ -122,7 +123,7 @@ def emission(profile: Floats, pulse: float = 0.5) -> Floats:
     emitting = smooth > np.quantile(smooth, _MOST_EMITTING)
     for _ in range(3):
         smooth -= np.median(smooth[~emitting])
-        noise = max(white, 1.4826 * float(np.median(abs(smooth[~emitting]))))
+        noise = max(white, MAD_TO_SIGMA * float(np.median(abs(smooth[~emitting]))))
         floor = max(noise, _FAINTEST_WING * smooth.max(), np.quantile(smooth, 1 - _MOST_EMITTING))
         # Turned so that no component lies across the ends.
         turn = int(smooth.argmin())

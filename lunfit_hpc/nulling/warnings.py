@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import chdtrc, xlogy
 
+from lunfit_hpc.core.constants import MAD_TO_SIGMA
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.nulling.records import RotationEnergies, RotationFit
 from lunfit_hpc.nulling.response import Response, observation_bounds
@@ -124,7 +125,7 @@ def _has_another_mode(fit: RotationFit) -> bool:
     if fit.null_profile is None or fit.pulse_profile is None or np.nansum(fit.null_probability) < 3:
         return False
     profile = fit.null_profile - np.median(fit.null_profile)
-    noise = 1.4826 * np.median(np.abs(profile))
+    noise = MAD_TO_SIGMA * np.median(np.abs(profile))
     for width in (1, 2, 4, 8):
         peak = np.convolve(profile, np.ones(width) / width).max()
         if peak > _CLEAR * (1.5 * noise) / width**0.5 and peak > _BRIGHT_MODE * np.ptp(

@@ -5,9 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lunfit_hpc.nulling.classical import ClassicalFit
-from lunfit_hpc.plots.style import BLUE, GREEN, GREY, RED, styled
-
-_LINEAR_RANGE = 70  # in units of the noise; a brighter source gets an axis that turns logarithmic
+from lunfit_hpc.plots.style import BLUE, GREEN, GREY, LINEAR_RANGE, RED, styled
 
 
 @styled
@@ -23,7 +21,7 @@ def _scale_energy(axes: Axes, result: ClassicalFit) -> np.ndarray:
     noise = result.noise
     ends = np.array([min(result.on.min(), noise.mean - 4 * noise.rms), result.energy[-1]])
     ends[1] += 0.05 * np.ptp(ends)
-    if np.ptp(ends) > _LINEAR_RANGE * noise.rms:
+    if np.ptp(ends) > LINEAR_RANGE * noise.rms:
         axes.set_xscale("asinh", linear_width=3 * noise.rms)
         decades = np.arange(np.ceil(np.log10(3 * noise.rms)), np.log10(np.abs(ends).max()))
         axes.set_xticks([0, *10**decades])

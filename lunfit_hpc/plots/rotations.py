@@ -6,12 +6,11 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
-from lunfit_hpc.plots.style import BLUE, GREY, ORANGE, RED, plain, styled
+from lunfit_hpc.plots.style import BLUE, GREY, LINEAR_RANGE, ORANGE, RED, plain, styled
 from lunfit_hpc.results.rotations import EveryRotation
 from lunfit_kernels.arrays import Floats
 
 _PANEL_ROWS, _MOST_PANELS = 200, 3  # so that each rotation of the stack is a few pixels high
-_LINEAR_RANGE = 70  # in units of the noise; a brighter source gets an axis that turns logarithmic
 _MOST_POINTS = 40_000
 _MOST_NAMES = 6
 _NULL_COLOURS = LinearSegmentedColormap.from_list("nulls", [BLUE, "0.8", RED]).with_extremes(
@@ -239,7 +238,7 @@ def _joins(rotations: EveryRotation) -> list[float]:
 
 def _scale_energy(axes: Axes, which: str, low: float, high: float) -> None:
     """Set an axis of energy, in units of the noise, to show both the nulls and the brightest."""
-    if high - low > _LINEAR_RANGE:
+    if high - low > LINEAR_RANGE:
         getattr(axes, f"set_{which}scale")("asinh", linear_width=5)
         ticks = [10**power * step for power in range(1, 10) for step in (1, 3)[: 1 + (high < 2e3)]]
         axis = getattr(axes, f"{which}axis")

@@ -15,6 +15,8 @@ from lunfit_hpc.io.atomic import replacing
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
+LINEAR_RANGE = 70  # in units of the noise; a brighter source gets an axis that turns logarithmic
+
 # Okabe and Ito's palette, whose colours colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED = "#0072B2", "#E69F00", "#009E73", "#D55E00"
 PURPLE, SKY, GREY = "#CC79A7", "#56B4E9", "#666666"

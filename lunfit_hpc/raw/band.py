@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import median_filter
 
+from lunfit_hpc.core.constants import MAD_TO_SIGMA
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope.observation import Observation
-from lunfit_hpc.raw.search import MAD_TO_SIGMA
 from lunfit_kernels.arrays import Flags, Floats
 from lunfit_kernels.raw.words import Singles
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lunfit_hpc.core.constants import MAD_TO_SIGMA
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.io.telescope.candidates import Candidates
 from lunfit_hpc.raw.options import Tolerance
-from lunfit_hpc.raw.search import MAD_TO_SIGMA
 from lunfit_kernels.arrays import Flags, Floats, Integers
 
 _LEAST_REACH = 0.002  # s; candidates this close are one pulse, whatever their widths

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lunfit_hpc.core.constants import MAD_TO_SIGMA
 from lunfit_kernels.arrays import Flags, Floats, Integers
 from lunfit_kernels.raw import boxcar
 
 # Events this bright are kept out of baselines and noise estimates, even if they are not reported.
 FAINT_SNR = 4.5
-MAD_TO_SIGMA = 1.4826  # a Gaussian's σ over its median absolute deviation
 _BLOCKS_PER_NOISE = 9  # the baseline follows single blocks; the noise is pooled over this many
 _CLIP = 4.0  # σ; samples are clipped here, so that a spike cannot inflate the noise
 # Crowded pulses hide each other, so the baseline is refined in rounds that each find more of them.

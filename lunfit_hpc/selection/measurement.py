@@ -5,6 +5,7 @@ Each function takes rows of weights on the injections, and answers for every row
 
 import numpy as np
 
+from lunfit_hpc.core.constants import MAD_TO_SIGMA
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.selection.equations import Calibration
 from lunfit_hpc.selection.recovery import quantile_bins
@@ -13,7 +14,6 @@ from lunfit_kernels.arrays import Flags, Floats, Integers
 FEWEST_FOR_A_LINE = 5  # two parameters, and three degrees of freedom for the scatter
 _FEWEST_FOR_NOISE = 50  # these give σ_d to 10 %
 _OUTLIER_SIGMAS = 6  # Gaussian noise never strays so far
-_SIGMA_PER_MEDIAN_DEVIATION = 1.4826
 # A bias is reported if it passes 5 % by this many standard errors. Ten places are looked at.
 _TOLERATED_BIAS, _BIAS_SIGMAS = 0.05, 2.5
 
@@ -59,7 +59,7 @@ def without_outliers(injected: Floats, measured: Floats) -> Flags:
     for _ in range(3 if len(injected) >= 20 else 0):
         offsets = residuals(injected, measured, kept)
         distance = np.abs(offsets - np.median(offsets))
-        sigma = _SIGMA_PER_MEDIAN_DEVIATION * np.median(distance)
+        sigma = MAD_TO_SIGMA * np.median(distance)
         kept = distance <= _OUTLIER_SIGMAS * sigma + 1e-9 * np.abs(measured).max()
     return kept
 
