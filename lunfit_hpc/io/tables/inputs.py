@@ -9,15 +9,15 @@ import numpy as np
 from lunfit_hpc.core import limits
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.records import SNR, Injections, Pulses
+from lunfit_hpc.io.tables.arrivals import arrival_column, arrival_times
 from lunfit_hpc.io.tables.columns import Table
 from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.io.tables.hints import NO_HINTS, TableHints
-from lunfit_hpc.io.tables.names import without_unit, words
+from lunfit_hpc.io.tables.names import UNCERTAINTY, without_unit, words
 from lunfit_kernels.arrays import Floats, Integers
 
 _PHYSICAL = ("fluence", "flux", "energy")
 _BRIGHTNESS = ("snr", *_PHYSICAL, "brightness", "amplitude")
-_UNCERTAINTY = {"e", "err", "error", "errors", "unc", "uncertainty", "std", "lower", "upper"}
 _NOT_BRIGHTNESS = ("time", "mjd", "dm", "width", "width_ms", "toa")
 _UNIT_WORDS = {"jy": "Jy", "mjy": "mJy", "jyms": "Jy ms", "ms": "ms", "s": "s", "erg": "erg"}
 _MILLISECONDS = {"ms": 1.0, "s": 1e3, "us": 1e-3, "µs": 1e-3, "μs": 1e-3}
@@ -31,6 +31,7 @@ def read_pulses(
     *,
     with_width: bool | None = False,
     with_groups: bool = False,
+    with_mjd: bool | None = None,
 ) -> Pulses:
     """Read a table of detected pulses, one row for each.
 
@@ -49,7 +50,10 @@ def read_pulses(
         True requires a column `width_ms`, the Gaussian σ of each pulse. False ignores the widths.
         None reads them if every pulse has one, and otherwise leaves them out without an error.
     with_groups
-        Whether to read the columns `group` and `mjd`, where the table has them.
+        Whether to read the column `group`, where the table has it.
+    with_mjd
+        True requires each pulse's arrival time, as an MJD. False ignores the times. None reads
+        them if every pulse has one.
 
     Returns
     -------
@@ -72,14 +76,22 @@ def read_pulses(
     elif with_width and (width := _widths(table, "width")) is None:
         raise missing_column(table, "width_ms", "Add each pulse's Gaussian σ in ms.")
     group = table.find("group") if with_groups else None
-    mjd = table.find("mjd") if with_groups else None
+    mjd = None
+    if with_mjd or (with_groups and table.find("mjd")):
+        if (arrival := arrival_column(table)) is None:
+            raise missing_column(table, "mjd", "Add each pulse's arrival time, as an MJD.")
+        mjd = arrival_times(table, arrival)
+    elif with_mjd is None:
+        with suppress(InputError):
+            arrival = arrival_column(table)
+            mjd = arrival_times(table, arrival) if arrival else None
     observation = table.find("observation")
     return Pulses(
         brightness,
         unit or _unit_of(table, name),
         width_ms=width,
         group=np.array(table.text(group), dtype=str) if group else None,
-        mjd=table.numbers(mjd) if mjd else None,
+        mjd=mjd,
         n_observations=max(len(set(table.labels(observation))), 1) if observation else 1,
     )
 
@@ -203,7 +215,7 @@ def _brightness_like(names: list[str]) -> list[str]:
         name
         for name in names
         if not set(parts := words(without_unit(name))).isdisjoint(_BRIGHTNESS)
-        and _UNCERTAINTY.isdisjoint(parts)
+        and UNCERTAINTY.isdisjoint(parts)
     ]
 
 

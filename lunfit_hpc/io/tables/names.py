@@ -14,6 +14,8 @@ _UNITS = re.compile(
     rf"(10\S{{1,5}} ?)?{_UNIT}(\^?-?\d)?([ ./*·]{{1,3}}{_UNIT}(\^?-?\d)?){{0,4}}", re.I
 )
 
+UNCERTAINTY = {"e", "err", "error", "errors", "unc", "uncertainty", "std", "lower", "upper"}
+
 # The words by which a header is told from a title above it.
 _VOCABULARY = frozenset(
     """snr flux fluxdensity peakflux fluence energy brightness amplitude sigma time mjd dm width
