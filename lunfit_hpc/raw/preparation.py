@@ -107,15 +107,20 @@ class PreparedObservation:
         return np.linspace(self.first, self.last, count + 1).astype(np.int64)
 
     def pieces(self, first: int, last: int) -> Iterator[tuple[int, int, Singles]]:
-        """Cut a range of spectra where the mask changes; yield each piece with its weights."""
+        """Cut a range of spectra where a mask changes; yield each piece with its weights."""
+        for low, high, usable in self.observation.stretches(first, last):
+            for start, stop, weights in self._under_users_mask(low, high):
+                if (kept := weights * usable).any():
+                    yield start, stop, kept
+
+    def _under_users_mask(self, first: int, last: int) -> Iterator[tuple[int, int, Singles]]:
         cells, interval = self._mask.cells, self._mask.interval
         if cells is None:
             yield first, last, self.band.weights
             return
         for index in range(first // interval, math.ceil(last / interval)):
             weights = self.band.weights * ~cells[min(index, len(cells) - 1)]
-            if weights.any():
-                yield max(first, index * interval), min(last, (index + 1) * interval), weights
+            yield max(first, index * interval), min(last, (index + 1) * interval), weights
 
 
 def usual_downsampling(sample_time: float) -> int:

@@ -1,13 +1,15 @@
 """What the pipeline needs to know of an observation, whatever its file format."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from lunfit_hpc.core.errors import Notice
-from lunfit_kernels.arrays import Floats
+from lunfit_hpc.io.telescope.pointing import Position
+from lunfit_kernels.arrays import Flags, Floats
 from lunfit_kernels.raw.words import Singles
 
 Bytes = NDArray[np.uint8]
@@ -15,7 +17,10 @@ Bytes = NDArray[np.uint8]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Observation(ABC):
-    """A sequence of spectra. A dedispersed series has one channel."""
+    """A sequence of spectra, evenly spaced in time. A dedispersed series has one channel.
+
+    Spectra that the file lacks keep their numbers, so that the later ones keep their times.
+    """
 
     name: str  # as the user gave it
     frequencies: Floats  # MHz, in the file's order
@@ -24,13 +29,29 @@ class Observation(ABC):
     nbits: int  # 32 means floats
     signed: bool = False
     mjd: float = 0.0  # of the first spectrum
+    mjd_remainder: float = 0.0  # s to add to `mjd`, which as one float resolves only 0.6 µs
+    barycentred: bool = False  # whether `mjd` and the samples refer to the barycentre
     source: str = ""
+    position: Position | None = None
+    telescope: str = ""  # as the file names it; empty where it does not
     dm: float | None = None  # at which a series was dedispersed, where its file says
     warnings: tuple[Notice, ...] = ()
 
     @abstractmethod
     def read_into(self, first: int, spectra: Bytes) -> None:
         """Fill the contiguous rows of `spectra` with packed spectra, from number `first` on."""
+
+    def stretches(self, first: int, last: int) -> Iterator[tuple[int, int, Flags]]:
+        """The ranges of spectra between `first` and `last` that hold data, in order.
+
+        Each comes with a flag for every channel, which is false where the file itself masks it.
+        What `read_into` gives for any other cell is a filler, and must not be used.
+        """
+        yield first, last, np.ones(self.n_channels, dtype=bool)
+
+    def seconds_after(self, other: "Observation") -> float:
+        """The time from the first spectrum of `other` to the first of this one."""
+        return (self.mjd - other.mjd) * 86400 + (self.mjd_remainder - other.mjd_remainder)
 
     @property
     def n_channels(self) -> int:

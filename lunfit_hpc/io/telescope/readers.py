@@ -23,6 +23,13 @@ import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.telescope.observation import Bytes, Observation
+from lunfit_hpc.io.telescope.pointing import (
+    Position,
+    position_from_sigproc,
+    position_from_text,
+    telescope_name,
+)
+from lunfit_hpc.io.telescope.subint import number_in
 
 _SIGPROC_START = b"\x0c\0\0\0HEADER_START"
 _FITS_START = b"SIMPLE  ="
@@ -186,7 +193,10 @@ def _sigproc(name: str) -> Observation:
         n_spectra=header["nsamples"],
         nbits=nbits,
         mjd=header.get("tstart", 0.0),
+        barycentred=bool(header.get("barycentric")),
         source=header.get("source_name", ""),
+        position=position_from_sigproc(header.get("src_raj", 0), header.get("src_dej", 0)),
+        telescope=telescope_name(header.get("telescope_id", 0)),
         dm=header.get("refdm") if channels == 1 else None,
         warnings=tuple(notices),
         offset=header["hdrlen"],
@@ -212,6 +222,7 @@ def _psrfits(name: str) -> Observation:
             raise InputError(f"{name}: is truncated. Copy it again.") from error
     primary, rows = file.pri_hdr.header, file.sub_hdr
     seconds = float(primary.get("STT_SMJD", 0)) + float(primary.get("STT_OFFS", 0))
+    seconds += float(number_in(rows.header, "NSUBOFFS") or 0) * rows.subint_samples * rows.tsamp
     observation = Psrfits(
         name=name,
         frequencies=np.asarray(rows.freqs.array.value, dtype=float),
@@ -220,6 +231,8 @@ def _psrfits(name: str) -> Observation:
         nbits=32,
         mjd=float(primary.get("STT_IMJD", 0)) + seconds / 86400,
         source=str(primary.get("SRC_NAME", "")),
+        position=position_from_text(primary.get("RA"), primary.get("DEC")),
+        telescope=str(primary.get("TELESCOP", "")).strip(" *"),
         file=file,
     )
     weakref.finalize(observation, file.close)
@@ -242,7 +255,10 @@ def _presto(name: str) -> Observation:
         n_spectra=min(header.nsamples, on_disk),
         nbits=32,
         mjd=header.tstart,
+        barycentred=header.frame == "barycentric",
         source=header.source,
+        position=Position(float(header.coord.ra.deg), float(header.coord.dec.deg)),
+        telescope=header.telescope,
         dm=header.dm,
         warnings=(_truncated(name, cause),) if on_disk != header.nsamples else (),
         offset=0,
