@@ -103,8 +103,8 @@ def _print_dispatch_cost(journal: Path, task_seconds: float, count: int = 20_000
     record = json.loads(journal.read_text().splitlines()[1])
     size = max(int(dispatch.CHUNK_SECONDS / task_seconds), 1)
     mpi.MAX_RANKS_WITH_ROOT_WORKING = 0
-    dispatch.Dispatcher._next_positions = lambda self: [
-        self._waiting.popleft() for _ in range(min(size, len(self._waiting)))
+    dispatch.Dispatcher._next_positions = lambda self, request: [
+        request.waiting.popleft() for _ in range(min(size, len(request.waiting)))
     ]
     wait_until, polling = mpi._wait_until, []
 

@@ -1,14 +1,11 @@
 """Feeding a pool's workers with chunks until every item has a result."""
 
-import math
-import pickle
 import time
-from collections import deque
-from collections.abc import Callable, Sequence
-from typing import Any
 
 from lunfit_hpc.parallel import stopping
 from lunfit_hpc.parallel.pools import Pool
+from lunfit_hpc.parallel.request import Request, SharedFunction
+from lunfit_hpc.parallel.staged import StagedTasks
 from lunfit_hpc.parallel.worker import Chunk, Failure, Reply
 
 # The work in one chunk: long enough that sending it costs little, and short enough that little
@@ -18,91 +15,114 @@ CHUNK_SECONDS = 0.5
 _GRACE_SECONDS = 5.0
 # The longest wait for a reply before the dispatcher looks for a signal and updates the progress.
 _POLL_SECONDS = 0.2
-
-Deliver = Callable[[list[int], list[Any]], None]
+# The longest that it waits for a staged task's next request before it looks for replies again.
+_STAGE_POLL_SECONDS = 0.002
 
 
 class Dispatcher:
-    """Applies one function to items. Each worker is sent the function, and its data, once."""
+    """Sends out the items of one request, and those of the staged tasks that run beside it."""
 
-    def __init__(self, pool: Pool, function: Callable[[Any], Any]) -> None:
+    def __init__(self, pool: Pool) -> None:
         self._pool = pool
-        self._function = pickle.dumps(function)
-        self._have_function: set[int] = set()
-        self._seconds_per_item = math.inf
+        self._functions: dict[int, SharedFunction] = {}  # the one that each worker holds
 
-    def run(self, items: Sequence[Any], deliver: Deliver) -> None:
-        """Call `deliver(positions, results)` as results arrive, in any order.
+    def run(self, request: Request, staged: StagedTasks | None = None) -> None:
+        """Return once every item has its result, and every staged task has ended.
 
-        While none arrives it is called with empty lists, so that it can keep a display up to date.
+        The staged tasks' items go first, since the request's own can fill any gap between them.
         """
-        self._items, self._deliver = items, deliver
-        self._waiting = deque(range(len(items)))  # positions in `items`
-        self._in_progress: dict[int, list[int]] = {}  # the positions that each worker holds
-        self._lost_once: set[int] = set()  # the positions that a worker held when it died
+        if staged and self._pool.size == 1:
+            staged.run_one_by_one(self)
+        self._request = request
+        self._staged = staged or StagedTasks([], request.deliver)
+        self._in_progress: dict[int, tuple[Request, list[int]]] = {}  # by worker, with positions
         self._signal = 0
+        if self._staged:
+            self._pool.start()
         with stopping.interruptible(False):
             try:
-                while (self._waiting or self._in_progress) and not self._stop_signal():
+                self._dispatch()
+                if self._stop_signal():
+                    self._wind_down()
+            finally:
+                self._staged.abandon()
+
+    def _dispatch(self) -> None:
+        try:
+            while (self._request.n_unfinished or self._staged) and not self._stop_signal():
+                if self._staged:
+                    self._step_with_staged_tasks()
+                else:
                     self._send_chunks()
-                    self._receive_reply()
-            except BaseException:
-                self._pool.interrupt(1)
-                raise
-            if self._stop_signal():
-                self._wind_down()
+                    self._receive_reply(_POLL_SECONDS)
+        except BaseException:
+            self._pool.interrupt(1)
+            raise
+
+    def _step_with_staged_tasks(self) -> None:
+        staged, pool = self._staged, self._pool
+        staged.exchange()
+        staged.open_enough(len(pool.idle()), pool.size)
+        self._send_chunks()
+        if pool.idle() and staged.n_between_stages:
+            staged.exchange(_STAGE_POLL_SECONDS)
+            self._receive_reply(0.0)
+        elif self._in_progress:
+            self._receive_reply(_POLL_SECONDS)
 
     def _stop_signal(self) -> int:
         return stopping.received() or self._signal
 
     def _send_chunks(self) -> None:
+        requests = [*self._staged.requests, self._request]
         for worker in self._pool.idle():
-            if not self._waiting:
+            if (request := next((each for each in requests if each.waiting), None)) is None:
                 return
-            positions = self._next_positions()
-            function = None if worker in self._have_function else self._function
-            self._have_function.add(worker)
-            self._in_progress[worker] = positions
-            items = [self._items[position] for position in positions]
+            positions, function = self._next_positions(request), request.function
+            pickled = None if self._functions.get(worker) is function else function.pickled
+            self._functions[worker] = function
+            self._in_progress[worker] = request, positions
+            items = [request.items[position] for position in positions]
             # The size of a chunk is a guess from earlier items, so its time is limited too.
-            self._pool.submit(worker, Chunk(function, items, 2 * CHUNK_SECONDS))
+            self._pool.submit(worker, Chunk(pickled, items, 2 * CHUNK_SECONDS))
 
-    def _next_positions(self) -> list[int]:
-        if self._waiting[0] in self._lost_once:
-            return [self._waiting.popleft()]
+    def _next_positions(self, request: Request) -> list[int]:
+        waiting = request.waiting
+        if waiting[0] in request.lost_once:
+            return [waiting.popleft()]
         # Chunks shrink towards the end, so that the workers finish together.
-        fair = len(self._waiting) / (2 * self._pool.size)
-        count = max(1, int(min(CHUNK_SECONDS / self._seconds_per_item, fair)))
-        return [self._waiting.popleft() for _ in range(count)]
+        fair = len(waiting) / (2 * self._pool.size)
+        count = max(1, int(min(CHUNK_SECONDS / request.function.seconds_per_item, fair)))
+        return [waiting.popleft() for _ in range(count)]
 
-    def _receive_reply(self) -> None:
-        arrival = self._pool.collect(_POLL_SECONDS)
+    def _receive_reply(self, timeout: float) -> None:
+        arrival = self._pool.collect(timeout)
         # A reply from a worker that holds nothing belongs to an earlier, interrupted run.
         if arrival is None or arrival[0] not in self._in_progress:
-            return self._deliver([], [])
+            return self._request.deliver([], [])
         worker, reply = arrival
-        positions = self._in_progress.pop(worker)
+        request, positions = self._in_progress.pop(worker)
         if reply.death:
-            self._have_function.discard(worker)
-            return self._retry(positions, reply)
+            del self._functions[worker]
+            return self._retry(request, positions, reply)
         done = len(reply.results)
         self._signal = self._signal or reply.signal
-        self._waiting.extendleft(reversed(positions[done:]))
+        request.waiting.extendleft(reversed(positions[done:]))
         if done:
-            self._seconds_per_item = max(reply.seconds / done, 1e-6)
-        return self._deliver(positions[:done], reply.results)
+            request.function.seconds_per_item = max(reply.seconds / done, 1e-6)
+        return request.deliver(positions[:done], reply.results)
 
-    def _retry(self, positions: list[int], reply: Reply) -> None:
+    def _retry(self, request: Request, positions: list[int], reply: Reply) -> None:
         """Send a dead worker's items out again, one by one. One that kills a second has failed."""
-        if len(positions) > 1 or positions[0] not in self._lost_once or self._stop_signal():
-            self._lost_once.update(positions)
-            self._waiting.extendleft(reversed(positions))
+        if len(positions) > 1 or positions[0] not in request.lost_once or self._stop_signal():
+            request.lost_once.update(positions)
+            request.waiting.extendleft(reversed(positions))
         else:
             message = (
                 f"The worker process died twice on this task ({reply.death}). It may need more "
                 "memory: try fewer workers."
             )
-            self._deliver(positions, [Failure(message)])
+            request.deliver(positions, [Failure(message)])
 
     def _wind_down(self) -> None:
         """Keep what the workers have finished, then stop."""
@@ -110,5 +130,5 @@ class Dispatcher:
         self._pool.interrupt(128 + self._stop_signal())
         deadline = time.monotonic() + _GRACE_SECONDS
         while self._in_progress and time.monotonic() < deadline:
-            self._receive_reply()
+            self._receive_reply(_POLL_SECONDS)
         raise stop

@@ -4,8 +4,10 @@ A task's seed comes from the job's seed and the task's key, and nothing else pas
 so no result depends on the number of workers, the order of work or a restart.
 """
 
+import copy
 import functools
 import hashlib
+import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, nullcontext
@@ -21,6 +23,8 @@ from lunfit_hpc.parallel.journal import Journal, decode, encode
 from lunfit_hpc.parallel.launcher import launched_ranks
 from lunfit_hpc.parallel.pools import Pool, ProcessPool, SerialPool
 from lunfit_hpc.parallel.progress import progress, say
+from lunfit_hpc.parallel.request import Request, Runner, SharedFunction
+from lunfit_hpc.parallel.staged import StagedTasks
 from lunfit_hpc.parallel.worker import Failure
 
 
@@ -30,11 +34,14 @@ class Task:
 
     `key` is its identity, the same in every run. `inputs` maps the name of each thing that its
     value depends on to a fingerprint (`core.digests`); a change in any has it done again.
+
+    A `staged` task hands out tasks of its own, and is not sent to a worker: see `Farm.run`.
     """
 
     key: str
     payload: Any = None
     inputs: Mapping[str, str] = field(default_factory=dict)
+    staged: bool = False
 
 
 @dataclass(frozen=True)
@@ -103,6 +110,8 @@ class Farm:
             else:
                 self.pool = ProcessPool(self._workers) if self._workers > 1 else SerialPool()
             stack.callback(self.pool.release)
+            self._dispatcher = Dispatcher(self.pool)
+            self._runner: Runner = self._dispatcher
             stack.enter_context(stopping.interruptible())
             stopping.check()
             self._stack = stack.pop_all()
@@ -122,6 +131,7 @@ class Farm:
         seed: int,
         label: str,
         intact: Callable[[Task, Any], bool] | None = None,
+        stages: Callable[[Any, "Farm"], Any] | None = None,
     ) -> Outcomes:
         """Call `work(payload, seed)` for each task that the journal does not hold as done.
 
@@ -141,6 +151,10 @@ class Farm:
             What the tasks are, such as `"sources"`. A journal holds one kind.
         intact
             Given a task and its stored value, says whether the files that it wrote are still good.
+        stages
+            Called as `stages(payload, farm)`, in place of `work`, for each task that is `staged`.
+            It runs in this process, in a thread of its own, and must leave all long work to that
+            farm's `run`, `map` and `call`. Those of all staged tasks share the workers.
         """
         if len({task.key for task in tasks}) < len(tasks):
             raise ValueError("Two tasks have the same key.")
@@ -154,24 +168,36 @@ class Farm:
                 + (f", {resumed:,} already done" if resumed else "")
             )
 
-            def save(positions: list[int], results: list[Any]) -> None:
+            def save(indices: list[int], positions: list[int], results: list[Any]) -> None:
                 for place, result in enumerate(results):
                     if isinstance(result, Failure):
-                        task = tasks[todo[positions[place]]]
+                        task = tasks[indices[positions[place]]]
                         failures.append(task.key)
                         cause = {"error": result.message, "traceback": result.traceback}
                         results[place] = encode(task.key, {**task.inputs, **common}, **cause)
                 for position, offset in zip(positions, opened.add(results), strict=True):
-                    offsets[todo[position]] = offset
+                    offsets[indices[position]] = offset
                 advance(len(results))
 
-            # Tuples pickle several times faster than dataclasses.
-            items = [(tasks[i].key, tasks[i].payload, tasks[i].inputs) for i in todo]
-            dispatcher = Dispatcher(self.pool, functools.partial(_perform, work, seed, common))
+            plain = [index for index in todo if not tasks[index].staged]
+            staged = [index for index in todo if tasks[index].staged]
+            request = Request(
+                SharedFunction(functools.partial(_perform, work, seed, common)),
+                # Tuples pickle several times faster than dataclasses.
+                [(tasks[i].key, tasks[i].payload, tasks[i].inputs) for i in plain],
+                functools.partial(save, plain),
+            )
+            works = [
+                functools.partial(self._perform_staged, stages, tasks[i], common) for i in staged
+            ]
             silent = nullcontext(lambda count: None)
             try:
                 with silent if self._quiet else progress(label, resumed, len(tasks)) as advance:
-                    dispatcher.run(items, save)
+                    if staged:
+                        beside = StagedTasks(works, functools.partial(save, staged))
+                        self._dispatcher.run(request, beside)
+                    else:
+                        self._runner.run(request)
             except stopping.Stopped:
                 done = sum(map(bool, offsets)) - len(failures)
                 self._say(
@@ -181,9 +207,40 @@ class Farm:
                 raise
         return Outcomes(journal, tasks, offsets, resumed, len(failures))
 
-    def map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """`function` of each item, in order, with nothing saved. The first failure is raised."""
-        return gather(Dispatcher(self.pool, function), items)
+    def map(
+        self, function: Callable[[Any], Any] | SharedFunction, items: Sequence[Any]
+    ) -> list[Any]:
+        """`function` of each item, in order, with nothing saved. The first failure is raised.
+
+        A `SharedFunction` stays with the workers from one call to the next.
+        """
+        shared = function if isinstance(function, SharedFunction) else SharedFunction(function)
+        found: dict[int, Any] = {}
+        self._runner.run(
+            Request(shared, items, lambda *arrived: found.update(zip(*arrived, strict=True)))
+        )
+        results = [found[position] for position in range(len(items))]
+        for result in results:
+            if isinstance(result, Failure):
+                raise result.exception()
+        return results
+
+    def call(self, *calls: Callable[[], Any]) -> list[Any]:
+        """What each call returns, such as a `functools.partial`. They run side by side."""
+        return self.map(operator.call, calls)
+
+    def _perform_staged(
+        self,
+        stages: Callable[[Any, "Farm"], Any] | None,
+        task: Task,
+        common: Mapping[str, str],
+        runner: Runner,
+    ) -> bytes:
+        """Take a staged task through its stages, and return its line of the journal."""
+        assert stages is not None and self._runner is self._dispatcher, "they cannot be nested"
+        farm = copy.copy(self)
+        farm._runner, farm._quiet = runner, True
+        return encode(task.key, {**task.inputs, **common}, value=stages(task.payload, farm))
 
     def _resume(
         self,
@@ -218,17 +275,6 @@ class Farm:
     def _say(self, message: str) -> None:
         if not self._quiet:
             say(message)
-
-
-def gather(dispatcher: Dispatcher, items: Sequence[Any]) -> list[Any]:
-    """The dispatcher's result for each item, in order. The first failure is raised."""
-    found: dict[int, Any] = {}
-    dispatcher.run(items, lambda *arrived: found.update(zip(*arrived, strict=True)))
-    results = [found[position] for position in range(len(items))]
-    for result in results:
-        if isinstance(result, Failure):
-            raise InputError(result.message) if result.bad_input else RuntimeError(result.traceback)
-    return results
 
 
 def _perform(

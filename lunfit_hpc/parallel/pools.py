@@ -34,6 +34,9 @@ class Pool(ABC):
     def collect(self, timeout: float) -> tuple[int, Reply] | None:
         """A worker and its reply, or None if none comes within `timeout` seconds."""
 
+    def start(self) -> None:  # noqa: B027
+        """Start all the workers now, as this process is about to start threads."""
+
     def interrupt(self, status: int) -> None:  # noqa: B027
         """Cut short what is running, if possible. The program is about to exit with `status`."""
 
@@ -78,7 +81,11 @@ class ProcessPool(Pool):
     def idle(self) -> list[int]:
         return sorted(set(range(self.size)) - set(self._busy.values()))
 
-    def submit(self, worker: int, chunk: Chunk) -> None:
+    def start(self) -> None:
+        for worker in range(self.size):
+            self._pipe_to(worker)
+
+    def _pipe_to(self, worker: int) -> Connection:
         if worker not in self._children:
             context: Any = multiprocessing.get_context("fork" if _can_fork() else "spawn")
             ours, theirs = context.Pipe()
@@ -87,7 +94,10 @@ class ProcessPool(Pool):
                 process.start()
             theirs.close()
             self._children[worker] = process, ours
-        pipe = self._children[worker][1]
+        return self._children[worker][1]
+
+    def submit(self, worker: int, chunk: Chunk) -> None:
+        pipe = self._pipe_to(worker)
         self._busy[pipe] = worker
         with suppress(OSError):  # it has died, which `collect` reports
             pipe.send(chunk)

@@ -31,9 +31,23 @@ class Failure:
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
+        if isinstance(error, TaskError):
+            return error.failure
         bad_input = isinstance(error, InputError)
         message = str(error) if bad_input else f"{type(error).__name__}: {error}"
         return cls(message, "".join(traceback.format_exception(error)), bad_input)
+
+    def exception(self) -> Exception:
+        """What to raise in the code that asked for the task."""
+        return InputError(self.message) if self.bad_input else TaskError(self)
+
+
+class TaskError(RuntimeError):
+    """A task failed on a worker, for a reason other than bad input."""
+
+    def __init__(self, failure: Failure) -> None:
+        super().__init__(failure.traceback or failure.message)
+        self.failure = failure
 
 
 @dataclass(frozen=True)

@@ -19,10 +19,10 @@ from lunfit_hpc.core.digests import digest, file_digest
 from lunfit_hpc.engines.target import Target
 from lunfit_hpc.engines.walks import NewPoints, Walk, WalkRunner
 from lunfit_hpc.parallel import stopping
-from lunfit_hpc.parallel.dispatch import Dispatcher
-from lunfit_hpc.parallel.farm import Farm, changed_names, gather
+from lunfit_hpc.parallel.farm import Farm, changed_names
 from lunfit_hpc.parallel.journal import Journal, encode
 from lunfit_hpc.parallel.progress import say
+from lunfit_hpc.parallel.request import SharedFunction
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.workflow.fingerprints import fingerprints
 from lunfit_hpc.workflow.fit import check_options, fit_file
@@ -68,7 +68,7 @@ class _PooledRunner(WalkRunner):
 
     def start(self, target: Target) -> None:
         super().start(target)
-        self._dispatcher: Dispatcher | None = None
+        self._function: SharedFunction | None = None
         self._runs[target.name] += 1
 
     def advance(self, walk: Walk) -> NewPoints:
@@ -111,9 +111,9 @@ class _PooledRunner(WalkRunner):
         parts = min(self._farm.pool.size, walk.walkers // _WALKERS_PER_PART)
         if parts <= 1:
             return super().advance(walk)
-        if self._dispatcher is None:
-            self._dispatcher = Dispatcher(self._farm.pool, functools.partial(_part, self._target))
-        batches = gather(self._dispatcher, [(walk, part, parts) for part in range(parts)])
+        if self._function is None:
+            self._function = SharedFunction(functools.partial(_part, self._target))
+        batches = self._farm.map(self._function, [(walk, part, parts) for part in range(parts)])
         return NewPoints(
             np.concatenate([batch.x for batch in batches]),
             np.concatenate([batch.log_likelihood for batch in batches]),

@@ -1,0 +1,43 @@
+"""What the dispatcher is asked to do: apply one function to some items."""
+
+import math
+import pickle
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+Deliver = Callable[[list[int], list[Any]], None]
+
+
+class SharedFunction:
+    """A function and its data, pickled once. A worker that holds it is not sent it again."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self.pickled = pickle.dumps(function)
+        self.seconds_per_item = math.inf  # as last measured
+
+
+class Request:
+    """A function, its items, and how far the work on them has come.
+
+    `deliver(positions, results)` is called in the dispatcher's thread as results arrive, in any
+    order. While none arrives it may be called with empty lists, to keep a display up to date.
+    """
+
+    def __init__(self, function: SharedFunction, items: Sequence[Any], deliver: Deliver) -> None:
+        self.function, self.items, self._deliver = function, items, deliver
+        self.waiting = deque(range(len(items)))  # the positions in `items` that no worker holds
+        self.lost_once: set[int] = set()  # the positions that a worker held when it died
+        self.n_unfinished = len(items)
+
+    def deliver(self, positions: list[int], results: list[Any]) -> None:
+        """Hand on the results of these items."""
+        self._deliver(positions, results)
+        self.n_unfinished -= len(positions)
+
+
+class Runner(Protocol):
+    """Whatever sees a request through: the dispatcher, or a staged task's link to it."""
+
+    def run(self, request: Request) -> None:
+        """Return once every item has its result."""
