@@ -7,8 +7,8 @@ import click
 from lunfit_hpc.cli import common
 from lunfit_hpc.cli.options import only_flags
 from lunfit_hpc.cli.outputs import FILE, deliver, plots_flag, refuse_overwriting
-from lunfit_hpc.cli.raw_flags import reading_flags
-from lunfit_hpc.raw.options import RawOptions
+from lunfit_hpc.cli.raw_flags import nulling_flags, reading_flags
+from lunfit_hpc.raw.options import NullingOptions, RawOptions
 from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
 
 
@@ -26,19 +26,10 @@ from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
 @plots_flag
 @common.figure_format_flag
 @common.json_flag
-@click.option("--per-observation", is_flag=True, help="Also fit each observation alone.")
-@click.option(
-    "--emission",
-    type=click.Choice(["gaussian", "lognormal"], case_sensitive=False),
-    multiple=True,
-    default=("gaussian", "lognormal"),
-    help="The mixture's pulse energies.  [default: both, weighted by their evidence]",
-)
+@nulling_flags
 @click.option("--source", metavar="NAME", help="The source's name. Default: the file's.")
 @common.workers_flag
 @common.seed_flag
-@click.option("--on-column", metavar="NAME_OR_NUMBER", help="The on-pulse energy.  [default: on]")
-@click.option("--off-column", metavar="NAME_OR_NUMBER", help="The off-pulse one.  [default: off]")
 @only_flags(("period", *TABLE_OPTIONS))
 @reading_flags
 def command(
@@ -47,13 +38,10 @@ def command(
     plots: Path | None,
     plot_format: str,
     as_json: bool,
-    per_observation: bool,
-    emission: tuple[str, ...],
+    nulling: NullingOptions,
     source: str | None,
     workers: int,
     seed: int,
-    on_column: str | None,
-    off_column: str | None,
     options: FitOptions,
     raw: RawOptions,
 ) -> None:
@@ -77,14 +65,11 @@ def command(
     result = fit_nulling(
         files,
         period=options.period,
-        emission=emission,
-        per_observation=per_observation,
-        on_column=on_column,
-        off_column=off_column,
         hints=options.hints,
         source=source,
         workers=workers,
         seed=seed,
+        **vars(nulling),
         **vars(raw),
     )
     deliver(result, as_json=as_json, plots=plots, plot_format=plot_format)

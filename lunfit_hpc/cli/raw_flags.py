@@ -11,10 +11,10 @@ import click
 from lunfit_hpc.cli.common import figure_format_flag, json_flag
 from lunfit_hpc.cli.outputs import FILE, FOLDER, plots_flag
 from lunfit_hpc.cli.raw_output import Output
-from lunfit_hpc.core.options import flag
+from lunfit_hpc.core.options import Option, flag, options_of
 from lunfit_hpc.raw.options import (
-    MASK_ORDERS,
     InjectionOptions,
+    NullingOptions,
     OwnPipeline,
     RawOptions,
     SimulationOptions,
@@ -22,27 +22,6 @@ from lunfit_hpc.raw.options import (
 )
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
-
-
-class _NumberList(click.ParamType):
-    """Numbers with commas between them, or LOW:HIGH:COUNT in equal ratios."""
-
-    name = "grid"
-
-    def convert(self, value: Any, param: Any, ctx: Any) -> tuple[float, ...]:
-        if isinstance(value, tuple):
-            return value
-        try:
-            if ":" not in value:
-                return tuple(sorted({float(word) for word in value.split(",")}))
-            low, high, count = value.split(":")
-            ratio, steps = float(high) / float(low), int(count) - 1
-            if not (float(low) > 0 and ratio > 1 and 0 < steps < 10_000):
-                raise ValueError(value)
-            values = (float(low) * ratio ** (step / steps) for step in range(steps + 1))
-            return tuple(sorted({float(f"{value:.4g}") for value in values}))
-        except (ValueError, ZeroDivisionError):
-            self.fail(f"{value!r} is not a number, a list like 2,4,8 or a range like 1:10:20.")
 
 
 def _gathered(name: str, record: Any, *options: _Decorator, prefix: str = "") -> _Decorator:
@@ -66,74 +45,39 @@ def _gathered(name: str, record: Any, *options: _Decorator, prefix: str = "") ->
     return decorate
 
 
-_READING = (
-    click.option("--dm", type=float, help="The source's DM. Not needed for .dat or .tim."),
-    click.option(
-        "--mask",
-        "masks",
-        multiple=True,
-        metavar="FILE",
-        help="An rfifind .mask or a list of channels; repeatable. {stem} in the name stands for "
-        "each observation's own.",
-    ),
-    click.option(
-        "--mask-order",
-        type=click.Choice(MASK_ORDERS),
-        help="How a list counts channels. PRESTO's lists are lowest-first.",
-    ),
-    click.option(
-        "--auto-mask/--no-auto-mask", default=True, help="Also mask channels that stand out (on)."
-    ),
-    click.option(
-        "--zero-dm-filter/--no-zero-dm-filter",
-        "--guard/--no-guard",
-        "zero_dm_filter",
-        default=True,
-        help="Blank bursts of undispersed interference (on).",
-    ),
-    click.option("--start", type=float, default=0.0, help="Use the data from this second on."),
-    click.option("--end", type=float, help="Use them up to this second; negative: from the end."),
-    click.option("--downsample", type=int, help="Spectra per sample.  [default: nearest 1 ms]"),
-)
-_SEARCHING = (
-    click.option(
-        "--search-threshold",
-        default=RawOptions.search_threshold,
-        show_default=True,
-        help="Lowest boxcar S/N of an event.",
-    ),
-    click.option(
-        "--max-boxcar-ms",
-        default=RawOptions.max_boxcar_ms,
-        show_default=True,
-        help="Widest boxcar; about 2.8 times the Gaussian σ of the widest pulse.",
-    ),
-)
+def declared_flags(record: Any, *names: str) -> list[_Decorator]:
+    """A flag for each option that the dataclass `record` declares, or for those named."""
+    options = options_of(record)
+    return [_flag(name, options[name], getattr(record, name)) for name in names or options]
 
-reading_flags = _gathered("raw", RawOptions, *_READING)
-search_flags = _gathered("raw", RawOptions, *_READING, *_SEARCHING)
-injection_flags = _gathered(
-    "grid",
-    InjectionOptions,
-    click.option(
-        "--width-ms",
-        "widths_ms",
-        type=_NumberList(),
-        default=(),
-        help="Gaussian σ to inject: 10, a list 2,5,10 or LOW:HIGH:COUNT.  [default: the mean of "
-        "the source's pulses]",
-    ),
-    click.option(
-        "--snr",
-        "levels",
-        type=_NumberList(),
-        default=(),
-        help="S/N to inject: a list or LOW:HIGH:COUNT.  [default: find and cover the turn-on]",
-    ),
-    click.option(
-        "--count", type=int, help="Injections in all.  [default: 20000; fewer for little data]"
-    ),
-)
+
+def _flag(name: str, option: Option, default: Any) -> _Decorator:
+    spellings = [flag(each) for each in (option.name, option.alias) if each]
+    if option.kind == "switch":
+        pairs = [f"{each}/--no-{each[2:]}" if default else each for each in spellings]
+        return click.option(*pairs, name, is_flag=True, default=default, help=option.help)
+
+    def read(ctx: click.Context, param: click.Parameter, value: Any) -> Any:
+        return default if value in (None, ()) else option.read(value)
+
+    shown = f"  [default: {default:g}]" if default and isinstance(default, float) else ""
+    return click.option(
+        *spellings,
+        name,
+        type=click.Choice(option.choices, case_sensitive=False) if option.choices else str,
+        metavar=option.metavar or None,
+        multiple=option.kind == "repeatable",
+        callback=read,
+        help=option.help + shown,
+    )
+
+
+_RAW = list(options_of(RawOptions))
+_READING = _RAW[: _RAW.index("search_threshold")]
+reading_flags = _gathered("raw", RawOptions, *declared_flags(RawOptions, *_READING))
+search_flags = _gathered("raw", RawOptions, *declared_flags(RawOptions))
+injection_flags = _gathered("grid", InjectionOptions, *declared_flags(InjectionOptions))
+nulling_flags = _gathered("nulling", NullingOptions, *declared_flags(NullingOptions))
 _CANDIDATES = (
     click.option(
         "--dm-tolerance",

@@ -1,13 +1,19 @@
 """How raw data are read and searched, and what is injected. Nothing heavy is imported here."""
 
 import math
+import os
+import re
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
+from lunfit_hpc.core import parsing
 from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.options import option, switch
 
 MASK_ORDERS = ("file", "lowest-first")
+EMISSION_FORMS = ("gaussian", "lognormal")
 
 
 def require_positive(flag: str, *values: float | None) -> None:
@@ -17,20 +23,76 @@ def require_positive(flag: str, *values: float | None) -> None:
             raise InputError(f"{flag} is {value:g}. Give a number above 0.")
 
 
+def _masks(value: Any) -> tuple[str, ...]:
+    """Files or lists of channels. Several in one text have `;` or `|` between them."""
+    if isinstance(value, str):
+        return tuple(part.strip() for part in re.split("[;|]", value) if part.strip())
+    if isinstance(value, os.PathLike) or not isinstance(value, Iterable):
+        return (str(value),)
+    return tuple(map(str, value))
+
+
+def number_grid(value: Any) -> tuple[float, ...]:
+    """One number or several, or LOW:HIGH:COUNT in equal ratios."""
+    try:
+        if not isinstance(value, str):
+            numbers = value if isinstance(value, Iterable) else [value]
+        elif ":" not in value:
+            numbers = re.split(r"\s*[,;|\s]\s*", value.strip())
+        else:
+            low, high, count = value.split(":")
+            ratio, steps = float(high) / float(low), int(count) - 1
+            if not (float(low) > 0 and ratio > 1 and 0 < steps < 10_000):
+                raise ValueError(value)
+            numbers = [f"{float(low) * ratio ** (step / steps):.4g}" for step in range(steps + 1)]
+        return tuple(sorted(set(map(float, numbers))))
+    except (ValueError, ZeroDivisionError):
+        raise ValueError("give a number, a list like 2,4,8 or a range like 1:10:20") from None
+
+
+def _emission_forms(value: Any) -> tuple[str, ...]:
+    words = re.split(r"[,;|\s]+", value.strip()) if isinstance(value, str) else value
+    return tuple(map(parsing.one_of(*EMISSION_FORMS), words))
+
+
 @dataclass(frozen=True)
 class RawOptions:
     """How files are read and searched. Real and injected pulses must get the same options."""
 
-    dm: float | None = None  # pc cm⁻³; may be left out for data that are already dedispersed
-    masks: tuple[str, ...] = ()  # files or channel lists; "{stem}" stands for the observation
-    mask_order: str | None = None  # how lists count channels, one of MASK_ORDERS
-    auto_mask: bool = True
-    zero_dm_filter: bool = True  # blank bursts of undispersed interference
-    start: float = 0.0  # s from the file's start
-    end: float | None = None  # s from the file's start, or before its end if negative
-    downsample: int | None = None  # None: the factor that comes nearest to 1 ms
-    search_threshold: float = 6.0
-    max_boxcar_ms: float = 130.0
+    dm: float | None = option(
+        parsing.number, "DM", "The source's DM, in pc cm⁻³. Not needed for .dat or .tim."
+    )
+    masks: tuple[str, ...] = option(
+        _masks,
+        "FILE",
+        "An rfifind .mask or a list of channels; repeatable. {stem} in the name stands for each "
+        "observation's own.",
+        (),
+        name="mask",
+    )
+    mask_order: str | None = option(
+        parsing.one_of(*MASK_ORDERS),
+        "",
+        "How a list counts channels. PRESTO's lists are lowest-first.",
+        choices=MASK_ORDERS,
+    )
+    auto_mask: bool = switch("Also mask channels that stand out (on).", True)
+    zero_dm_filter: bool = switch("Blank bursts of undispersed interference (on).", True, "guard")
+    start: float = option(parsing.number, "S", "Use the data from this second on.", 0.0)
+    end: float | None = option(
+        parsing.number, "S", "Use them up to this second; negative: from the end."
+    )
+    downsample: int | None = option(
+        parsing.count, "K", "Spectra per sample.  [default: nearest 1 ms]"
+    )
+    # The fields from here on concern the search, which `lunfit nulling` does not make.
+    search_threshold: float = option(parsing.number, "SNR", "Lowest boxcar S/N of an event.", 6.0)
+    max_boxcar_ms: float = option(
+        parsing.number,
+        "MS",
+        "Widest boxcar; about 2.8 times the Gaussian σ of the widest pulse.",
+        130.0,
+    )
 
     def __post_init__(self) -> None:
         for flag, value in (("--dm", self.dm), ("--start", self.start)):
@@ -58,9 +120,26 @@ class RawOptions:
 class InjectionOptions:
     """The grid of a campaign: `count` pulses shared evenly among all widths and levels."""
 
-    widths_ms: tuple[float, ...] = ()  # Gaussian σ; empty for the mean of the source's pulses
-    levels: tuple[float, ...] = ()  # S/N; empty to find the turn-on and cover it
-    count: int | None = None  # None: 20,000, or fewer for little data
+    widths_ms: tuple[float, ...] = option(
+        number_grid,
+        "GRID",
+        "Gaussian σ to inject: 10, a list 2,5,10 or LOW:HIGH:COUNT.  [default: the mean of the "
+        "source's pulses]",
+        (),
+        kind="value",
+        name="width_ms",
+    )
+    levels: tuple[float, ...] = option(
+        number_grid,
+        "GRID",
+        "S/N to inject: a list or LOW:HIGH:COUNT.  [default: find and cover the turn-on]",
+        (),
+        kind="value",
+        name="snr",
+    )
+    count: int | None = option(
+        parsing.count, "N", "Injections in all.  [default: 20000; fewer for little data]"
+    )
 
     def __post_init__(self) -> None:
         require_positive("--width-ms", *self.widths_ms)
@@ -72,6 +151,27 @@ class InjectionOptions:
                 f"--count is {self.count}, but the grid has {cells} points. Raise it, or give "
                 "fewer levels and widths."
             )
+
+
+@dataclass(frozen=True)
+class NullingOptions:
+    """What `lunfit nulling` is told, beyond the period and how to read its files."""
+
+    per_observation: bool = switch("Also fit each observation alone.")
+    emission: tuple[str, ...] = option(
+        _emission_forms,
+        "",
+        "The mixture's pulse energies.  [default: both, weighted by their evidence]",
+        EMISSION_FORMS,
+        kind="repeatable",
+        choices=EMISSION_FORMS,
+    )
+    on_column: str | None = option(
+        parsing.text, "NAME_OR_NUMBER", "The on-pulse energy.  [default: on]"
+    )
+    off_column: str | None = option(
+        parsing.text, "NAME_OR_NUMBER", "The off-pulse one.  [default: off]"
+    )
 
 
 @dataclass(frozen=True)
