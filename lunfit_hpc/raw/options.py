@@ -47,7 +47,7 @@ def number_grid(value: Any) -> tuple[float, ...]:
             numbers = [f"{float(low) * ratio ** (step / steps):.4g}" for step in range(steps + 1)]
         return tuple(sorted(set(map(float, numbers))))
     except (ValueError, ZeroDivisionError):
-        raise ValueError("give a number, a list like 2,4,8 or a range like 1:10:20") from None
+        raise ValueError("it is not a number, a list like 2,4,8 or a range like 1:10:20") from None
 
 
 def _emission_forms(value: Any) -> tuple[str, ...]:
