@@ -1,5 +1,6 @@
 """The stage of a run that measures every rotation, and the estimate that comes from it."""
 
+import functools
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -27,13 +28,15 @@ class RotationCount:
     unusable: str | None  # why they give no estimate
 
     @classmethod
-    def of(cls, search: SearchResult, raw: RawOptions, farm: Farm, seed: int) -> "RotationCount":
+    def of(
+        cls, search: SearchResult, raw: RawOptions, farm: Farm, work: Path, seed: int
+    ) -> "RotationCount":
         """Measure and fit the rotations. The search's events are given their phases."""
         assert search.period is not None
         names = [one.name for one in search.observations]
         try:
-            energies = measure_rotations(names, raw, search.period, farm, seed)
-            fit = fit_rotations(energies, seed)
+            energies = measure_rotations(names, raw, search.period, farm, seed, work)
+            [fit] = farm.call(functools.partial(fit_rotations, energies, seed))
         except InputError as error:
             return cls(None, None, str(error))
         folds = dict(zip(energies.names, energies.folds, strict=True))

@@ -1,15 +1,17 @@
 """Measuring every rotation of raw observations.
 
 The farm's workers dedisperse the segments, which is the only reading of the files. The series go
-to a scratch file, from which they are folded and measured a stretch at a time.
+to scratch files, from which they are folded and measured a stretch at a time.
 """
 
+import bisect
+import functools
+import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
-from typing import IO
 
 import numpy as np
 
@@ -37,27 +39,38 @@ _CLEAR_PROFILE_SNR = 7.0  # noise alone does not reach this, at any phase or wid
 
 
 class _Scratch:
-    """Dedispersed series in one file. A sample is its value, and its noise beside the least."""
+    """An observation's dedispersed series, in a file for each segment.
 
-    def __init__(self, file: IO[bytes]) -> None:
-        self._file, self.length = file, 0
+    A sample is its value, and its noise beside the least.
+    """
 
-    def append(self, samples: np.ndarray) -> None:
-        self._file.seek(self.length * 8)
-        self._file.write(samples.data)
-        self.length += len(samples)
+    def __init__(self, metadata: Metadata, stem: Path) -> None:
+        self.metadata, self._edges = metadata, (metadata.edges - metadata.edges[0]).tolist()
+        self.paths = [Path(f"{stem}-{index}.f32") for index in range(len(self._edges) - 1)]
 
     def read(self, first: int, last: int) -> np.ndarray:
-        self._file.seek(first * 8)
-        return np.frombuffer(self._file.read((last - first) * 8), np.float32).reshape(-1, 2)
+        parts = [np.empty(0, np.float32)]
+        for index in range(bisect.bisect_right(self._edges, first) - 1, len(self.paths)):
+            start, end = self._edges[index : index + 2]
+            if start >= last:
+                break
+            low, high = max(first, start) - start, min(last, end) - start
+            parts.append(np.fromfile(self.paths[index], np.float32, 2 * (high - low), "", 8 * low))
+        return np.concatenate(parts).reshape(-1, 2)
 
 
 def measure_rotations(
-    paths: Sequence[str | Path], raw: RawOptions, period: float, farm: Farm, seed: int = SEED
+    paths: Sequence[str | Path],
+    raw: RawOptions,
+    period: float,
+    farm: Farm,
+    seed: int = SEED,
+    work: Path | None = None,
 ) -> RotationEnergies:
     """The energy of every rotation, folding each observation near `period` seconds.
 
-    An observation that cannot be folded is left out, with the warning `observation_failed`.
+    An observation that cannot be folded is left out, with the warning `observation_failed`. Given
+    `work`, a folder that all workers see, they keep the series there and do the folding too.
     """
     require_positive("--period", period)
     all_metadata, failed = read_all_metadata([str(path) for path in paths], raw, farm)
@@ -67,33 +80,59 @@ def measure_rotations(
             require_foldable(length, period / metadata.clock.step, metadata.name)
         except InputError as error:
             failed[metadata.name] = str(error)
-    with tempfile.TemporaryFile() as file:
-        scratch, offsets = _Scratch(file), dict[str, int]()
-        for metadata, samples in _segments([m for m in all_metadata if m.name not in failed], farm):
-            if isinstance(samples, str):
-                failed.setdefault(metadata.name, samples)
-            else:
-                offsets.setdefault(metadata.name, scratch.length)
-                scratch.append(samples)
-        usable = [metadata for metadata in all_metadata if metadata.name not in failed]
-        require_some(usable, failed)
-        all_series = [_series(each, period, scratch, offsets[each.name]) for each in usable]
-        energies = series_energies(all_series, seed)
-        windows, weak = _windows(all_series, [offsets[each.name] for each in usable], scratch)
+    folder = work / "series" if work else Path(tempfile.mkdtemp())
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        scratches = [
+            _Scratch(metadata, folder / str(number))
+            for number, metadata in enumerate(all_metadata)
+            if metadata.name not in failed
+        ]
+        failed |= _dedisperse(scratches, farm, shared=work is not None)
+        scratches = [each for each in scratches if each.metadata.name not in failed]
+        require_some(scratches, failed)
+        fold = functools.partial(_fold, scratches, period, seed)
+        energies, windows, weak = farm.call(fold)[0] if work else fold()
+    finally:
+        shutil.rmtree(folder, ignore_errors=True)
+    usable = [each.metadata for each in scratches]
     notices = [Notice("observation_failed", cause) for cause in failed.values()]
     notices += [notice for metadata in usable for notice in metadata.warnings]
     return replace(energies, windows=windows, warnings=(*notices, *energies.warnings, *weak))
 
 
-def _segments(
-    all_metadata: Sequence[Metadata], farm: Farm
-) -> Iterator[tuple[Metadata, np.ndarray | str]]:
-    """The samples of each segment in order, or the reason that it could not be read."""
-    items = [(each, index) for each in all_metadata for index in range(len(each.edges) - 1)]
-    for first in range(0, len(items), _SEGMENTS_AT_ONCE):
-        some = items[first : first + _SEGMENTS_AT_ONCE]
-        results = farm.map(_dedispersed, [(each.files, index) for each, index in some])
-        yield from zip((each for each, _ in some), results, strict=True)
+def _dedisperse(scratches: Sequence[_Scratch], farm: Farm, *, shared: bool) -> dict[str, str]:
+    """Fill the scratch files. Returns the first error of each observation that had one.
+
+    Unless the workers see the files (`shared`), they send the samples here to be written.
+    """
+    items = [
+        (each.metadata.files, index, path)
+        for each in scratches
+        for index, path in enumerate(each.paths)
+    ]
+    errors = farm.map(_dedispersed_and_saved, items) if shared else []
+    while len(errors) < len(items):
+        some = items[len(errors) : len(errors) + _SEGMENTS_AT_ONCE]
+        results = farm.map(_dedispersed, [item[:2] for item in some])
+        errors += [_saved(result, item[2]) for result, item in zip(results, some, strict=True)]
+    failed: dict[str, str] = {}
+    for (files, _, _), error in zip(items, errors, strict=True):
+        if error:
+            failed.setdefault(files.name, error)
+    return failed
+
+
+def _dedispersed_and_saved(item: tuple[ObservationFiles, int, Path]) -> str | None:
+    return _saved(_dedispersed(item[:2]), item[2])
+
+
+def _saved(samples: np.ndarray | str, path: Path) -> str | None:
+    """Write a segment's samples; or pass on the reason that it could not be read."""
+    if isinstance(samples, str):
+        return samples
+    path.write_bytes(samples.data)
+    return None
 
 
 def _dedispersed(item: tuple[ObservationFiles, int]) -> np.ndarray | str:
@@ -109,27 +148,35 @@ def _dedispersed(item: tuple[ObservationFiles, int]) -> np.ndarray | str:
     return samples
 
 
-def _series(metadata: Metadata, period: float, scratch: _Scratch, offset: int) -> Series:
+def _fold(
+    scratches: Sequence[_Scratch], period: float, seed: int
+) -> tuple[RotationEnergies, WindowEnergies | None, list[Notice]]:
+    all_series = [_series(scratch, period) for scratch in scratches]
+    return series_energies(all_series, seed), *_windows(all_series, scratches)
+
+
+def _series(scratch: _Scratch, period: float) -> Series:
     def read(first: int, last: int) -> np.ndarray:
         # Where part of the band is masked, a sample is scaled to the same noise as the others.
-        values, noise = scratch.read(offset + first, offset + last).T
+        values, noise = scratch.read(first, last).T
         return values / noise
 
+    metadata = scratch.metadata
     clock, (first, last) = metadata.clock, metadata.edges[[0, -1]].tolist()
     start = clock.time_of(first - 0.5)
     return Series(metadata.label, read, last - first, period / clock.step, start, clock.step)
 
 
 def _windows(
-    all_series: Sequence[Series], offsets: Sequence[int], scratch: _Scratch
+    all_series: Sequence[Series], scratches: Sequence[_Scratch]
 ) -> tuple[WindowEnergies | None, list[Notice]]:
     """The plain window sums at the period given, and a warning if their phase may be wrong."""
     parts, weak = [], {}
-    for series, offset in zip(all_series, offsets, strict=True):
+    for series, scratch in zip(all_series, scratches, strict=True):
         name = np.array([series.name], dtype=object)  # shared, not copied for each rotation
         count = series.length // max(_PIECE, int(200 * series.period))
         count = max(count * (series.length > _LONGEST_WHOLE), 1)
-        edges = np.linspace(offset, offset + series.length, count + 1).astype(int).tolist()
+        edges = np.linspace(0, series.length, count + 1).astype(int).tolist()
         for first, last in pairwise(edges):
             try:
                 folded = on_off(scratch.read(first, last)[:, 0].astype(float), series.period, "")

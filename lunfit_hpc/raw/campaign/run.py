@@ -61,14 +61,14 @@ def run_all_stages(
 
     search = search_observations(names, raw, farm, out / "work", options.period)
     # Before the injections, so that events off the pulse's phase do not set their width.
-    count = RotationCount.of(search, raw, farm, seed) if options.period else None
+    count = RotationCount.of(search, raw, farm, out / "work", seed) if options.period else None
     n_searched = len(search.observations)
     try:
         recovery = Campaign(search, farm, out / "work", seed).run(grid)
     except InputError as error:
         raise InputError(f"{error}{_other_way(count)}") from error
     if count and len(search.observations) < n_searched:
-        count = RotationCount.of(search, raw, farm, seed)
+        count = RotationCount.of(search, raw, farm, out / "work", seed)
     _write_tables(search, recovery, raw, farm, out, plot_format)
 
     first = search.observations[0].metadata
