@@ -49,9 +49,10 @@ class Output:
         if self.plots is not None:
             from lunfit_hpc.plots.raw import gallery_figure
             from lunfit_hpc.plots.style import save_figures
+            from lunfit_hpc.raw.campaign.gallery import gallery
 
-            gallery = gallery_figure(search.gallery(farm))
-            save_figures({"gallery": gallery}, self.plots, self.plot_format)
+            figure = gallery_figure(gallery(search, farm))
+            save_figures({"gallery": figure}, self.plots, self.plot_format)
         if not search.failed:
             shutil.rmtree(self.work, ignore_errors=True)
         summary = search.to_dict()

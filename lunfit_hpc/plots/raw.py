@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
 from lunfit_hpc.plots.style import BLUE, GREY, RED, plain, styled
-from lunfit_hpc.results.cutout import Cutout
+from lunfit_hpc.results.cutout import Cutout, DynamicSpectrum
 
 _COLUMNS = 4  # of the gallery
 _MOST_LEVELS = 48  # more distinct values of S/N than this are binned
@@ -21,27 +21,72 @@ _Table = Mapping[str, np.ndarray]
 
 @styled
 def gallery_figure(cutouts: Sequence[Cutout]) -> Figure:
-    """Each pulse less its baseline, with the fitted Gaussian. Failed fits say why."""
+    """Each pulse with its fitted Gaussian, above its dedispersed dynamic spectrum.
+
+    Events that were left out are red, and say why.
+    """
     columns = max(min(len(cutouts), _COLUMNS), 1)
     rows = max(math.ceil(len(cutouts) / columns), 1)
-    figure = Figure(figsize=(0.8 + 2.4 * columns, 0.6 + 1.7 * rows))
+    has_spectra = any(cutout.spectrum for cutout in cutouts)
+    # In inches. A fixed layout, because fitting one to 40 axes takes longer than drawing them.
+    left, bottom, width, gap, profile, spectrum = 0.75, 0.65, 2.0, 0.5, 0.7, 1.0 * has_spectra
+    pitch = profile + spectrum + 0.8
+    size = np.array([left + columns * (width + gap) - 0.3, bottom + rows * pitch - 0.25])
+    figure = Figure(figsize=tuple(size))
+    figure.set_layout_engine("none")
+
+    def add_axes(x: float, y: float, height: float) -> Axes:
+        axes = figure.add_axes(tuple(np.array([x, y, width, height]) / np.tile(size, 2)))
+        axes.tick_params(labelsize=8)
+        axes.locator_params(nbins=4)
+        return axes
+
     several = len({cutout.observation for cutout in cutouts}) > 1
-    for place, cutout in enumerate(cutouts, 1):
-        axes = figure.add_subplot(rows, columns, place)
-        axes.plot(cutout.milliseconds, cutout.values, color=GREY, lw=0.6, drawstyle="steps-mid")
-        axes.plot(cutout.milliseconds, cutout.model, color=RED if cutout.failure else BLUE, lw=1.5)
-        where = f"{plain(cutout.observation)[-20:]}, " * several + f"{cutout.time:.3f} s"
-        verdict = textwrap.fill(cutout.failure, 40) or (
-            f"S/N {cutout.snr:.1f}, $W$ = {cutout.width_ms:.1f} ms"
-        )
-        axes.set_title(f"{where}\n{verdict}", fontsize=9, color=RED if cutout.failure else "black")
-        axes.tick_params(labelsize=9)
-        axes.margins(x=0)
+    for place, cutout in enumerate(cutouts):
+        row, column = divmod(place, columns)
+        x, y = left + column * (width + gap), bottom + (rows - 1 - row) * pitch
+        above = add_axes(x, y + spectrum, profile)
+        _draw_profile(above, cutout, several)
+        if cutout.spectrum:
+            below = add_axes(x, y, spectrum)
+            _draw_spectrum(below, cutout.spectrum)
+            below.set_xlim(above.get_xlim())
+            above.set_xticks([])
     if not cutouts:
         figure.text(0.5, 0.5, "No pulses", ha="center")
-    figure.supxlabel("Time from the event (ms)", fontsize=11)
-    figure.supylabel(r"Intensity / $\sigma_\mathrm{noise}$", fontsize=11)
+    figure.supxlabel("Time from the event (ms)", fontsize=11, y=0.1 / size[1])
+    label = r"Intensity / $\sigma_\mathrm{noise}$"
+    label = ("MHz;  " if rows == 1 else "Frequency (MHz);  ") * has_spectra + label
+    figure.supylabel(label, fontsize=11, x=0.08 / size[0])
     return figure
+
+
+def _draw_profile(axes: Axes, cutout: Cutout, name_observation: bool) -> None:
+    axes.plot(cutout.milliseconds, cutout.values, color=GREY, lw=0.6, drawstyle="steps-mid")
+    axes.plot(cutout.milliseconds, cutout.model, color=RED if cutout.failure else BLUE, lw=1.5)
+    where = f"{plain(cutout.observation)[-20:]}, " * name_observation + f"{cutout.time:.3f} s"
+    verdict = textwrap.fill(cutout.failure, 36) or (
+        f"S/N {cutout.snr:.1f}, W = {cutout.width_ms:.1f} ms"
+    )
+    axes.set_title(f"{where}\n{verdict}", fontsize=9, color=RED if cutout.failure else "black", y=1)
+    axes.margins(x=0)
+    axes.locator_params("y", nbins=3, prune="lower")
+
+
+def _draw_spectrum(axes: Axes, spectrum: DynamicSpectrum) -> None:
+    # Noise spans the scale unless the event is far brighter, so that a faint pulse shows.
+    top = max(np.percentile(np.nan_to_num(spectrum.snr), 99.5), 3.5)
+    axes.imshow(
+        spectrum.snr,
+        cmap=matplotlib.colormaps["viridis"].with_extremes(bad="white"),
+        vmin=-1.5,
+        vmax=top,
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+        extent=(*spectrum.milliseconds, *spectrum.frequencies),
+    )
+    axes.locator_params("y", prune="upper")
 
 
 @styled

@@ -8,12 +8,14 @@ from scipy.ndimage import median_filter
 from lunfit_hpc.core.constants import MAD_TO_SIGMA
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope.observation import Observation
+from lunfit_hpc.raw.options import RawOptions
 from lunfit_kernels.arrays import Flags, Floats
 from lunfit_kernels.raw.words import Singles
 
 _CHUNKS, _CHUNK_SPECTRA = 64, 64  # 4,096 spectra measure a channel's σ to about 1 %
 _NEIGHBOURS = 33  # channels with which each is compared; few enough to follow the bandpass
 _OUTLIER_SIGMAS = 6  # a bad channel exceeds its neighbours by this much, and by a factor of 2
+_SPARED_FLARE = 2 * _CHUNKS  # times a channel's variance; more would triple its mean power
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +28,7 @@ class Band:
 
 
 def measure_band(
-    observation: Observation, first: int, last: int, masked: Flags, find_bad: bool
+    observation: Observation, first: int, last: int, masked: Flags, options: RawOptions
 ) -> Band:
     """Measure the channels between spectra `first` and `last`.
 
@@ -39,8 +41,10 @@ def measure_band(
     variance = np.where(variance > 0, variance, variances.mean(axis=0))
     alive = np.isfinite(variance) & (variance > 0)
     good = alive & ~masked
-    if find_bad and good.sum() >= 16:
-        good[good] = ~_interference(means[:, good], variances[:, good], variance[good])
+    if options.auto_mask and good.sum() >= 16:
+        # A lone flare is left to the test of bandwidth, which costs no sensitivity.
+        spared = _SPARED_FLARE if options.min_bandwidth else 0
+        good[good] = ~_interference(means[:, good], variances[:, good], variance[good], spared)
     if not good.any():
         raise InputError(
             f"{observation.name}: every channel is masked or constant. Check --mask and the file."
@@ -79,15 +83,22 @@ def _chunk_moments(observation: Observation, first: int, last: int) -> tuple[Flo
     return np.array(means, dtype=float), np.array(variances, dtype=float)
 
 
-def _interference(means: Floats, variances: Floats, typical: Floats) -> Flags:
-    """Channels that stand out from their neighbours in noise, in drift, or by flaring."""
+def _interference(means: Floats, variances: Floats, typical: Floats, spared: float) -> Flags:
+    """Channels that stand out from their neighbours in noise, in drift, or by flaring.
+
+    Each channel's worst chunk is passed over if its power is under `spared` times the usual.
+    """
     # A change that all channels share comes from the sky or the gain, so it is taken out first.
     drifts = (means - means.mean(axis=0)) / np.sqrt(typical)
     drifts -= np.median(drifts, axis=1, keepdims=True)
     flares = variances / typical
     flares /= np.maximum(np.median(flares, axis=1, keepdims=True), 1)
+    powers = flares + (drifts - np.median(drifts, axis=0)) ** 2
+    counted = (powers < powers.max(axis=0)) | (powers >= spared)
+    counted |= counted.sum(axis=0) < _CHUNKS // 2
+    drift = drifts.var(axis=0, where=counted) + 1 / _CHUNK_SPECTRA
     bad = np.zeros(len(typical), dtype=bool)
-    for power in (typical, drifts.var(axis=0) + 1 / _CHUNK_SPECTRA, flares.max(axis=0)):
+    for power in (typical, drift, flares.max(axis=0, where=counted, initial=0)):
         excess = np.log(power) - median_filter(np.log(power), _NEIGHBOURS, mode="mirror")
         bad |= excess > max(_OUTLIER_SIGMAS * MAD_TO_SIGMA * np.median(abs(excess)), np.log(2))
     return bad

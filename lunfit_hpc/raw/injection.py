@@ -9,6 +9,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from lunfit_hpc.io.telescope.observation import Bytes, Observation
 from lunfit_hpc.raw.blocks import BlockReader
 from lunfit_hpc.raw.measurement import BOXCAR_PER_SIGMA, Guess, Window
+from lunfit_hpc.raw.narrow_band import boxcar_span, narrow_band
 from lunfit_hpc.raw.pulses import SegmentResult
 from lunfit_hpc.raw.series import downsampled
 from lunfit_kernels.arrays import Floats, Integers
@@ -124,10 +126,20 @@ class Injector:
         indices = self._firsts[:, None] + np.arange(self._length)
         inside = (indices >= 0) & (indices < len(series.values))
         results = np.full((len(changes), 4), np.nan)
+        guesses: dict[int, Guess] = {}  # of the injections that were found, by row
+        added = []  # to the series' mean over the boxcar of each
         for _, rows in self._copies():
             values, places = series.values.copy(), indices[rows][inside[rows]]
             values[places] += changes[rows][inside[rows]] / np.maximum(series.cells[places], 1)
-            self._recover_copy(values, rows, results)
+            for row, guess in self._recover_copy(values, rows, results):
+                guesses[row], boxcar = guess, slice(*boxcar_span(guess))
+                change = values[boxcar] - series.values[boxcar]
+                added.append(np.nansum(change) / len(change))
+        # All copies at once, so that the data are read only once more.
+        found = list(guesses)
+        narrow = narrow_band(series, list(guesses.values()), results[found, 1], np.array(added))
+        for row in compress(found, narrow):
+            results[row, [0, 2, 3]] = False, np.nan, np.nan
         detected, search_snr, snr, width = results.T
         return {
             "injected_snr": self.snr,
@@ -139,7 +151,10 @@ class Injector:
             "usable": self.usable,
         }
 
-    def _recover_copy(self, values: Floats, rows: Integers, results: Floats) -> None:
+    def _recover_copy(
+        self, values: Floats, rows: Integers, results: Floats
+    ) -> Iterator[tuple[int, Guess]]:
+        """Fill in these rows of `results`, and yield the event of each that was detected."""
         found = SegmentResult.of(self._searched.series, values)
         events, threshold = found.events, found.series.prepared.options.search_threshold
         for row in rows.tolist():
@@ -153,6 +168,7 @@ class Injector:
                 results[row, :2] = False, events.snr[event]
             else:
                 results[row] = True, events.snr[event], fit.snr, fit.width
+                yield row, found.guess(event)
 
 
 @functools.lru_cache(maxsize=1)

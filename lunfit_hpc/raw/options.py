@@ -93,6 +93,12 @@ class RawOptions:
         "Widest boxcar; about 2.8 times the Gaussian σ of the widest pulse.",
         130.0,
     )
+    min_bandwidth: float = option(
+        parsing.number,
+        "SHARE",
+        "An event that fills less of the band than this is interference; 0 keeps all.",
+        0.125,
+    )
 
     def __post_init__(self) -> None:
         for flag, value in (("--dm", self.dm), ("--start", self.start)):
@@ -106,6 +112,10 @@ class RawOptions:
             raise InputError(
                 f"--search-threshold is {self.search_threshold:g}. Give 3 or more: below that, "
                 "noise alone passes it all the time."
+            )
+        if not 0 <= self.min_bandwidth <= 0.5:
+            raise InputError(
+                f"--min-bandwidth is {self.min_bandwidth:g}. Give a share of the band, 0 to 0.5."
             )
         require_positive("--downsample", self.downsample)
         require_positive("--max-boxcar-ms", self.max_boxcar_ms)

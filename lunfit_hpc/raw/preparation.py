@@ -97,7 +97,7 @@ class PreparedObservation:
         """The channels' means and weights."""
         first, last = self.first * self.downsample, self.last * self.downsample + self.sweep
         masked = self._mask.channels
-        return measure_band(self.observation, first, last, masked, self.options.auto_mask)
+        return measure_band(self.observation, first, last, masked, self.options)
 
     @cached_property
     def edges(self) -> Integers:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from lunfit_hpc.raw.measurement import BOXCAR_PER_SIGMA, RAN_AWAY, Fit, Guess, Window
+from lunfit_hpc.raw.narrow_band import NARROW_BAND, narrow_band
 from lunfit_hpc.raw.search import FAINT_SNR, Events
 from lunfit_hpc.raw.series import Series
-from lunfit_hpc.results.cutout import Cutout
 from lunfit_kernels.arrays import Floats
 
 
@@ -83,10 +83,16 @@ class SegmentResult:
         chosen = beyond <= events.width / 2 + 1
         chosen &= events.snr >= series.prepared.options.search_threshold
         chosen &= ~np.isnan(series.values[samples])
-        return [
-            self.row(self.guess(i), events.snr[i]) | ({"in_margin": True} if beyond[i] > 0 else {})
-            for i in np.flatnonzero(chosen).tolist()
-        ]
+        picked = np.flatnonzero(chosen).tolist()
+        guesses = [self.guess(event) for event in picked]
+        rows = [self.row(*pair) for pair in zip(guesses, events.snr[picked], strict=True)]
+        places = narrow_band(series, guesses, events.snr[picked])
+        for row, place, in_margin in zip(rows, places, beyond[picked] > 0, strict=True):
+            if place:
+                row |= {"flag": NARROW_BAND, "failure": f"narrow-band, at {place}"}
+            if in_margin:
+                row["in_margin"] = True
+        return rows
 
     def row(self, guess: Guess, search_snr: float) -> dict[str, Any]:
         """Measure one pulse. `guess` is kept, so that the gallery can repeat the fit."""
@@ -101,21 +107,3 @@ class SegmentResult:
             "failure": fit.failure,
             "guess": guess,
         }
-
-    def cutout(self, guess: Guess, observation: str) -> Cutout:
-        """Repeat a fit, and keep the data around it."""
-        clock, window = self.series.prepared.clock, self.window(guess)
-        fit, reach = window.fit(), max(guess.last - guess.first, 30)
-        samples = window.start + np.arange(len(window.values))
-        near = abs(samples - guess.centre) <= reach
-        model = fit.snr * np.exp(-0.5 * ((samples[near] - fit.centre) / fit.width) ** 2)
-        return Cutout(
-            observation,
-            clock.time_of(self.series.first + guess.centre),
-            (samples[near] - guess.centre) * clock.step * 1e3,
-            np.where(window.live, window.values / window.noise, np.nan)[near],
-            model + fit.offset,
-            fit.snr,
-            fit.width * clock.step * 1e3,
-            fit.failure,
-        )

@@ -12,7 +12,7 @@ from lunfit_kernels.jit import inline_kernel, inner_kernel, lean_kernel
 from lunfit_kernels.raw.words import Singles, Words, level
 
 # A float sample this far from its channel's mean, in weighted σ, is corrupt and counts as the mean.
-_CORRUPT = np.float32(1e6)
+CORRUPT = np.float32(1e6)
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -30,7 +30,7 @@ def _add_levels(
 def _add_floats(row: Singles, weight: Any, mean: Any, series: Singles, zero_dm: Singles) -> None:
     for time in range(len(row)):
         value = (row[time] - mean) * weight
-        value = value if abs(value) < _CORRUPT else np.float32(0)
+        value = value if abs(value) < CORRUPT else np.float32(0)
         series[time] += value
         zero_dm[time] += value
 

@@ -15,6 +15,7 @@ from lunfit_hpc.raw.campaign.files import ObservationFiles, rows_of, run_tasks, 
 from lunfit_hpc.raw.campaign.search import SearchResult, event_columns
 from lunfit_hpc.raw.matching import constant_offset, merge_trials, offset_warning
 from lunfit_hpc.raw.measurement import Guess
+from lunfit_hpc.raw.narrow_band import NARROW_BAND, narrow_band
 from lunfit_hpc.raw.options import Tolerance
 from lunfit_kernels.arrays import Floats
 
@@ -92,4 +93,10 @@ def _measure(
     brightest: dict[Guess, float] = {}
     for guess, snr in zip(searched.guesses_at(times, reaches), snrs.tolist(), strict=True):
         brightest[guess] = max(snr, brightest.get(guess, snr))
-    return [searched.row(guess, snr) | {"segment": segment} for guess, snr in brightest.items()]
+    rows = [searched.row(guess, snr) | {"segment": segment} for guess, snr in brightest.items()]
+    # Flagged but kept: the other pipeline, which also judges the injections, has accepted them.
+    places = narrow_band(searched.series, list(brightest), np.full(len(rows), np.nan))
+    return [
+        row | {"flag": NARROW_BAND} if place and not row["failure"] else row
+        for row, place in zip(rows, places, strict=True)
+    ]

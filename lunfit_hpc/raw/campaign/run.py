@@ -21,6 +21,7 @@ from lunfit_hpc.plots.raw import gallery_figure, injection_figures
 from lunfit_hpc.plots.style import save_figures
 from lunfit_hpc.raw.campaign.comparison import comparison_warnings
 from lunfit_hpc.raw.campaign.counting import RotationCount
+from lunfit_hpc.raw.campaign.gallery import gallery
 from lunfit_hpc.raw.campaign.inject import Campaign
 from lunfit_hpc.raw.campaign.recovery import Recovery
 from lunfit_hpc.raw.campaign.saturation import saturation_warnings
@@ -116,8 +117,8 @@ def _write_tables(
     write_csv(out / "injections.csv", recovery.table)
     record = search.to_dict() | recovery.to_dict() | {"settings": raw.to_dict()}
     write_text(out / "observations.json", json.dumps(record, indent=2) + "\n")
-    gallery = gallery_figure(search.gallery(farm))
-    save_figures(injection_figures(recovery.table) | {"gallery": gallery}, out, suffix)
+    figures = injection_figures(recovery.table) | {"gallery": gallery_figure(gallery(search, farm))}
+    save_figures(figures, out, suffix)
 
 
 def _fit_detections(

@@ -26,18 +26,17 @@ from lunfit_hpc.raw.campaign.files import (
     stacked,
 )
 from lunfit_hpc.raw.measurement import BOXCAR_PER_SIGMA, Guess
+from lunfit_hpc.raw.narrow_band import NARROW_BAND
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.raw.planning import Coverage
 from lunfit_hpc.raw.preparation import DISPERSION_CONSTANT
 from lunfit_hpc.raw.rotations import brightest_nearby, one_per_rotation
 from lunfit_hpc.raw.series import runs
-from lunfit_hpc.results.cutout import Cutout
 from lunfit_kernels.arrays import Flags
 
 _DECIMALS = {"snr": 4, "time": 6, "width_ms": 4, "search_snr": 3}
 _TABLE = ("snr", "observation", "time", "mjd", "width_ms", "search_snr", "flag")
 OFF_PHASE = "off_phase"  # the flag of an event that is not at the pulse's phase
-_GALLERY, _GALLERY_FAILURES = 20, 5  # panels in all, and the most that show failed fits
 # A period that is slightly off costs a pulse now and then. Above this share, warn.
 _TOLERATED_SURPLUS = 0.01
 
@@ -167,24 +166,38 @@ class SearchResult:
         return false_events.most_false(count, from_noise, self.n_off_phase, on_share)
 
     def failures(self) -> Columns:
-        """The events whose fit failed, with the reason."""
+        """The events whose fit failed or that are narrow-band, with the reason."""
         events = stacked([one.events for one in self.observations])
         names = ("observation", "time", "search_snr", "failure")
         return rows_of({name: events[name] for name in names}, events["failure"] != "")
+
+    @property
+    def n_narrow_band(self) -> int:
+        """The events that were left out because they fill too little of the band."""
+        events = stacked([one.events for one in self.observations])
+        return int(((events["flag"] == NARROW_BAND) & (events["failure"] != "")).sum())
 
     def write(self, path: Path, with_phase: bool = False) -> None:
         """Write the pulses table, and the failed fits beside it."""
         write_csv(path, stacked([one.table(self.period, with_phase) for one in self.observations]))
         failures, beside = self.failures(), path.with_name(f"{path.stem}.failed.csv")
-        if count := len(failures["time"]):
+        if len(failures["time"]):
             write_csv(beside, failures)
+        else:
+            beside.unlink(missing_ok=True)
+        if count := len(failures["time"]) - self.n_narrow_band:
             message = (
                 f"{count} event(s) could not be measured, and are listed with the reason in "
                 f"{beside} instead. Look at them in the gallery figure."
             )
             self.notices.append(Notice("failed_fits", message))
-        else:
-            beside.unlink(missing_ok=True)
+        if count := self.n_narrow_band:
+            message = (
+                f"{count:,} event(s) fill too little of the band, and were left out as "
+                f"interference. {beside} gives their frequencies, and the gallery figure shows "
+                "some. If the source's own bursts are that narrow, lower --min-bandwidth."
+            )
+            self.notices.append(Notice("narrow_band_events", message))
 
     def warnings(self) -> list[Notice]:
         """Warnings about the files and the pulses, each once."""
@@ -212,6 +225,13 @@ class SearchResult:
                 "fit. If they are many, some will be at the pulse's phase too: mask them."
             )
             notices.append(Notice("off_phase_events", message))
+        if count := int((self.pulses()["flag"] == NARROW_BAND).sum()):
+            message = (
+                f"{count:,} candidate(s) look like narrow-band interference. They are in the "
+                f"pulses table, with the flag {NARROW_BAND}. Look at their dynamic spectra, and "
+                "remove those that are not the source's before you fit."
+            )
+            notices.append(Notice("narrow_band_events", message))
         notices += [
             Notice("observation_failed", f"{cause} It is left out of the observing time.")
             for cause in self.failed.values()
@@ -224,7 +244,8 @@ class SearchResult:
         return {
             "n_pulses": len(pulses["snr"]),
             "n_off_phase": self.n_off_phase,
-            "n_failed_fits": len(self.failures()["time"]),
+            "n_failed_fits": len(self.failures()["time"]) - self.n_narrow_band,
+            "n_narrow_band": self.n_narrow_band,
             "obs_time": self.obs_time,
             "dispersion_constant": DISPERSION_CONSTANT,
             "observations": [
@@ -241,31 +262,6 @@ class SearchResult:
             ],
             "failed": self.failed,
         }
-
-    def gallery(self, farm: Farm) -> list[Cutout]:
-        """Pulses from the faintest to the brightest, then some failures, each with its fit."""
-        events = self.events()
-        events = rows_of(events, events["segment"] >= 0)
-        bad = np.flatnonzero(events["failure"] != "")[:_GALLERY_FAILURES]
-        good = np.flatnonzero(events["failure"] == "")
-        good = good[np.argsort(events["snr"][good])]
-        picks = np.linspace(0, len(good) - 1, min(len(good), _GALLERY - len(bad))).round()
-        files = {one.metadata.label: one.metadata.files for one in self.observations}
-        labels, segments, guesses = (events[name] for name in ("observation", "segment", "guess"))
-        items = [
-            (files[labels[row]], str(labels[row]), int(segments[row]), guesses[row].tolist())
-            for row in np.append(good[picks.astype(int)], bad)
-        ]
-        # In the order of the data, so that each segment is read once.
-        order = sorted(range(len(items)), key=lambda index: items[index][1:3])
-        cutouts = dict(zip(order, farm.map(_cutout, [items[i] for i in order]), strict=True))
-        return [cutouts[index] for index in range(len(items))]
-
-
-def _cutout(item: tuple[ObservationFiles, str, int, list[float]]) -> Cutout:
-    files, label, segment, (centre, boxcar, first, last) = item
-    guess = Guess(centre, boxcar, int(first), int(last))
-    return searched_segment(files, segment).cutout(guess, label)
 
 
 def search_observations(
