@@ -295,11 +295,16 @@ def observe(c, seed, number, path):
             add_pulse(data, turns[i] + offset, width, peak, gain[i], c.dm, c.tau * c.width)
     add_interference(c, data, rfi)
     write_filterbank(path, data, 60000.0 + number)
-    return {"file": str(path), "rotations": len(turns), "emitted": int(on.sum())}
+    return {
+        "file": str(path),
+        "rotations": len(turns),
+        "emitted": int(on.sum()),
+        "pulse_times": turns[on],
+    }
 
 
 def make(settings, seed, out):
-    """Write the files. Returns their paths, the DM and period to give, and the true fraction."""
+    """Write the files. Returns their paths, the DM and period to give, and the truth."""
     c = SimpleNamespace(**DEFAULTS | settings)
     out.mkdir(parents=True, exist_ok=True)
     files = [observe(c, seed, k, out / f"obs{k}.fil") for k in range(len(c.noise))]
@@ -308,5 +313,6 @@ def make(settings, seed, out):
         "paths": [f["file"] for f in files],
         "dm": float(f"{c.dm * (1 + c.dm_error):.6g}"),
         "period": float(f"{c.period * (1 + c.period_error):.9g}"),
+        "pulse_times": [f["pulse_times"] for f in files],
         "nulling_fraction": 1 - emitted / rotations,
     }

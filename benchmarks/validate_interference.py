@@ -33,13 +33,14 @@ def rrat(folder: Path, seeds: int) -> None:
     """The same RRAT with and without interference, searched without its period."""
     counts = np.zeros((2, 4), dtype=int)
     for seed in range(1, seeds + 1):
-        truth = sky.make(sky.CASES["rrat"], seed, folder)["files"][0]
-        clean = _pulse_times(Path(truth["file"]))
-        clean = clean[_near(clean, truth["pulse_times"])]
+        truth = sky.make(sky.CASES["rrat"], seed, folder)
+        path, emitted = Path(truth["paths"][0]), truth["pulse_times"][0]
+        clean = _pulse_times(path)
+        clean = clean[_near(clean, emitted)]
         sky.make(sky.CASES["rrat_rfi"], seed, folder)
         for row, options in zip(counts, ({}, {"min_bandwidth": 0}), strict=True):
-            found = _pulse_times(Path(truth["file"]), **options)
-            false = ~_near(found, truth["pulse_times"])
+            found = _pulse_times(path, **options)
+            false = ~_near(found, emitted)
             row += false.sum(), len(found), _near(clean, found).sum(), len(clean)
     print("| | false pulses | pulses kept, of those found without interference |\n|---|---|---|")
     for name, (false, found, kept, clean) in zip(("default", "test off"), counts, strict=True):

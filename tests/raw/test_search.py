@@ -189,7 +189,10 @@ def test_padding_masks_and_the_span_come_off_the_observing_time(search, tmp_path
     sky.pulse(7.5, 200, 2, channels=slice(28, 32))
     samples = sky.levels(8)
     samples[11_030:13_030] = samples[19_000:] = 0
-    path, flags = sky.write(tmp_path / "a.fil", 8, samples), ("--dm", 2, "--no-auto-mask")
+    path, flags = (
+        sky.write(tmp_path / "a.fil", 8, samples),
+        ("--dm", 2, "--no-auto-mask", "--min-bandwidth", 0),
+    )
     pulses, document = search(path, *flags)
     assert document["obs_time"] == pytest.approx(20 - 2 - 1 - 0.02, abs=0.003)
     assert pulses["time"] == pytest.approx([1, 4.5, 7.5, 10.995, 15], abs=0.005)
