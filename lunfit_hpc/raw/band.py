@@ -1,5 +1,6 @@
 """Which channels to use, and with what weight, from a sample of spectra spread over the span."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -63,13 +64,17 @@ def measure_band(
 
 
 def _chunk_moments(observation: Observation, first: int, last: int) -> tuple[Floats, Floats]:
-    """Mean and variance by chunk and channel. Padding and corrupt samples are left out."""
+    """Mean and variance by chunk and channel. Padding and corrupt samples are left out.
+
+    A channel that the file masks in a chunk gets the mean of its other chunks.
+    """
     size = min(_CHUNK_SPECTRA, last - first)
-    means, variances = [], []
-    for start in np.linspace(first, last - size, min(_CHUNKS, (last - first) // size), dtype=int):
-        packed = observation.packed(int(start), size)
+    means, variances, masks = [], [], []
+    for start, usable in _chunks(observation, first, last, size):
+        packed = observation.packed(start, size)
         if (packed[1:] == packed[:-1]).all(axis=1).mean() > 0.25 and packed.shape[1] >= 4:
             continue
+        masks.append(~usable)
         samples = observation.unpack(packed)
         if observation.nbits == 32:
             finite = abs(samples) < 1e30
@@ -80,7 +85,24 @@ def _chunk_moments(observation: Observation, first: int, last: int) -> tuple[Flo
         variances.append(np.einsum("tc,tc->c", samples, samples) / size)
     if not means:
         raise InputError(f"{observation.name}: the data are constant. Check the file and the span.")
-    return np.array(means, dtype=float), np.array(variances, dtype=float)
+    moments, masked = np.array([means, variances], dtype=float), np.array(masks)
+    others = moments.sum(axis=1, where=~masked) / np.maximum((~masked).sum(axis=0), 1)
+    return np.where(masked, others[0], moments[0]), np.where(masked, others[1], moments[1])
+
+
+def _chunks(
+    observation: Observation, first: int, last: int, size: int
+) -> Iterator[tuple[int, Flags]]:
+    """The starts of chunks spread over the spectra that are there, with their usable channels."""
+    ranges = [(low, high) for low, high, _ in observation.stretches(first, last)]
+    lows, highs = np.array(ranges, dtype=np.int64).reshape(-1, 2).T
+    totals = np.append(0, np.cumsum(highs - lows))
+    for place in np.linspace(0, totals[-1] - size, min(_CHUNKS, totals[-1] // size), dtype=int):
+        index = totals.searchsorted(place, side="right") - 1
+        start = int(lows[index] + place - totals[index])
+        parts = list(observation.stretches(start, start + size))
+        if sum(high - low for low, high, _ in parts) == size:
+            yield start, np.all([usable for _, _, usable in parts], axis=0)
 
 
 def _interference(means: Floats, variances: Floats, typical: Floats, spared: float) -> Flags:

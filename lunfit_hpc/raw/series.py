@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lunfit_hpc.raw.blocks import BlockReader, aligned_words
+from lunfit_hpc.raw.blocks import BlockReader
 from lunfit_hpc.raw.preparation import PADDING_SPECTRA, PreparedObservation
 from lunfit_hpc.raw.search import FAINT_SNR, Whitened, whiten
 from lunfit_kernels.arrays import Flags, Floats, Integers
 from lunfit_kernels.raw import spectra
-from lunfit_kernels.raw.words import Singles
+from lunfit_kernels.raw.words import Singles, aligned_words
 
 _LEAST_COVERAGE = 0.5  # of the unmasked band; with less, a sample is not observing time
 _BURST_SNR = 6.0  # at DM 0; noise alone hardly ever reaches it

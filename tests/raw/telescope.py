@@ -75,13 +75,11 @@ def write_psrfits(path, sky, nbits=8, polarisations="AA+BB", signed=False, dead=
     gains = _COUNTS_PER_SIGMA[nbits] * sky.rng.uniform(0.8, 1, (rows, 1, npol, nchan))
     half = 2 ** (nbits - 1)
     levels = np.floor(voltage * gains).clip(-half, half - 1) + (0 if signed else half)
-    # Two-bit levels are read as dspsr reads them: as −2, −0.5, 0.5 and 2.
-    values = np.array([-2, -0.5, 0.5, 2])[levels.astype(int)] if nbits == 2 else levels
-    middle = 0 if nbits == 2 else (0 if signed else half) - 0.5
+    middle = (0 if signed else half) - 0.5
     scales = (1 / gains).astype("f4")
     offsets = (50 - middle * scales).astype("f4")
     weights = np.tile(~np.isin(np.arange(nchan), dead), (rows, 1))
-    intensity = (values * scales + offsets)[:, :, :summed].sum(axis=2) * weights[:, None]
+    intensity = (levels * scales + offsets)[:, :, :summed].sum(axis=2) * weights[:, None]
 
     stored = levels.astype(int).astype("i2" if nbits == 16 else "u1").reshape(rows, -1)
     if nbits < 8:  # the first sample goes in a byte's highest bits

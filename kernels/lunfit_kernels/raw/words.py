@@ -20,6 +20,19 @@ Singles = NDArray[np.float32]
 _TILE = 16  # words in one cache line
 
 
+def aligned_words(rows: int, columns: int, zeroed: bool = True, padded: bool = False) -> Words:
+    """An array that starts on a cache line, so that no vector load or store straddles two.
+
+    If `padded`, each row is an odd number of lines long. Rows a power of two apart would all
+    compete for the same few cache sets.
+    """
+    if padded:
+        columns = (-(-columns // _TILE) | 1) * _TILE
+    memory = (np.zeros if zeroed else np.empty)(rows * columns + _TILE, dtype=np.uint32)
+    start = -memory.ctypes.data // 4 % _TILE
+    return memory[start : start + rows * columns].reshape(rows, columns)
+
+
 @intrinsic
 def _field(typing_context: Any, word: Any, shift: Any, top: Any) -> Any:
     """(word >> shift) & top as a float. Numba itself would widen to 64 bits and halve the speed."""

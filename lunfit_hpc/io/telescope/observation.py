@@ -10,9 +10,18 @@ from numpy.typing import NDArray
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.io.telescope.pointing import Position
 from lunfit_kernels.arrays import Flags, Floats
-from lunfit_kernels.raw.words import Singles
+from lunfit_kernels.raw.words import Singles, Words, transpose
 
 Bytes = NDArray[np.uint8]
+_FREQUENCIES = 1e-3, 1e12  # MHz; beyond these a header is damaged
+
+
+def is_a_band(frequencies: Floats) -> bool:
+    """Whether these can be channels' frequencies in MHz: all rising, or all falling."""
+    if not ((frequencies > _FREQUENCIES[0]) & (frequencies < _FREQUENCIES[1])).all():
+        return False
+    steps = np.diff(frequencies)
+    return bool((steps > 0).all() or (steps < 0).all())
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -34,12 +43,25 @@ class Observation(ABC):
     source: str = ""
     position: Position | None = None
     telescope: str = ""  # as the file names it; empty where it does not
+    beam: str = ""  # of a receiver that has several; empty where the file does not say
     dm: float | None = None  # at which a series was dedispersed, where its file says
     warnings: tuple[Notice, ...] = ()
 
     @abstractmethod
     def read_into(self, first: int, spectra: Bytes) -> None:
         """Fill the contiguous rows of `spectra` with packed spectra, from number `first` on."""
+
+    def read_words(self, first: int, count: int, spare: Words, words: Words) -> None:
+        """Put `count` spectra into `words[word, time]`, the kernels' layout.
+
+        `spare[time, word]` has room for as many, and is overwritten.
+        """
+        rows = spare[:count].view(np.uint8)
+        if self.spectrum_bytes % 4:
+            rows[:, : self.spectrum_bytes] = self.packed(first, count)
+        else:
+            self.read_into(first, rows)
+        transpose(spare, count, spare.shape[1], words, self.sign_bits)
 
     def stretches(self, first: int, last: int) -> Iterator[tuple[int, int, Flags]]:
         """The ranges of spectra between `first` and `last` that hold data, in order.

@@ -27,6 +27,7 @@ _TELESCOPES = {
 }
 _OTHER_NAMES = {
     "ao": 1,
+    "arecibo305m": 1,
     "nrt": 3,
     "ncy": 3,
     "pks": 4,

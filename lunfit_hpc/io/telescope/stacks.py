@@ -12,14 +12,14 @@ import numpy as np
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope import text_stacks
 from lunfit_hpc.io.telescope.archives import read_archive
-from lunfit_hpc.io.telescope.readers import FOLD_MODE, is_observation
+from lunfit_hpc.io.telescope.readers import is_observation
 from lunfit_hpc.io.telescope.stack_rows import (
     FEWEST_BINS,
     blank_zapped,
     require_a_stack,
     with_whole_pulses,
 )
-from lunfit_hpc.io.telescope.subint import FITS_START
+from lunfit_hpc.io.telescope.subint import FITS_START, FOLD_MODE
 from lunfit_hpc.io.text import decode, read_bytes
 from lunfit_hpc.nulling.records import PulseStack
 from lunfit_kernels.raw.words import Singles

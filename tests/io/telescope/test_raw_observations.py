@@ -92,13 +92,14 @@ WHOLE = header(nbits=8, nchans=4, **BAND)
         (WHOLE[:60], "truncated"),
         (WHOLE, "no data"),
         (WHOLE + bytes(40_000), "every spectrum is the same"),
-        (header(nbits=8, nchans=4, **BAND, nifs=2) + bytes(80), "2 IFs"),
+        (header(nbits=8, nchans=0, **BAND) + bytes(80), "nchans 0"),
         (header(nbits=3, nchans=8, **BAND) + bytes(9), "3 bits"),
         (header(nbits=8, nchans=4, tsamp=1e-3) + bytes(8), "lacks fch1"),
         (header(nbits=8, nchans=400, **BAND) + bytes(800), "positive frequencies"),
         (header(nbits=8, nchans=4, **BAND | {"tsamp": 0.0}) + bytes(8), "sample time"),
         (
-            header(text("FREQUENCY_START") + text("nchans") + bytes(4) + text("FREQUENCY_END")),
+            header(text("FREQUENCY_START") + text("fchannel") + bytes(8), nbits=8, nchans=4)
+            + bytes(8),
             "FREQUENCY_START",
         ),
         (header(text("odd_key") + b"\xff" * 13, nbits=8, nchans=4, **BAND) + bytes(8), "odd_key"),
@@ -157,9 +158,9 @@ def test_real_files_read_as_sigpyproc_reads_them(shared, name):
     path = shared / "data/raw" / name
     ours = open_observation(str(path))
     with open_filterbank(path) as reader:
-        assert np.array_equal(
-            ours.unpack(ours.packed(100, 3000)), reader.read_block(100, 3000).data.T
-        )
+        theirs = reader.read_block(100, 3000).data.T
+        # Scales are applied in single precision, in another order.
+        assert (abs(ours.unpack(ours.packed(100, 3000)) - theirs) <= 1e-4 * theirs.std(0)).all()
         assert ours.frequencies == pytest.approx(reader.header.chan_freqs)
         assert ours.mjd == pytest.approx(reader.header.tstart, abs=1e-9)
     assert is_observation(path) and not is_observation(shared / "data/chime/injections.csv")
