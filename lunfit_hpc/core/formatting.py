@@ -22,8 +22,11 @@ def rounded(value: float, error: float, *, whole: bool = False, fixed: bool = Fa
     return f"{round(value, -place) + 0.0:,.{max(-place, 0)}f}"
 
 
-def with_errors(interval: Mapping[str, float], *, whole: bool = False) -> str:
-    """`median +up −down`; `median ± error` where the two read alike; or a range if very wide."""
+def with_errors(interval: Mapping[str, float], *, whole: bool = False, digits: int = 6) -> str:
+    """`median +up −down`; `median ± error` where the two read alike; or a range if very wide.
+
+    A value without errors has `digits` significant digits.
+    """
     median = interval["median"]
     up, down = interval["upper"] - median, median - interval["lower"]
     # The smaller error sets the digits, but it may be 0 where the posterior meets a bound, so it
@@ -31,7 +34,7 @@ def with_errors(interval: Mapping[str, float], *, whole: bool = False) -> str:
     error = max(min(up, down), max(up, down) / 10) if min(up, down) > 0 else max(up, down)
     # A value that is fixed, or known to more digits than are printed, is given without errors.
     if error <= 1e-7 * abs(median) and (error == 0 or not whole):
-        return f"{median:,.0f}" if whole else f"{median:.6g}"
+        return f"{median:,.0f}" if whole else f"{float(f'{median:.{digits}g}'):.6g}"
     size = max(abs(median), error)
     if not _SMALLEST_PLAIN <= size < _LARGEST_PLAIN:
         exponent = math.floor(math.log10(size))
@@ -66,6 +69,16 @@ def fraction_limit(value: float, upper: bool) -> str:
     decimals = 1 - math.floor(math.log10(min(abs(value), abs(1 - value)) or 0.1))
     outward = math.ceil if upper else math.floor
     return f"{outward(round(value * 10**decimals, 6)) / 10**decimals:.{max(decimals, 0)}f}"
+
+
+def as_p_value(p_value: float) -> str:
+    """Such as `p = 0.03`. No test is calibrated below 10⁻⁶."""
+    return f"p = {p_value:.2g}" if p_value >= 1e-6 else "p < 1e-06"
+
+
+def with_unit(brightness: float, unit: str) -> str:
+    """Such as `1,000 mJy ms`, or `S/N 6`."""
+    return f"{unit} {brightness:,.6g}" if unit == "S/N" else f"{brightness:,.6g} {unit}"
 
 
 def as_latex(text: str) -> str:

@@ -56,10 +56,10 @@ def residuals(fractions: Floats, counts: Floats) -> Floats:
 
 
 def cells(likelihood: Likelihood, thetas: Floats) -> list[tuple[Floats, Floats]]:
-    """Chances and counts: for the bins within each group, and for the groups themselves."""
+    """Chances and counts: for the bins within each group, and for a steady source's groups."""
     model, groups = likelihood.model, likelihood.groups
     tables = [group.check_cells(model, thetas) for group in groups if len(group.brightness)]
-    if len(groups) > 1:
+    if len(groups) > 1 and likelihood.steady:
         chances = [group.share * group.integrate(model, thetas)[1] for group in groups]
         counts = np.array([len(group.brightness) for group in groups], dtype=float)
         tables.append((np.column_stack(chances), counts))

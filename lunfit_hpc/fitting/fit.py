@@ -13,13 +13,15 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import SNR, Pulses, optional_number
 from lunfit_hpc.engines.walks import WalkRunner
 from lunfit_hpc.fitting import estimating, setup, summarise
+from lunfit_hpc.fitting.above import rates_above
 from lunfit_hpc.fitting.flexible_target import FlexibleTarget
 from lunfit_hpc.fitting.limits import pulses_above_the_cut
 from lunfit_hpc.fitting.posterior import Posterior, find_posterior
 from lunfit_hpc.fitting.settings import FitSettings
 from lunfit_hpc.fitting.solving import first_engine
 from lunfit_hpc.fitting.target import ModelTarget
-from lunfit_hpc.fitting.warnings import engine_warnings, fit_warnings, unused_priors
+from lunfit_hpc.fitting.variation import GroupCounts
+from lunfit_hpc.fitting.warnings import engine_warnings, fit_warnings, rate_warnings, unused_priors
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.groups import Group, checked_groups
 from lunfit_hpc.likelihood.likelihood import BinomialTerm, Likelihood
@@ -59,6 +61,7 @@ def fit(
     seed: int = SEED,
     sampler: WalkRunner | None = None,
     selection_error: float | None = None,
+    above: float | None = None,
 ) -> Result:
     """Infer a source's luminosity function, total pulse count N and nulling fraction.
 
@@ -68,7 +71,7 @@ def fit(
         Measured brightness of the detected pulses. With none, and `priors` for every parameter,
         the result is an upper limit.
     selection
-        A `Selection`, or a `Group` for each epoch or telescope.
+        A `Selection`, or a `Group` for each night, epoch or telescope.
     obs_time, period
         In seconds. Groups carry their own times. Without a period there is no nulling fraction.
     max_pulses
@@ -86,7 +89,8 @@ def fit(
     flux_scale
         Jy per unit of brightness, to report the parameters in Jy as well.
     group, mjd
-        Each pulse's group, and its arrival time, by which a pulse in two groups is noticed.
+        Each pulse's group, and its arrival time. If every group has dates, `mjd` alone will do;
+        it may be barycentric.
     width_ms
         Each pulse's measured Gaussian σ, to fit widths too. The injections must span widths.
     n_observations
@@ -98,6 +102,9 @@ def fit(
         Leave out the selection's uncertainty.
     selection_error
         The 1 σ uncertainty of the position of a given curve or threshold: 0.1 for 10 %.
+    above
+        The brightness above which `Result.above` gives the source's rate and slope. By default it
+        is where the selection is complete.
     checks
         Whether to check each model's fit, and to compare the priors on N.
     source, seed
@@ -116,7 +123,7 @@ def fit(
     """
     # Most arguments are settings under the same name.
     same = {name: value for name, value in locals().items() if hasattr(FitSettings, name)}
-    for name in ("obs_time", "period", "flux_scale"):
+    for name in ("obs_time", "period", "flux_scale", "above"):
         same[name] = optional_number(same[name], name.replace("obs", "observing").replace("_", " "))
     settings = FitSettings(
         **same,
@@ -153,6 +160,8 @@ def fit_pulses(
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"The seed is {seed!r}. Give a whole number, 0 or above.")
     settings.check_engine()
+    if settings.above is not None and not 0 < settings.above < math.inf:
+        raise InputError(f"--above is {settings.above}. Give a finite brightness above 0.")
     flux_scale = settings.jy_per_unit()
     dataset = Dataset.of(pulses, selection, fit_widths=settings.width, period=settings.period)
     exposure = setup.Exposure.of(
@@ -162,6 +171,12 @@ def fit_pulses(
         settings.max_pulses,
         max(pulses.n_observations, len(dataset.groups)),
     )
+    counts = GroupCounts.of(dataset, settings.fixed_selection, settings.width)
+    variation = counts.variation if counts else None
+    # Named models under the uniform prior are the paper's calculation, which stays as it is.
+    as_published = bool(settings.model) and settings.n_prior == "uniform"
+    if variation and variation.rates_differ and not as_published:
+        dataset = replace(dataset, steady=False)
     n_prior = settings.n_prior_for_models(dataset.n_detected)
     binomial = BinomialTerm(dataset.n_detected, exposure.max_pulses, n_prior)
     unit = setup.resolve_unit(settings.unit or _implied_unit(dataset), dataset.cut)
@@ -199,18 +214,28 @@ def fit_pulses(
             flexible, dataset, exposure, least, n_found, settings.n_prior == "auto"
         )
     else:
-        # Named models under the uniform prior are the paper's calculation, which stays as it is.
-        as_published = bool(settings.model) and settings.n_prior == "uniform"
         estimate, limits = estimating.from_models(
             models, averaged, bounds, exposure, None if as_published else least, dataset.n_detected
         )
+    best = flexible or max(posteriors, key=lambda posterior: posterior.log_evidence)
+    rates = rates_above(
+        dataset,
+        settings.above,
+        exposure.obs_time,
+        theta=np.median(best.thetas, axis=0) if settings.width else None,
+        counts=counts,
+        fixed_selection=settings.fixed_selection,
+    )
     result = Result(
         source=None if source is None else str(source),
         verdict="",
         estimate=estimate,
+        above=rates.above if rates else None,
+        rate_variation=variation,
         unit=unit,
         n_detected=dataset.n_detected,
         n_below_cut=dataset.n_below_cut,
+        n_outside_observations=dataset.n_outside,
         n_rotations=exposure.n_rotations,
         max_pulses=exposure.max_pulses,
         obs_time=exposure.obs_time,
@@ -222,7 +247,7 @@ def fit_pulses(
         limits=limits,
         models=models,
         selection=None if dataset.grouped else SelectionSummary.of(dataset.groups[0].selection),
-        group_summaries=summarise.group_summaries(dataset) if dataset.grouped else None,
+        group_summaries=summarise.group_summaries(dataset, rates) if dataset.grouped else None,
         settings=RecordedSettings.of(settings, n_prior, seed),
         warnings=[],
         pulses=replace(pulses, unit=unit),
@@ -231,6 +256,7 @@ def fit_pulses(
     result = result.with_warnings(
         [
             *fit_warnings(result, posteriors, dataset),
+            *rate_warnings(result, dataset, asked=settings.above is not None),
             *exposure.warnings,
             *dataset.warnings,
             *engine_warnings([*posteriors, *filter(None, [flexible])]),
@@ -258,7 +284,7 @@ def _targets(
     if settings.width:
         models = [with_width(model, dataset.likelihoods) for model in models]
     targets = [
-        ModelTarget(Likelihood.of(model, dataset.likelihoods, binomial), priors)
+        ModelTarget(Likelihood.of(model, dataset, binomial), priors)
         for model, priors in zip(
             models, setup.resolve_priors(models, specs, prior_scale), strict=True
         )
@@ -293,6 +319,6 @@ def _implied_unit(dataset: Dataset) -> str | None:
     """The unit that the pulses or the selections are named in, unless that is S/N."""
     if dataset.pulses.unit != SNR:
         return dataset.pulses.unit
-    if any(group.scale != 1 for group in dataset.groups):
+    if any(group.scale != 1 for group in dataset.pools):
         return setup.UNKNOWN_UNIT
-    return next((g.selection.unit for g in dataset.groups if g.selection.unit != SNR), None)
+    return next((g.selection.unit for g in dataset.pools if g.selection.unit != SNR), None)

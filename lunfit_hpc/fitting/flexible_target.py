@@ -57,7 +57,7 @@ class FlexibleTarget(ModelTarget):
     ) -> "FlexibleTarget":
         """The flexible model for these pulses, with their widths if those are fitted."""
         brightness = dataset.brightness
-        model = flexible_model(brightness, min(g.selection.noise * g.scale for g in dataset.groups))
+        model = flexible_model(brightness, min(g.selection.noise * g.scale for g in dataset.pools))
         density = model.density
         assert isinstance(density, FlexibleDensity)
         if settings.width:
@@ -66,7 +66,7 @@ class FlexibleTarget(ModelTarget):
             }
             model = with_width(model, dataset.likelihoods).with_priors(given)
         likelihood, priors = (
-            Likelihood.of(model, dataset.on_grid(density.grid), binomial),
+            Likelihood.of(model, dataset, binomial, density.grid),
             model.priors,
         )
         places = np.log(

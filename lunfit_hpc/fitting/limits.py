@@ -23,7 +23,7 @@ def pulses_above_the_cut(dataset: Dataset, fixed_selection: bool) -> int:
     """
     total = variance = 0.0
     replica_totals: list[list[float]] = []
-    for group, seen in zip(dataset.groups, dataset.likelihoods, strict=True):
+    for group, seen in zip(dataset.pools, dataset.likelihoods, strict=True):
         selection, calibrated = group.selection, seen.brightness / group.scale
         if isinstance(seen, WidthLikelihood):
             # A pulse's true width is uncertain, so it is given the best chance of any width.

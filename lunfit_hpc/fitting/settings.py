@@ -45,6 +45,12 @@ class FitSettings:
     max_pulses: int | None = option(
         parsing.count, "M", "Upper bound on N. Default: the rotations, or T / 1 ms."
     )
+    above: float | None = option(
+        parsing.positive,
+        "X",
+        "Give the source's rate and slope for pulses truly brighter than this. Default: where the "
+        "selection is complete.",
+    )
     fixed_selection: bool = switch("Treat the selection as exact, as the paper does.")
     width: bool = switch("Fit pulse width too. Needs width_ms in pulses and injections.")
     model: tuple[Any, ...] = option(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lunfit_hpc.fitting.above import RatesAbove
 from lunfit_hpc.fitting.posterior import Posterior
 from lunfit_hpc.fitting.setup import Exposure
 from lunfit_hpc.likelihood.binned import BinnedLikelihood
@@ -67,13 +68,22 @@ def limits_from(n_total: Bounds, exposure: Exposure) -> Limits:
     )
 
 
-def group_summaries(dataset: Dataset) -> dict[str, GroupSummary]:
+def group_summaries(dataset: Dataset, rates: RatesAbove | None) -> dict[str, GroupSummary]:
     """What a result records of each group."""
+    selections = [SelectionSummary.of(pool.selection) for pool in dataset.pools]
+    pools, counts = dataset.pool_of_group.tolist(), dataset.group_counts.tolist()
     return {
         group.name: GroupSummary(
-            group.obs_time, group.scale, len(seen.brightness), SelectionSummary.of(group.selection)
+            group.obs_time,
+            group.scale,
+            counts[j],
+            selections[pools[j]],
+            group.start_mjd,
+            group.end_mjd,
+            rates.group_counts[j] if rates else None,
+            rates.group_rates[j] if rates else None,
         )
-        for group, seen in zip(dataset.groups, dataset.likelihoods, strict=True)
+        for j, group in enumerate(dataset.groups)
     }
 
 

@@ -6,13 +6,13 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 
 from lunfit_hpc.core.errors import Notice
+from lunfit_hpc.core.formatting import as_p_value, with_unit
 from lunfit_hpc.core.records import WIDTH_PARAMETERS
 from lunfit_hpc.fitting.estimating import shows_no_turnover
 from lunfit_hpc.fitting.posterior import Posterior
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.widths import fitted_width_warnings
 from lunfit_hpc.models.flexible import FLEXIBLE
-from lunfit_hpc.results.intervals import Interval
 from lunfit_hpc.results.priors import doubtful_parameters, prior_decides_n
 from lunfit_hpc.results.result import Result
 
@@ -25,6 +25,7 @@ _NOISE_SHARE = 0.02  # of the detections that noise alone may supply
 _WIDEST_RANGE = 1e7  # of the brightest pulse over the median; giant pulses stay below it
 # A model this improbable adds nothing to the answer, so its looseness is not worth a warning.
 _NEGLIGIBLE_PROBABILITY = 1e-3
+_LARGE_CORRECTION = 1.5  # of the pulses truly above a brightness, over those measured above it
 NOT_THE_ESTIMATE = " The estimate does not rest on this."
 
 
@@ -95,7 +96,7 @@ def _of_the_estimate(result: Result) -> Iterator[Notice]:
     if flexible and shows_no_turnover(estimate.N, result.n_detected):
         message = (
             "The pulses do not show where the luminosity function turns over, so the prior decides "
-            f"how far N = {estimate.N} reaches. {_advice(estimate.rate_above_cut_per_hour)}"
+            f"how far N = {estimate.N} reaches. {_advice(result)}"
         )
         yield Notice("weakly_constrained", message, flexible)
     if least > estimate.N.upper95:
@@ -114,6 +115,38 @@ def _of_the_estimate(result: Result) -> Iterator[Notice]:
             "quote the nulling fraction; leave out --max-pulses for that."
         )
         yield Notice("more_pulses_than_rotations", message)
+
+
+def rate_warnings(result: Result, dataset: Dataset, asked: bool) -> Iterator[Notice]:
+    """Those about the rate and slope above a brightness. `asked`: the user chose the brightness."""
+    if (variation := result.rate_variation) and variation.rates_differ:
+        message = (
+            f"The source's rate differs between the {len(dataset.groups):,} observations "
+            f"({as_p_value(variation.p_value)}), with a scatter of {variation.scatter:.2g} times "
+            "the mean. The mean rate's error includes that. Quote each observation's rate too."
+        )
+        if len(dataset.pools) > 1:
+            message += " N supposes that the rate is unrelated to the sensitivity."
+        yield Notice("rates_differ", message)
+    # Most pulsars are no power law, so that is worth a warning only if one was asked for.
+    if (above := result.above) is None or not asked:
+        return
+    place = with_unit(above.brightness, result.unit)
+    if above.power_law_p_value is not None and not above.is_power_law:
+        message = (
+            f"A power law does not describe the pulses above {place} "
+            f"({as_p_value(above.power_law_p_value)}), so their slope depends on --above. The rate "
+            "holds. Look at the cumulative figure (--plots), and try a higher --above."
+        )
+        yield Notice("not_a_power_law", message)
+    complete = above.complete_above
+    if complete and above.brightness < complete and above.correction > _LARGE_CORRECTION:
+        message = (
+            f"The selection is complete only above {with_unit(complete, result.unit)}, so the rate "
+            f"above {place} is largely an extrapolation: {above.correction:.3g} pulses for each "
+            "one seen. Check the unit of --above, or raise it."
+        )
+        yield Notice("rate_extrapolated", message)
 
 
 def unused_priors(names: Iterable[str]) -> Iterator[Notice]:
@@ -141,10 +174,11 @@ def _coarse_rounding(dataset: Dataset) -> Iterator[Notice]:
         yield Notice("coarse_rounding", message)
 
 
-def _advice(rate_above_cut: Interval | None) -> str:
-    other = (
-        f", or quote the rate above the cut, {rate_above_cut} per hour" if rate_above_cut else ""
-    )
+def _advice(result: Result) -> str:
+    above, other = result.above, ""
+    if above and above.quoted_rate:
+        place = with_unit(above.brightness, result.unit)
+        other = f", or quote the rate above {place}, {above.quoted_rate} per hour"
     return f"Quote N as a lower limit{other}. Fainter pulses would settle it."
 
 
@@ -159,7 +193,7 @@ def _weakly_constrained(result: Result) -> Iterator[Notice]:
         if model.log_uniform and result.settings.n_prior == "uniform":
             message += f" The log-uniform prior gives {model.log_uniform.N}."
         if result.estimate.method == "models":
-            message += f" {_advice(model.rate_above_cut_per_hour)}"
+            message += f" {_advice(result)}"
         yield Notice("weakly_constrained", message, name)
 
 
@@ -214,7 +248,7 @@ def _noise_detections(result: Result, dataset: Dataset) -> Iterator[Notice]:
     if result.n_rotations is None:
         return
     silent = result.n_rotations - result.estimate.N.median
-    pairs = zip(dataset.groups, dataset.likelihoods, strict=True)
+    pairs = zip(dataset.pools, dataset.likelihoods, strict=True)
     chance = sum(
         seen.share * group.selection.true_recovery(np.zeros(1))[0]
         for group, seen in pairs

@@ -135,7 +135,9 @@ class BinnedLikelihood(GroupLikelihood):
         return cls(calibrated * scale, share, (histogram,), grid)
 
     @classmethod
-    def joint(cls, groups: Sequence[tuple[Floats, Group]], grid: Grid) -> "BinnedLikelihood":
+    def joint(
+        cls, groups: Sequence[tuple[Floats, Group]], grid: Grid, weight: float = 1.0
+    ) -> "BinnedLikelihood":
         """All groups, each with its pulses in the common unit, for the flexible model."""
         time, brightness = (
             sum(g.obs_time for _, g in groups),
@@ -152,13 +154,7 @@ class BinnedLikelihood(GroupLikelihood):
             )
             for s, g in groups
         )
-        return cls(
-            brightness,
-            1.0,
-            tuple(histograms),
-            grid,
-            min(1.0, MOST_PULSES / max(len(brightness), 1)),
-        )
+        return cls(brightness, 1.0, tuple(histograms), grid, weight)
 
     @cached_property
     def _responses(self) -> list[Floats]:

@@ -3,24 +3,21 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import Pulses
-from lunfit_hpc.likelihood.binned import BinnedLikelihood
-from lunfit_hpc.likelihood.groups import (
-    Group,
-    GroupLikelihood,
-    checked_groups,
-    refuse_repeats,
-    rows_by_group,
-)
+from lunfit_hpc.likelihood.binned import MOST_PULSES, BinnedLikelihood
+from lunfit_hpc.likelihood.groups import Group, GroupLikelihood, checked_groups
+from lunfit_hpc.likelihood.membership import NO_GROUP, group_numbers
 from lunfit_hpc.likelihood.unbinned import UnbinnedLikelihood
 from lunfit_hpc.likelihood.widths import WidthLikelihood
 from lunfit_hpc.selection import Selection
+from lunfit_hpc.selection.summary import SelectionSummary
 from lunfit_hpc.selection.warnings import width_warnings
-from lunfit_kernels.arrays import Floats
+from lunfit_kernels.arrays import Flags, Floats, Integers
 from lunfit_kernels.gridded import Grid
 
 # A curve that was fitted to injections may start a little late, and miss this share of the pulses.
@@ -29,15 +26,22 @@ _LATE_START = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """The pulses as they were given, the groups, and each group's factors of the likelihood.
+    """The pulses and the groups as they were given, and the factors of the likelihood.
 
-    A single selection makes one group, which has no name.
+    A single selection makes one group, which has no name. Groups with the same selection and scale
+    are pooled, so that a log of a thousand nights costs the likelihood no more than one.
     """
 
     pulses: Pulses
     groups: tuple[Group, ...]
-    likelihoods: tuple[GroupLikelihood, ...]
+    pools: tuple[Group, ...]  # each has the observing time of all its groups
+    likelihoods: tuple[GroupLikelihood, ...]  # one for each pool
+    pool_of_group: Integers
+    group_of_pulse: Integers  # for each element of `brightness`
+    n_outside: int  # pulses that fall in no group's dates
     warnings: tuple[Notice, ...]
+    # Whether the source's rate is the same in all pools, so that their counts tell of its shape.
+    steady: bool = True
 
     @classmethod
     def of(
@@ -49,36 +53,54 @@ class Dataset:
         period: float | None = None,
     ) -> "Dataset":
         """Check the groups, and leave out the pulses that their selections cannot detect."""
-        members: Sequence[slice | np.ndarray] = [slice(None)]
+        warnings: list[Notice] = []
         if isinstance(selection, Selection):
             if pulses.group is not None:
                 raise InputError("Pulses have groups, so give a list of Group as the selection.")
             groups: tuple[Group, ...] = (Group("", selection, 1.0),)
+            numbers = np.zeros(len(pulses.brightness), dtype=np.int64)
         else:
             groups = checked_groups(selection)
-            members = rows_by_group(pulses, groups)
-            refuse_repeats(pulses, groups, min(1.0, (period or math.inf) / 2))
+            numbers, warnings = group_numbers(pulses, groups, min(1.0, (period or math.inf) / 2))
 
-        groups = tuple(
-            _with_faintest(g, pulses.brightness[rows])
-            for g, rows in zip(groups, members, strict=True)
-        )
+        pools, pool_of_group = _pooled(groups)
+        # The last element serves NO_GROUP.
+        pool_of_pulse = np.append(pool_of_group, NO_GROUP)[numbers]
         likelihoods: list[GroupLikelihood] = []
-        warnings: list[Notice] = []
-        total_time = sum(group.obs_time for group in groups)
-        for group, rows in zip(groups, members, strict=True):
-            brightness, share = pulses.brightness[rows], group.obs_time / total_time
+        counted: list[Integers] = []
+        total_time = sum(pool.obs_time for pool in pools)
+        for j, pool in enumerate(pools):
+            rows, share = np.flatnonzero(pool_of_pulse == j), pool.obs_time / total_time
+            brightness = pulses.brightness[rows]
+            pool = pools[j] = _with_faintest(pool, brightness)
             if fit_widths and pulses.width_ms is not None:
                 # Widths are stated at the lowest cut, or at unit brightness if that is not above 0.
-                pivot = max(_lowest_cut(groups), 0.0) or 1.0
-                widths = WidthLikelihood.of(brightness, pulses.width_ms[rows], group, share, pivot)
+                pivot = max(_lowest_cut(pools), 0.0) or 1.0
+                widths = WidthLikelihood.of(brightness, pulses.width_ms[rows], pool, share, pivot)
+                counts = pool.selection.calibrated(brightness) >= pool.selection.cut
                 likelihoods.append(widths)
                 warnings += widths.selection.warnings
             else:
-                likelihood, notices = _without_widths(brightness, group, share)
+                likelihood, counts, notices = _without_widths(brightness, pool, share)
                 likelihoods.append(likelihood)
                 warnings += notices
-        return cls(pulses, groups, tuple(likelihoods), tuple(dict.fromkeys(warnings)))
+            counted.append(numbers[rows[counts]])
+        groups = tuple(
+            group if group.selection is shared else replace(group, selection=shared)
+            for group, shared in zip(
+                groups, (pools[j].selection for j in pool_of_group.tolist()), strict=True
+            )
+        )
+        return cls(
+            pulses,
+            groups,
+            tuple(pools),
+            tuple(likelihoods),
+            pool_of_group,
+            np.concatenate(counted),
+            int(np.count_nonzero(numbers == NO_GROUP)),
+            tuple(dict.fromkeys(warnings)),
+        )
 
     @property
     def n_detected(self) -> int:
@@ -92,8 +114,19 @@ class Dataset:
 
     @property
     def n_below_cut(self) -> int:
-        """The pulses that were left out."""
-        return len(self.pulses.brightness) - self.n_detected
+        """The pulses that were left out, though they fell within an observation."""
+        return len(self.pulses.brightness) - self.n_outside - self.n_detected
+
+    @cached_property
+    def group_counts(self) -> Integers:
+        """The pulses that count, in each group."""
+        return np.bincount(self.group_of_pulse, minlength=len(self.groups))
+
+    @cached_property
+    def shares_of_pool(self) -> Floats:
+        """Each group's share of its pool's observing time."""
+        times = np.array([group.obs_time for group in self.groups])
+        return times / np.bincount(self.pool_of_group, times)[self.pool_of_group]
 
     @property
     def grouped(self) -> bool:
@@ -103,14 +136,46 @@ class Dataset:
     @property
     def cut(self) -> float:
         """The lowest cut, in the common unit."""
-        return _lowest_cut(self.groups)
+        return _lowest_cut(self.pools)
 
     def on_grid(self, grid: Grid) -> tuple[GroupLikelihood, ...]:
         """The factors of the likelihood for a density that is known only on a grid."""
         if isinstance(self.likelihoods[0], WidthLikelihood):
             return self.likelihoods
-        seen = [each.brightness for each in self.likelihoods]
-        return (BinnedLikelihood.joint(list(zip(seen, self.groups, strict=True)), grid),)
+        pairs = list(zip(self.likelihoods, self.pools, strict=True))
+        weight = min(1.0, MOST_PULSES / max(self.n_detected, 1))
+        if self.steady:
+            seen = [(each.brightness, pool) for each, pool in pairs]
+            return (BinnedLikelihood.joint(seen, grid, weight),)
+        return tuple(
+            replace(
+                BinnedLikelihood.joint([(each.brightness, pool)], grid, weight), share=each.share
+            )
+            for each, pool in pairs
+        )
+
+
+def _pooled(groups: Sequence[Group]) -> tuple[list[Group], Integers]:
+    """One group for each selection and scale, and the place among those of each given group."""
+    keys = {selection: _key(selection) for selection in {group.selection for group in groups}}
+    places: dict[object, int] = {}
+    numbers = np.array(
+        [places.setdefault((keys[g.selection], g.scale), len(places)) for g in groups]
+    )
+    times = np.bincount(numbers, [group.obs_time for group in groups]).tolist()
+    firsts = [groups[first] for first in np.unique(numbers, return_index=True)[1]]
+    return [
+        Group(first.name, first.selection, time, first.scale)
+        for first, time in zip(firsts, times, strict=True)
+    ], numbers
+
+
+def _key(selection: Selection) -> object:
+    """Equal for given curves with the same values. One from injections is equal only to itself."""
+    if selection.method not in ("curve", "threshold"):
+        return selection
+    curve = selection.curve.edges.tobytes(), selection.curve.coefficients.tobytes()
+    return curve, SelectionSummary.of(selection), selection.unit, selection.warnings
 
 
 def _lowest_cut(groups: Sequence[Group]) -> float:
@@ -128,8 +193,8 @@ def _with_faintest(group: Group, brightness: Floats) -> Group:
 
 def _without_widths(
     brightness: Floats, group: Group, share: float
-) -> tuple[GroupLikelihood, list[Notice]]:
-    """A group's factors of the likelihood, and the warnings about its selection."""
+) -> tuple[GroupLikelihood, Flags, list[Notice]]:
+    """A group's factors of the likelihood, which pulses count, and the selection's warnings."""
     selection = group.selection
     calibrated = selection.calibrated(brightness)
     # The likelihood is not normalised with a pulse that its selection cannot detect.
@@ -144,4 +209,4 @@ def _without_widths(
         notices.append(Notice("outside_selection", message))
     notices += width_warnings(selection, brightness, None)
     kind = UnbinnedLikelihood if selection.is_gaussian else BinnedLikelihood
-    return kind.of(calibrated[detectable], selection, share, group.scale), notices
+    return kind.of(calibrated[detectable], selection, share, group.scale), detectable, notices

@@ -1,4 +1,4 @@
-"""Groups of observations that share a selection function, and the pulses that belong to each."""
+"""Groups of observations that share a selection function, and their factors of the likelihood."""
 
 import itertools
 import math
@@ -7,20 +7,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.core.records import Pulses, optional_number
+from lunfit_hpc.core.records import optional_number
 from lunfit_hpc.models import Model
 from lunfit_hpc.selection import Selection
 from lunfit_kernels.arrays import Floats
 
-_DAY = 86400.0  # seconds
+DAY = 86400.0  # seconds
+# Logs round their starts, to a minute or to 0.001 days, so neighbours may seem to overlap.
+_ROUNDING_SECONDS = 90
 
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Observations that share one selection function: an epoch, or a telescope.
+    """Observations that share one selection function: a night, an epoch or a telescope.
 
     Parameters
     ----------
@@ -33,7 +33,8 @@ class Group:
     scale
         The factor from its own unit to the one common to all groups: Jy per unit S/N, for example.
     start_mjd, end_mjd
-        Its dates. With them, a fit refuses groups that overlap in time.
+        Its dates. A start alone means one unbroken observation of `obs_time`. With dates, a fit
+        can assign pulses by their `mjd`, and refuses groups that overlap in time.
 
     Raises
     ------
@@ -57,12 +58,14 @@ class Group:
             )
         if not (0 < self.obs_time < math.inf and 0 < self.scale < math.inf):
             raise InputError(f"Group {self.name!r} needs an obs_time and a scale above 0.")
-        if (self.start_mjd is None) != (self.end_mjd is None):
-            raise InputError(f"Group {self.name!r} needs both start_mjd and end_mjd, or neither.")
+        if self.start_mjd is None and self.end_mjd is not None:
+            raise InputError(f"Group {self.name!r} has an end_mjd, so it needs a start_mjd.")
+        if self.start_mjd is not None and self.end_mjd is None:
+            vars(self)["end_mjd"] = self.start_mjd + self.obs_time / DAY
         if self.start_mjd is not None and self.end_mjd is not None:
-            span = (self.end_mjd - self.start_mjd) * _DAY
+            span = (self.end_mjd - self.start_mjd) * DAY
             # Dates and times are often rounded.
-            if not self.obs_time <= 1.001 * span + 1:
+            if not self.obs_time <= 1.001 * span + min(_ROUNDING_SECONDS, max(span / 2, 1)):
                 raise InputError(
                     f"Group {self.name!r} has {self.obs_time:g} s of observing time between MJDs "
                     f"that are {span:g} s apart. Correct the dates or the time."
@@ -119,53 +122,11 @@ def checked_groups(groups: Sequence[Group]) -> tuple[Group, ...]:
         name = next(name for name in names if not name or names.count(name) > 1)
         raise InputError(f"The group name {name!r} is blank or repeated. Give each its own.")
     spans = [(g.start_mjd, g.end_mjd, g.name) for g in groups if g.start_mjd is not None]
-    for (_, end, first), (start, _, second) in itertools.pairwise(sorted(spans)):
-        if end is not None and start < end:
+    for (earlier, end, first), (start, later, second) in itertools.pairwise(sorted(spans)):
+        assert end is not None and later is not None
+        if end - start > min(_ROUNDING_SECONDS / DAY, (end - earlier) / 2, (later - start) / 2):
             raise InputError(
                 f"Groups {first!r} and {second!r} overlap in time from MJD {start}, so a pulse "
                 "could fall in both. Keep one telescope for that time, or split the groups."
             )
     return tuple(groups)
-
-
-def rows_by_group(pulses: Pulses, groups: Sequence[Group]) -> list[np.ndarray]:
-    """The rows of each group's pulses."""
-    if pulses.group is None and len(pulses.brightness):
-        raise InputError("With groups, every pulse must name its own. Add a column called group.")
-    names, index = np.unique([] if pulses.group is None else pulses.group, return_inverse=True)
-    known = [group.name for group in groups]
-    for position, name in enumerate(names.tolist()):
-        if name not in known:
-            raise InputError(
-                f"Pulse {int((index == position).argmax()) + 1} is in group {name!r}, which is "
-                f"unknown. Add it to the groups ({', '.join(known[:12])}), or remove its pulses."
-            )
-    split = np.split(np.argsort(index, kind="stable"), np.cumsum(np.bincount(index))[:-1])
-    rows = dict(zip(names.tolist(), split, strict=False))
-    return [rows.get(name, np.empty(0, dtype=int)) for name in known]
-
-
-def refuse_repeats(pulses: Pulses, groups: Sequence[Group], within_seconds: float) -> None:
-    """Refuse a pulse that stands in two groups, or outside its own group's dates."""
-    if pulses.mjd is None or pulses.group is None:
-        return
-    # Whole MJDs are dates, not arrival times.
-    order = np.argsort(pulses.mjd)
-    order = order[pulses.mjd[order] % 1 != 0]
-    mjd, names = pulses.mjd[order], pulses.group[order]
-    repeats = np.flatnonzero((np.diff(mjd) * _DAY < within_seconds) & (names[1:] != names[:-1]))
-    if repeats.size:
-        i = repeats[0]
-        raise InputError(
-            f"The pulse at MJD {mjd[i]:.6f} is listed in groups {str(names[i])!r} and "
-            f"{str(names[i + 1])!r}, so they observed at once. Groups must not overlap: keep one "
-            "telescope for that time."
-        )
-    for group in groups:
-        if group.start_mjd is not None and group.end_mjd is not None:
-            own = mjd[names == group.name]
-            if (stray := own[(own < group.start_mjd) | (own > group.end_mjd)]).size:
-                raise InputError(
-                    f"A pulse of group {group.name!r} has MJD {stray[0]:.6f}, outside the group's "
-                    f"{group.start_mjd}–{group.end_mjd}. Correct its group or the dates."
-                )

@@ -11,7 +11,8 @@ s = t + Normal(0, σ_d), and is detected with the probability D(s). With n pulse
 chance of detection at a true brightness. The paper writes α for θ, and P(det | S_det) for D.
 
 Groups of observations, each with its own selection, take the shares T_j / T of the observing time.
-Then p = Σ (T_j / T) p_j, and each φ_i carries its group's share.
+Then p = Σ (T_j / T) p_j, and each φ_i carries its group's share. If the source's rate differs
+between groups, their counts must not bend its shape, and each φ_i is multiplied by p / p_j.
 
 `Likelihood` is the equation, `BinomialTerm` its factor in N, and a `GroupLikelihood` does the two
 integrals for one group.
@@ -35,6 +36,7 @@ from lunfit_hpc.models import Model, get_model
 from lunfit_hpc.selection import Selection
 from lunfit_kernels import binomial
 from lunfit_kernels.arrays import Floats
+from lunfit_kernels.gridded import Grid
 
 N_PRIORS = ("uniform", "log-uniform")
 MAX_BOUND = 10**15  # whole numbers are exact in floating point up to here
@@ -81,34 +83,45 @@ class Likelihood:
     ) -> None:
         dataset = Dataset.of(Pulses.from_arrays(brightness, group=group), selection)
         term = BinomialTerm(dataset.n_detected, int(max_pulses), n_prior)
-        self._assemble(get_model(model), dataset.likelihoods, term)
+        self._assemble(get_model(model), dataset, dataset.likelihoods, term)
 
     @classmethod
     def of(
-        cls, model: Model, groups: Iterable[GroupLikelihood], term: "BinomialTerm"
+        cls, model: Model, dataset: Dataset, term: "BinomialTerm", grid: Grid | None = None
     ) -> "Likelihood":
-        """From its factors. A fit makes it this way, as its models share the groups."""
+        """As a fit makes it, for models that share the pulses. A density may need its `grid`."""
         likelihood = cls.__new__(cls)
-        likelihood._assemble(model, groups, term)
+        factors = dataset.likelihoods if grid is None else dataset.on_grid(grid)
+        likelihood._assemble(model, dataset, factors, term)
         return likelihood
 
     def _assemble(
-        self, model: Model, groups: Iterable[GroupLikelihood], term: "BinomialTerm"
+        self,
+        model: Model,
+        dataset: Dataset,
+        groups: Iterable[GroupLikelihood],
+        term: "BinomialTerm",
     ) -> None:
         self.model, self.binomial, self.n_detected = model, term, term.n_detected
-        self.groups = tuple(group.prepared(model) for group in groups)
+        self.groups, self.steady = tuple(group.prepared(model) for group in groups), dataset.steady
         self._log_shares = sum(len(each.brightness) * math.log(each.share) for each in self.groups)
+        self._log_shares += float(dataset.group_counts @ np.log(dataset.shares_of_pool))
         self._unabridged: Likelihood | None = None
 
     def pulses_term(self, thetas: Floats) -> tuple[Floats, Floats]:
         """ln Π φ_i and the detected fraction p, for each row of `thetas`."""
         if len(self.groups) == 1:
-            return self.groups[0].integrate(self.model, thetas)
+            log_product, p = self.groups[0].integrate(self.model, thetas)
+            return (log_product + self._log_shares if self._log_shares else log_product), p
         log_product, p = np.full(len(thetas), self._log_shares), np.zeros(len(thetas))
         for group in self.groups:
             log_product_j, p_j = group.integrate(self.model, thetas)
             log_product += log_product_j
             p += group.share * p_j
+            if not self.steady:
+                log_product -= len(group.brightness) * np.log(np.maximum(p_j, 1e-300))
+        if not self.steady:
+            log_product += special.xlogy(self.n_detected, p)
         return log_product, np.minimum(p, 1.0)
 
     def summed_over_n(self, thetas: Floats) -> tuple[Floats, Floats]:

@@ -83,10 +83,22 @@ class WidthLikelihood(GroupLikelihood):
             edges,
         )
 
+    def response(self, edges: Floats, t: Floats, theta: Floats) -> Floats:
+        """As `Selection.response`, averaged over the widths that the last three of θ describe."""
+        centre, scatter, slope = theta[-3:]
+        mean = centre + slope * (np.log(t * self.scale) - self.pivot)
+        mean = np.clip(mean, self.omega_grid[0], self.omega_grid[-1])
+        weights = np.exp(-0.5 * ((self.omega_grid[:, None] - mean) / scatter) ** 2) + 1e-300
+        chances = self._chances(np.maximum(edges, self.edges[0]), t, 1e-9)
+        return (chances * weights).sum(axis=1) / weights.sum(axis=0)
+
     def _brightness_response(self, edges: Floats) -> Floats:
+        return self._chances(edges, self.grid.t / self.scale, self.grid.narrowest)
+
+    def _chances(self, edges: Floats, t: Floats, least_relative_noise: float) -> Floats:
         """(bins, ω, t): the chance of being measured within each bin, and detected."""
-        grid, t = self.grid, self.grid.t / self.scale
-        closed = np.minimum(edges, 2 * edges[np.isfinite(edges)].max() + t[-len(OUTER_STEPS)])
+        brightest = self.grid.t[-len(OUTER_STEPS)] / self.scale
+        closed = np.minimum(edges, 2 * edges[np.isfinite(edges)].max() + brightest)
         cuts = np.interp(
             np.arange(_SLICES * (len(edges) - 1) + 1) / _SLICES, np.arange(len(edges)), closed
         )
@@ -95,7 +107,7 @@ class WidthLikelihood(GroupLikelihood):
         offset, slope, noise = (
             value[:, None] for value in self.selection.measurement(self.omega_grid)
         )
-        noise = np.maximum(noise, grid.narrowest * slope * t)
+        noise = np.maximum(noise, least_relative_noise * slope * t)
         slices = _between((cuts[:, None, None] - offset - slope * t) / noise) * chance[:, :, None]
         return slices.reshape(len(edges) - 1, _SLICES, *slices.shape[1:]).sum(axis=1)
 

@@ -137,7 +137,7 @@ def _deviance(counts: np.ndarray, expected: Floats) -> Floats:
 
 
 def _selection_axis(main: Axes, dataset: Dataset, brightness: Floats) -> None:
-    pairs = zip(dataset.groups, dataset.likelihoods, strict=True)
+    pairs = zip(dataset.pools, dataset.likelihoods, strict=True)
     chance = sum(seen.share * group.selection(brightness / group.scale) for group, seen in pairs)
     main.tick_params(which="both", right=False)
     axes: Any = main.twinx()

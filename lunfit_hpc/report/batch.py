@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.formatting import limit, with_unit
 from lunfit_hpc.io.stored.results import load
 from lunfit_hpc.io.tables.files import Table, read_table
 from lunfit_hpc.io.tables.surveys import estimate_kinds
@@ -19,7 +20,8 @@ from lunfit_hpc.report.markup import Html, tag
 from lunfit_hpc.report.quoting import QUANTITIES, is_unseen, quoted
 from lunfit_hpc.report.result import settings
 from lunfit_hpc.report.summary_table import ESTIMATE_QUANTITY, MISCALIBRATED_P_VALUE
-from lunfit_hpc.results.estimate import LIMIT, NO_NULLING
+from lunfit_hpc.results.estimate import LIMIT, MEASUREMENT, NO_NULLING
+from lunfit_hpc.results.rates import SIGNIFICANT
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.results.text import METHODS
 
@@ -106,12 +108,39 @@ def _sources(table: Table) -> Html:
         cells = [_estimate(name, *row) for row in zip(values, kinds, unseen, strict=True)]
         if any(cells):
             columns[heading] = cells
+    if "above_brightness" in table.names:  # a table of version 1.0 has no such columns
+        columns |= _above_columns(table)
     if len(set(methods) - {""}) > 1:
         columns["method"] = methods
     columns["best model"] = table.text("best_model")
     remarks = zip(table.text("error"), table.text("warnings"), strict=True)
     columns["warnings"] = [f"failed: {error}" if error else codes for error, codes in remarks]
     return markup.table(list(columns), zip(*columns.values(), strict=True), sortable=True)
+
+
+def _above_columns(table: Table) -> dict[str, list[Any]]:
+    """The brightness X, and each source's rate and slope above it."""
+
+    def numbers(name: str) -> list[float]:
+        if f"above_{name}" not in table.names:
+            return [np.nan] * len(table)
+        return table.numbers(f"above_{name}", allow_blank=True).tolist()
+
+    def cells(name: str) -> list[Any]:
+        rows = zip(*(numbers(name + end) for end in ("", "_lower", "_upper")), strict=True)
+        return [_estimate(name, [*row, 0, 0], MEASUREMENT, False) for row in rows]
+
+    places = zip(numbers("brightness"), table.text("unit"), strict=True)
+    rates = zip(cells("rate_per_hour"), numbers("rate_per_hour_at_most"), strict=True)
+    slopes = zip(cells("slope"), numbers("power_law_p_value"), strict=True)
+    return {
+        "X": ["" if np.isnan(x) else (with_unit(x, unit), x) for x, unit in places],
+        "rate per hour above X": [
+            cell if np.isnan(most) else (f"≤ {limit(most, upper=True)}", most)
+            for cell, most in rates
+        ],
+        "slope α above X": ["no power law" if p < SIGNIFICANT else cell for cell, p in slopes],
+    }
 
 
 def _estimate(name: str, values: list[float], kind: str, unseen: bool) -> object:

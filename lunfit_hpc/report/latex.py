@@ -4,19 +4,20 @@ import re
 import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 
-from lunfit_hpc.core.formatting import as_latex
+from lunfit_hpc.core.formatting import as_latex, with_errors
 from lunfit_hpc.nulling.result import Nulling, interval_of
 from lunfit_hpc.report.quoting import QUANTITIES, quoted_estimate
+from lunfit_hpc.results.rates import Above
 from lunfit_hpc.results.records import ModelResult
 from lunfit_hpc.results.result import Result
-from lunfit_hpc.results.text import METHODS
+from lunfit_hpc.results.text import EXACT_DIGITS, METHODS
 
 _Row = tuple[int, str, str]  # the block between two rules, the label and the cell
-_DATA, _ESTIMATE, _PARAMETERS, _IN_JY, _EVIDENCE, _AVERAGE, _CLASSICAL, _WARNINGS = range(8)
+_DATA, _ESTIMATE, _ABOVE, _PARAMETERS, _IN_JY, _EVIDENCE, _AVERAGE, _CLASSICAL, _WARNINGS = range(9)
 
 _PER_TABLE = 4  # sources that fit across a page
 _SYMBOLS = {name: f"$\\{name}$" for name in ("mu", "sigma", "alpha", "beta", "gamma")}
-_SYMBOLS |= {"k": "$k$", "N": "$N$"}
+_SYMBOLS |= {"k": "$k$", "N": "$N$", "rate_per_hour": "Rate per hour, $N/T$"}
 _ESCAPES = {sign: "\\" + sign for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -30,6 +31,11 @@ _CAPTION = (
     r"Luminosity functions and pulse counts. Values are medians with 68\,\% intervals, and limits "
     r"are at 95\,\%. Rows without a name in brackets are the estimate, {origin}. The others "
     "hold only if the pulses follow the model that they name{average}."
+)
+_ABOVE_CAPTION = (
+    r" The rows of $X$ need no model. They are for pulses truly brighter than $X$, with "
+    r"$\mathrm{d}N/\mathrm{d}S \propto S^{-\alpha}$; that rate, unlike $N/T$, has the Poisson "
+    "error and any scatter between observations."
 )
 _NULLING_CAPTION = (
     r"Nulling. Values are medians with 68\,\% intervals, and limits are at 95\,\%. Rows without a "
@@ -79,6 +85,8 @@ def _table(results: Sequence[Result | Nulling]) -> str:
         origin=" or ".join(METHODS[method] for method in methods),
         average=", or are averaged over those models by their evidence" if averaged else "",
     )
+    if any(block == _ABOVE for block, _ in keys):
+        caption += _ABOVE_CAPTION
     if all(isinstance(result, Nulling) for result in results):
         caption = _NULLING_CAPTION
     lines = [
@@ -127,12 +135,25 @@ def _detection_rows(result: Result) -> Iterator[_Row]:
         yield _DATA, "Observing time (s)", as_latex(f"{result.obs_time:,.10g}")
     if result.period:
         yield _DATA, "Period (s)", as_latex(f"{result.period:.6g}")
+    if result.above:
+        yield from _above_rows(result.above)
     for name, model in result.models.items():
         yield from _model_rows(escape(name), model, compared=len(result.models) > 1)
     if result.estimate.method != "models" and len(result.models) > 1:
         for name, interval in vars(result.averaged).items():
             if interval:
-                yield _AVERAGE, f"{_label(name)} (averaged)", as_latex(str(interval))
+                text = with_errors(vars(interval), whole=name == "N", digits=EXACT_DIGITS)
+                yield _AVERAGE, f"{_label(name)} (averaged)", as_latex(text)
+
+
+def _above_rows(above: Above) -> Iterator[_Row]:
+    yield _ABOVE, "Brightness $X$", as_latex(f"{above.brightness:,.6g}")
+    yield _ABOVE, "Detections above $X$", as_latex(f"{above.n_pulses:,}")
+    if above.quoted_rate:
+        yield _ABOVE, "Source's rate above $X$, per hour", as_latex(above.quoted_rate)
+    if above.slope:
+        slope = as_latex(str(above.slope)) if above.is_power_law else "no power law"
+        yield _ABOVE, r"Slope $\alpha$ above $X$", slope
 
 
 def _label(quantity: str) -> str:

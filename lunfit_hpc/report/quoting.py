@@ -6,8 +6,9 @@ from lunfit_hpc.core.formatting import fraction_limit, limit, with_errors
 from lunfit_hpc.nulling.result import Nulling
 from lunfit_hpc.results.estimate import LIMIT, NO_NULLING
 from lunfit_hpc.results.result import Result
+from lunfit_hpc.results.text import EXACT_DIGITS, N_OVER_T
 
-QUANTITIES = {"N": "N", "nulling_fraction": "nulling fraction", "rate_per_hour": "rate per hour"}
+QUANTITIES = {"N": "N", "nulling_fraction": "nulling fraction", "rate_per_hour": N_OVER_T}
 
 
 def quoted_estimate(result: Result | Nulling) -> dict[str, str]:
@@ -39,6 +40,6 @@ def quoted(
             return "0"
         return f"≤ {fraction_limit(limits['upper'], True)}"
     if kind != LIMIT:
-        return with_errors(interval, whole=name == "N")
+        return with_errors(interval, whole=name == "N", digits=EXACT_DIGITS)
     sign, value = ("≤", limits["upper"]) if unseen else ("≥", limits["lower"])
     return f"{sign} {limit(value, upper=unseen, whole=name == 'N')}"

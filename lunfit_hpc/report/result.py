@@ -8,11 +8,14 @@ from lunfit_hpc.results.records import ModelResult
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.results.text import (
     METHODS,
+    above_block,
     data_rows,
     estimate_blocks,
     estimate_rows,
+    groups_block,
     interval_rows,
     model_rows,
+    rate_note,
     supposing,
 )
 
@@ -40,6 +43,7 @@ def result_page(result: Result) -> str:
         verdict_block(result),
         markup.section("Estimates", _estimates(result)),
         markup.section("Figures", *figures, layout="figures"),
+        markup.section("Observations", *filter(None, [_blocks(groups_block(result))])),
         markup.section("Data and settings", markup.facts(data_rows(result) | settings(result))),
     )
 
@@ -62,6 +66,12 @@ def _caption(result: Result, figure_name: str) -> str:
         return f"The posterior {supposing([which])}."
     if kind == "selection":
         return f"The selection function, number {which}." if which else "The selection function."
+    if kind == "cumulative":
+        return (
+            "The rate of pulses above each brightness, as observed and as corrected, with the fits."
+        )
+    if kind == "observations":
+        return "The source's rate in each observation, and its mean."
     if kind != "fit":
         return ROTATION_CAPTIONS.get(figure_name, figure_name)
     if (result.from_detections or result.estimate).curves is None:
@@ -87,10 +97,11 @@ def verdict_block(result: Result | Nulling, source: object = "") -> Html:
 
 
 def _estimates(result: Result) -> Html:
+    note = "Values are medians with 68 % intervals, and limits are at 95 %."
     return markup.joined(
         _estimate(result),
         _models(result),
-        tag("p", "Values are medians with 68 % intervals, and limits are at 95 %.", class_="quiet"),
+        tag("p", " ".join([note, *rate_note(result)]), class_="quiet"),
     )
 
 
@@ -99,10 +110,15 @@ def _estimate(result: Result) -> Html:
     title = f"the estimate, {METHODS[result.estimate.method]}"
     blocks = {title: estimate_rows(result.estimate)} | estimate_blocks(result)
     blocks[title] |= {QUANTITIES[name]: text for name, text in quoted_estimate(result).items()}
+    return _blocks(blocks | above_block(result))
+
+
+def _blocks(blocks: dict[str, dict[str, str]]) -> Html:
+    # `str.capitalize` would turn a unit's Jy into jy.
     return markup.joined(
         *(
-            markup.joined(tag("h3", each.capitalize()), values(rows))
-            for each, rows in blocks.items()
+            markup.joined(tag("h3", title[0].upper() + title[1:]), values(rows))
+            for title, rows in blocks.items()
         )
     )
 

@@ -45,6 +45,13 @@ def result_row(result: Result) -> SummaryRow:
     row |= _packed("averaged_{}", vars(result.averaged))
     for name, bounds in vars(result.limits).items():
         row |= {name + ending: getattr(bounds, side) for side, ending in _LIMITS.items() if bounds}
+    if above := result.above:
+        row |= {"above_brightness": above.brightness, "above_n_pulses": above.n_pulses}
+        row |= _packed("above_{}", {"rate_per_hour": above.rate_per_hour, "slope": above.slope})
+        row["above_rate_per_hour_at_most"] = above.upper_limit_per_hour
+        row["above_power_law_p_value"] = above.power_law_p_value
+    if variation := result.rate_variation:
+        row["rate_variation_p_value"] = variation.p_value
     for name, model in result.models.items():
         row |= {f"{name}_{column}": getattr(model, column) for column in _MODEL_COLUMNS}
         row |= _packed(name + "_{}", model.parameters)

@@ -41,7 +41,8 @@ class PulseCount:
     nulling_fraction
         1 − N / rotations; None without a period.
     rate_per_hour
-        N / T; None without an observing time.
+        N / T; None without an observing time. It describes these observations alone, and has no
+        Poisson error. For the source's rate, see `Result.above`.
     """
 
     N: Interval
@@ -150,12 +151,28 @@ class ModelResult:
 
 @dataclass(frozen=True)
 class GroupSummary:
-    """A group's observing time in seconds, its scale, the pulses that count, and its selection."""
+    """One group: a night, an epoch or a telescope.
+
+    Attributes
+    ----------
+    obs_time, start_mjd, end_mjd
+        Its observing time in seconds, and its dates if they were given.
+    scale, selection
+        The factor from its own unit of brightness to the common one, and its selection.
+    n_detected, n_above
+        Its pulses that count, and those of them that were measured above the result's `above`.
+    rate_above_per_hour
+        The source's rate above that brightness during this group, with its Poisson error.
+    """
 
     obs_time: float
     scale: float
     n_detected: int
     selection: SelectionSummary
+    start_mjd: float | None = None
+    end_mjd: float | None = None
+    n_above: int | None = None
+    rate_above_per_hour: Interval | None = None
 
 
 @dataclass(frozen=True)

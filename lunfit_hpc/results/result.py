@@ -14,6 +14,7 @@ from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.results import text
 from lunfit_hpc.results.estimate import Estimate
+from lunfit_hpc.results.rates import Above, RateVariation
 from lunfit_hpc.results.records import (
     GroupSummary,
     Limits,
@@ -42,8 +43,12 @@ class Result:
         What the data support, in plain words.
     estimate
         The answer to quote: N, the nulling fraction and the rate, and whether they are measured.
-    n_detected, n_below_cut
-        The pulses that count, and those that were left out.
+    above
+        The source's rate, with its Poisson error, and its slope, for pulses above a brightness.
+    rate_variation
+        With groups, the test of whether the rate is the same in all.
+    n_detected, n_below_cut, n_outside_observations
+        The pulses that count, those that were too faint, and those that fell in no group's dates.
     n_rotations, max_pulses
         The rotations observed, if the period is known; and the bound on N.
     obs_time, period
@@ -76,9 +81,12 @@ class Result:
     source: str | None
     verdict: str
     estimate: Estimate
+    above: Above | None = None
+    rate_variation: RateVariation | None = None
     unit: str
     n_detected: int
     n_below_cut: int
+    n_outside_observations: int = 0
     n_rotations: int | None
     max_pulses: int
     obs_time: float | None
@@ -148,7 +156,7 @@ class Result:
         save_result(self, path)
 
     def figures(self) -> dict[str, Any]:
-        """Matplotlib figures by name: the estimate, the models' fit and corners, the selection."""
+        """Matplotlib figures by name: the fit, the cumulative rate, the corners, the selection."""
         from lunfit_hpc.plots.result import result_figures
 
         return result_figures(self)

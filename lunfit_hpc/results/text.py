@@ -4,11 +4,13 @@ import textwrap
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING
 
-from lunfit_hpc.core.formatting import rounded
+from lunfit_hpc.core.formatting import as_p_value, limit, rounded, with_errors, with_unit
 from lunfit_hpc.results.estimate import LIMIT, Estimate
 from lunfit_hpc.results.intervals import Interval
 from lunfit_hpc.results.priors import prior_decides_n
+from lunfit_hpc.results.rates import none_seen_limit
 from lunfit_hpc.results.records import ModelResult
+from lunfit_hpc.selection.summary import SelectionSummary
 
 if TYPE_CHECKING:
     from lunfit_hpc.results.result import Result
@@ -20,9 +22,13 @@ METHODS = {
 }
 _ADJECTIVES = {"lognormal": "log-normal", "exponential": "exponential", "gaussian": "Gaussian"}
 _WIDTH = 100
+N_OVER_T = "rate per hour (N / T)"
+# N / T has no error where no pulse is missed. More digits would pass for the source's rate.
+EXACT_DIGITS = 3
+_MOST_GROUPS = 40  # that are listed
 _LABELS = {
     "nulling_fraction": "nulling fraction",
-    "rate_per_hour": "rate per hour",
+    "rate_per_hour": N_OVER_T,
     "detected_fraction": "detected fraction",
 }
 
@@ -31,7 +37,8 @@ def summary(result: "Result") -> str:
     """The verdict, the data, the estimate, and a block for each model in order of evidence."""
     heading, compared = f"{result.source}: " if result.source else "", len(result.models) > 1
     lines = [textwrap.fill(heading + result.verdict, _WIDTH), "", *aligned(data_rows(result))]
-    for title, rows in estimate_blocks(result).items():
+    blocks = estimate_blocks(result) | above_block(result) | groups_block(result, _MOST_GROUPS)
+    for title, rows in blocks.items():
         lines += ["", title, *aligned(rows, "  ")]
     for model in result.ranked_models:
         lines += [
@@ -42,7 +49,69 @@ def summary(result: "Result") -> str:
     if compared:
         title = f"{supposing(result.models)}, averaged by their evidence"
         lines += ["", title, *aligned(interval_rows(vars(result.averaged)), "  ")]
-    return "\n".join([*lines, "", "Values are medians with 68 % intervals."])
+    return "\n".join([*lines, "", "Values are medians with 68 % intervals.", *rate_note(result)])
+
+
+def rate_note(result: "Result") -> list[str]:
+    """The difference between the two kinds of rate, if the result has both."""
+    if not (result.above and result.above.rate_per_hour):
+        return []
+    return ["N / T describes these observations alone. Only the source's rate has a Poisson error."]
+
+
+def above_block(result: "Result") -> dict[str, dict[str, str]]:
+    """By title, the rows of the source's rate and slope above a brightness."""
+    if (above := result.above) is None:
+        return {}
+    title = f"the source, above {with_unit(above.brightness, result.unit)}"
+    if above.brightness == above.complete_above:
+        title += ", where the selection is complete"
+    rows = {"pulses": f"{above.n_pulses:,}"}
+    if abs(above.correction - 1) >= 0.005:
+        rows["pulses"] += f", times {above.correction:#.3g} for selection and noise"
+    if above.quoted_rate:
+        error = ", with the Poisson error"
+        if result.rate_variation and result.rate_variation.widens_errors:
+            error += " and the scatter between observations"
+        rows["rate per hour"] = above.quoted_rate + (error if above.n_pulses else " (95 %)")
+    if slope := above.slope:
+        rows["slope α"] = f"{slope}, for dN/dt ∝ t^−α at brightness t"
+        rows["cumulative slope"] = (
+            f"{slope.map(lambda alpha: 1 - alpha)}, so pulses twice as bright are "
+            f"{2 ** (slope.median - 1):.3g} times as rare"
+        )
+    if (p_value := above.power_law_p_value) is not None:
+        rows["a power law"] = (
+            f"is consistent with these pulses ({as_p_value(p_value)})"
+            if above.is_power_law
+            else f"does not describe these pulses ({as_p_value(p_value)}): the slope is an average"
+        )
+    if variation := result.rate_variation:
+        finding = "is consistent with steady"
+        if variation.widens_errors:
+            finding = "differs" if variation.rates_differ else "may differ"
+            finding += f" between observations, by {variation.scatter:.2g} times the mean"
+        rows["the rate"] = f"{finding} ({as_p_value(variation.p_value)})"
+    return {title: rows}
+
+
+def groups_block(result: "Result", most: int | None = None) -> dict[str, dict[str, str]]:
+    """By title, a row for each group; or for the `most` that have the most pulses."""
+    groups = dict(result.group_summaries or {})
+    listed = set(sorted(groups, key=lambda name: -groups[name].n_detected)[:most])
+    rows = {}
+    for name, group in groups.items():
+        if name in listed:
+            rows[name] = f"{group.n_detected:,} pulses in {group.obs_time / 3600:,.4g} h"
+            if rate := group.rate_above_per_hour:
+                quoted = rate if group.n_above else f"≤ {limit(none_seen_limit(rate), upper=True)}"
+                rows[name] += f"; {quoted} per hour"
+    if len(listed) < len(groups):
+        rows["…"] = f"and {len(groups) - len(listed):,} more; --json and the report list them all"
+    title = "each observation"
+    if result.above:
+        title += f", with its rate above {with_unit(result.above.brightness, result.unit)}"
+    return {title: rows} if rows else {}
 
 
 def estimate_blocks(result: "Result") -> dict[str, dict[str, str]]:
@@ -81,6 +150,8 @@ def aligned(rows: Mapping[str, str], indent: str = "") -> list[str]:
 def data_rows(result: "Result") -> dict[str, str]:
     """What was fitted, as labels and text."""
     rows = {"pulses": f"{result.n_detected:,} used, {result.n_below_cut:,} below the cut"}
+    if result.n_outside_observations:
+        rows["pulses"] += f", {result.n_outside_observations:,} in no observation"
     if seconds := result.obs_time:
         time = f"{seconds / 3600:,.4g} h" if seconds >= 3600 else f"{seconds:.4g} s"
         rotations = f"{result.n_rotations:,} rotations" if result.n_rotations else "period unknown"
@@ -91,9 +162,12 @@ def data_rows(result: "Result") -> dict[str, str]:
         rows["brightness"] += f", {result.flux_scale:.4g} Jy per unit"
     if result.selection:
         rows["selection"] = str(result.selection)
+    sharing: dict[SelectionSummary, list[str]] = {}
     for name, group in (result.group_summaries or {}).items():
-        seen = f"{group.n_detected:,} pulses in {group.obs_time / 3600:,.4g} h"
-        rows[f"group {name}"] = f"{seen}; {group.selection}"
+        sharing.setdefault(group.selection, []).append(name)
+    for selection, (first, *others) in list(sharing.items())[:_MOST_GROUPS]:
+        label = f"group {first}" + f" and {len(others):,} more" * bool(others)
+        rows[label if len(sharing) > 1 else "selection"] = str(selection)
     return rows
 
 
@@ -110,7 +184,13 @@ def _evidence(model: ModelResult, compared: bool) -> dict[str, str]:
 
 def interval_rows(intervals: Mapping[str, Interval | None], suffix: str = "") -> dict[str, str]:
     """Medians with their errors, as labels and text."""
-    return {_LABELS.get(name, name) + suffix: str(each) for name, each in intervals.items() if each}
+    return {
+        _LABELS.get(name, name) + suffix: (
+            with_errors(vars(each), digits=EXACT_DIGITS) if name == "rate_per_hour" else str(each)
+        )
+        for name, each in intervals.items()
+        if each
+    }
 
 
 def model_rows(model: ModelResult) -> dict[str, str]:
@@ -121,10 +201,9 @@ def model_rows(model: ModelResult) -> dict[str, str]:
         if interval != model.parameters[name]
     }
     rows = interval_rows(model.parameters) | interval_rows(converted, " (for Jy)")
-    weak = prior_decides_n(model)
-    if weak and model.log_uniform and model.interval("N") != model.log_uniform.N:
+    if prior_decides_n(model) and model.log_uniform and model.interval("N") != model.log_uniform.N:
         rows["N, log-uniform prior"] = str(model.log_uniform.N)
-    return rows | _check_rows(model, weak)
+    return rows | _check_rows(model)
 
 
 def estimate_rows(estimate: Estimate) -> dict[str, str]:
@@ -134,17 +213,15 @@ def estimate_rows(estimate: Estimate) -> dict[str, str]:
         rows["N"] += "; quote the limit"
     if estimate.n_prior:
         rows["prior on N"] = estimate.n_prior
-    return rows | _check_rows(estimate, estimate.kind == LIMIT)
+    return rows | _check_rows(estimate)
 
 
-def _check_rows(fit: ModelResult | Estimate, weak: bool) -> dict[str, str]:
+def _check_rows(fit: ModelResult | Estimate) -> dict[str, str]:
     rows = {}
-    if weak and fit.rate_above_cut_per_hour:
-        rows["rate above the cut"] = f"{fit.rate_above_cut_per_hour} per hour"
     if fit.selection_error:
         share = fit.selection_error.variance_share
         advice = "; a better known selection would help" if share > 0.25 else ""
         rows["selection's error"] = f"{share:.0%} of the variance of ln N{advice}"
     if (p_value := fit.fit_p_value) is not None:
-        rows["check of fit"] = f"p = {p_value:.2g}" if p_value >= 1e-6 else "p < 1e-06"
+        rows["check of fit"] = as_p_value(p_value)
     return rows

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from lunfit_hpc.core.errors import Notice
-from lunfit_hpc.core.formatting import fraction_limit, limit
+from lunfit_hpc.core.formatting import fraction_limit, limit, with_unit
 from lunfit_hpc.results.estimate import LIMIT, NO_NULLING, Estimate, reaches_bound
 from lunfit_hpc.results.priors import doubtful_parameters
 from lunfit_hpc.results.records import Limits
@@ -23,7 +23,21 @@ def verdict(result: Result) -> str:
         text = statement(estimate, result.limits, bound, result.bounded_by_rotations)
     if estimate.method == "models":
         text += f" This holds only {supposing(result.models)}."
-    return " ".join([text, *_caveats(result)])
+    return " ".join([text, *_caveats(result), *_of_the_source(result)])
+
+
+def _of_the_source(result: Result) -> Iterator[str]:
+    """The source's rate, where there is no nulling fraction to give or a brightness was chosen."""
+    above, variation = result.above, result.rate_variation
+    differs = bool(variation and variation.rates_differ)
+    if differs:
+        yield "The rate differs between observations."
+    if above is None or above.quoted_rate is None:
+        return
+    if result.period is None or above.brightness != above.complete_above:
+        place, level = with_unit(above.brightness, result.unit), "" if above.n_pulses else " (95 %)"
+        rate = "mean rate" if differs else "rate"
+        yield f"The source's {rate} above {place} is {above.quoted_rate} per hour{level}."
 
 
 def statement(estimate: Estimate, limits: Limits, bound: int, every_rotation: bool) -> str:
@@ -43,8 +57,7 @@ def statement(estimate: Estimate, limits: Limits, bound: int, every_rotation: bo
         return f"N stands against its bound of {bound:,}, so there is only a limit: {least}"
     if estimate.nulling_fraction:
         return f"{emitted}, a nulling fraction of {estimate.nulling_fraction}."
-    rate = estimate.rate_per_hour
-    return f"{emitted}, or {rate} per hour." if rate else f"{emitted}."
+    return f"{emitted} while it was observed."
 
 
 def _limit(limits: Limits, upper: bool) -> str:
@@ -55,7 +68,7 @@ def _limit(limits: Limits, upper: bool) -> str:
         fraction = fraction_limit(getattr(limits.nulling_fraction, other_side), not upper)
         text += f", nulling fraction {other_sign} {fraction}"
     if limits.rate_per_hour:
-        text += f", rate {sign} {limit(getattr(limits.rate_per_hour, side), upper=upper)} per hour"
+        text += f", N / T {sign} {limit(getattr(limits.rate_per_hour, side), upper=upper)} per hour"
     return text + " (95 %)."
 
 

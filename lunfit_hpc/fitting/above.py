@@ -1,0 +1,136 @@
+"""The source's rate and slope above a brightness X, corrected for selection and noise.
+
+The k pulses that are measured above X are a Poisson count with the mean c R T. R is the rate of
+pulses that are truly brighter than X, and c is from `correction.py`. So R = k / (c T), and its
+interval is Jeffreys', widened by the error of c and by any scatter between the groups' rates.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import gammaincinv, ndtri
+
+from lunfit_hpc.core.formatting import limit
+from lunfit_hpc.fitting.correction import fit_correction
+from lunfit_hpc.fitting.power_law import fit_power_law, widened
+from lunfit_hpc.fitting.variation import GroupCounts
+from lunfit_hpc.likelihood import bright
+from lunfit_hpc.likelihood.dataset import Dataset
+from lunfit_hpc.likelihood.widths import WidthLikelihood
+from lunfit_hpc.results.intervals import LEVELS, Interval
+from lunfit_hpc.results.rates import Above, none_seen_limit
+from lunfit_hpc.selection.curve import Curve
+from lunfit_kernels.arrays import Floats, Integers
+
+_COMPLETE = 0.95  # of the best recovery
+_LEVELS = np.array(list(LEVELS.values()))
+_LARGEST_LOG = 300.0  # of an error's factor, for an extrapolation that means nothing
+
+
+@dataclass(frozen=True, eq=False)
+class RatesAbove:
+    """The source's record, and for each group its pulses above X and its own rate."""
+
+    above: Above
+    group_counts: list[int]
+    group_rates: list[Interval | None]
+
+
+def rates_above(
+    dataset: Dataset,
+    brightness: float | None,
+    obs_time: float | None,
+    *,
+    theta: Floats | None = None,
+    counts: GroupCounts | None = None,
+    fixed_selection: bool = False,
+) -> RatesAbove | None:
+    """At `brightness`, or where the selection is complete. None if that is nowhere above 0.
+
+    `theta` is needed for a fit of widths. `counts` are those of all the pulses, which show the
+    scatter between groups better than the bright ones alone.
+    """
+    complete = complete_above(dataset, theta)
+    if not (brightness := brightness or complete):
+        return None
+    pulses = bright.BrightPulses.of(dataset, brightness)
+    matrix = pulses.matrix(bright.responses(dataset, theta))
+    others = [] if fixed_selection else bright.replica_responses(dataset, theta)
+    replicas = [pulses.matrix(each) for each in others]
+    variation = counts.variation if counts else None
+    steady = not (variation and variation.rates_differ)
+    slope, p_value = fit_power_law(pulses, matrix, replicas, steady)
+    correction = fit_correction(pulses, matrix, replicas, steady)
+
+    k = len(pulses.excess)
+    found = np.bincount(dataset.group_of_pulse[pulses.chosen], minlength=len(dataset.groups))
+    # A group's count over this is its rate, in pulses per total observing time.
+    exposures = correction.per_pool[dataset.pool_of_group] * dataset.shares_of_pool + 1e-100
+    squares, shifts = ndtri(_LEVELS) ** 2 * correction.variance, np.zeros(len(_LEVELS))
+    rate = upper_limit = None
+    group_rates: list[Interval | None] = [None] * len(found)
+    if obs_time:
+        hours = exposures * obs_time / 3600
+        if dataset.grouped:
+            rows = _poisson_points(found, squares) / hours[:, None]
+            group_rates = [Interval(*row) for row in rows.tolist()]
+        if counts and variation and variation.widens_errors:
+            # The bright pulses scatter more than all do if the luminosity function changes too.
+            own = GroupCounts(found, k * exposures / exposures.sum(), counts.least_variance)
+            extra, shifts = np.maximum(counts.widening(), own.widening())
+            squares = squares + extra
+        points = _poisson_points(np.array([k]), squares)[0] * np.exp(shifts)
+        rate = Interval(*(points / hours.sum()).tolist())
+        if k == 0:
+            upper_limit = none_seen_limit(rate)
+    above = Above(
+        brightness=float(brightness),
+        rate_per_hour=rate,
+        slope=slope,
+        n_pulses=k,
+        power_law_p_value=p_value,
+        upper_limit_per_hour=upper_limit,
+        correction=float(1 / exposures.sum()),
+        complete_above=complete,
+    )
+    return RatesAbove(above, found.tolist(), group_rates)
+
+
+def complete_above(dataset: Dataset, theta: Floats | None = None) -> float | None:
+    """The true brightness at which every selection recovers 95 % of the most that it does.
+
+    For selections that are complete from 0 it is the faintest pulse, or None without one.
+    """
+    highest = 0.0
+    for pool, seen in zip(dataset.pools, dataset.likelihoods, strict=True):
+        selection = pool.selection
+        if isinstance(seen, WidthLikelihood) and theta is not None:
+            t = seen.grid.t / pool.scale
+            recovery = Curve.through(t, seen.response(seen.edges, t, theta).sum(axis=0))
+        else:
+            recovery = selection.recovery
+        complete = recovery.turn_on(_COMPLETE) * pool.scale
+        if complete > max(selection.after_cut.start * pool.scale, 0):
+            complete = _rounded_up(complete)
+        highest = max(highest, complete)
+    return highest or bright.faintest(dataset)
+
+
+def _rounded_up(value: float) -> float:
+    """To three digits, so that the brightness that is printed is the one that was used."""
+    return float(limit(value * (1 - 1e-4), upper=True).replace(",", ""))
+
+
+def _poisson_points(counts: Integers, squares: Floats) -> Floats:
+    """(counts, points): each count and Jeffreys' interval, with `squares` added in logarithms.
+
+    For a count of 0, the upper ends are the means that give no pulse 16 and 2.5 % of the time.
+    """
+    values, index = np.unique(counts, return_inverse=True)
+    points = gammaincinv(np.where(values > 0, values + 0.5, 1.0)[:, None], _LEVELS)
+    points[values > 0, 0] = values[values > 0]
+    log_points = np.array([widened(row, squares) for row in np.log(points)])
+    points = np.exp(np.minimum(log_points, _LARGEST_LOG))
+    points[:, 0] = values
+    points[values == 0] *= _LEVELS > 0.5
+    return points[index]

@@ -1,0 +1,138 @@
+"""The power law dN/dt ∝ t^−α of the pulses above a brightness, and a test of it.
+
+With a = α − 1, the density of u = ln(t / X) is exp(−a u). The likelihood is that of the pulses'
+bins, times that of their places within the bins, where the density is taken to fall as exp(−a u)
+too. Without noise or incompleteness that is exactly a^k exp(−a Σ ln(s_i / X)), which peaks at the
+usual α = 1 + k / Σ ln(s_i / X). The prior is 1/a, for which the intervals are then exact for any k.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtrc, ndtri
+
+from lunfit_hpc.likelihood.bright import BrightPulses
+from lunfit_hpc.results.intervals import LEVELS, Interval
+from lunfit_kernels.arrays import Floats
+
+_FEWEST_FOR_SLOPE, _FEWEST_FOR_TEST = 2, 10  # pulses
+_STEEPEST = 100.0  # a; the pulses then lie within about 1 % of X
+_POINTS, _MOST_ZOOMS = 25, 12  # of the grid in ln a
+_NEGLIGIBLE = 10.0  # a fall in ln L
+_FINE_POINTS = 400
+_TEST_DEGREE = 3
+_LEVELS = np.array(list(LEVELS.values()))
+
+
+def fit_power_law(
+    pulses: BrightPulses, matrix: Floats, replicas: Sequence[Floats], steady: bool
+) -> tuple[Interval | None, float | None]:
+    """α, and the p-value of the power law; None for each if the pulses are too few.
+
+    `matrix` and its `replicas` are from `pulses.matrix`. Unless the source is `steady`, only the
+    brightness within each pool counts, and not how many pulses each pool has.
+    """
+    k, total = len(pulses.excess), float(pulses.excess.sum())
+    if k < _FEWEST_FOR_SLOPE or k >= _STEEPEST * total:
+        return None, None
+
+    def log_chances(a: Floats, matrix: Floats = matrix) -> Floats:
+        return _log_chances(pulses, matrix, a, steady)
+
+    counts = pulses.counts.ravel()
+    in_bins, widths = pulses.counts.sum(axis=0)[:-1], np.diff(pulses.steps)
+    offsets = total - in_bins @ pulses.steps[:-1]
+
+    def log_likelihood(a: Floats) -> Floats:
+        within = k * np.log(a) - a * offsets - np.log(-np.expm1(-a[:, None] * widths)) @ in_bins
+        return log_chances(a) @ counts + within
+
+    # The grid starts around the slope without selection or noise, and closes in on the peak.
+    reach = min(1 + 6 / math.sqrt(k), 5)
+    low, high = math.log(k / total) - reach, min(math.log(k / total) + reach, math.log(_STEEPEST))
+    for _ in range(_MOST_ZOOMS):
+        grid = np.linspace(low, high, _POINTS)
+        values = log_likelihood(np.exp(grid))
+        held = np.flatnonzero(values > values.max() - _NEGLIGIBLE)
+        if len(held) > _POINTS // 2:
+            break
+        low, high = grid[max(held[0] - 1, 0)], grid[min(held[-1] + 1, _POINTS - 1)]
+    log_a = _quantiles(grid, values)
+
+    a = np.exp(log_a[0] + np.array([0, -1e-4, 1e-4]))
+    best, below, above = log_chances(a)
+    # With each pool's count fixed, the expected counts follow from the chances within it.
+    totals = np.broadcast_to(_totals(pulses.counts, steady), pulses.counts.shape).ravel()
+    expected, score = totals * np.exp(best), (above - below) / 2e-4
+    information = expected @ score**2 + 1e-300
+    # The counts that each replica expects, and how far they would move ln a.
+    others = [totals * np.exp(log_chances(a[:1], replica)[0]) for replica in replicas]
+    shifts = [float((other - expected) @ score / information) for other in others]
+    log_a = widened(log_a, ndtri(_LEVELS) ** 2 * mean_square(shifts))
+    p_value = None
+    if k >= _FEWEST_FOR_TEST:
+        p_value = _smooth_test(pulses.counts, expected, score, others)
+    return Interval(*(1 + np.exp(log_a)).tolist()), p_value
+
+
+def widened(points: Floats, squares: Floats) -> Floats:
+    """An interval's points, the median first, with `squares` added to their squared distances."""
+    return points[0] + np.sign(_LEVELS - 0.5) * np.sqrt((points - points[0]) ** 2 + squares)
+
+
+def mean_square(shifts: Sequence[float]) -> float:
+    """The variance that replicas with these shifts stand for; 0 if there are none."""
+    return float(np.mean(np.square(shifts))) if shifts else 0.0
+
+
+def _totals(counts: np.ndarray, steady: bool) -> np.ndarray:
+    """Sums over the last two axes, the pools and the bins; or over the bins alone."""
+    return counts.sum(axis=(-2, -1) if steady else -1, keepdims=True)
+
+
+def _log_chances(pulses: BrightPulses, matrix: Floats, a: Floats, steady: bool) -> Floats:
+    """(a, pools × bins): ln of each bin's share of the pulses that are expected."""
+    origin = pulses.starts.min()
+    chances = (matrix @ np.exp((origin - pulses.u)[:, :, None] * a)).transpose(2, 0, 1)
+    # Beyond the last panel the response is taken as constant, and the integral is exp(−a u) / a.
+    recovered = matrix[:, -1, -1] / np.maximum(pulses.weights[:, -1], 1e-300) * pulses.shares
+    chances[:, :, -1] += (
+        recovered * np.exp(a[:, None] * (origin - pulses.panels[:, -1])) / a[:, None]
+    )
+    chances += 1e-300
+    return (np.log(chances) - np.log(_totals(chances, steady))).reshape(len(a), -1)
+
+
+def _quantiles(grid: Floats, log_density: Floats) -> Floats:
+    """An interval's points, from a smooth ln density on an even grid."""
+    # A parabola through each point and its neighbours.
+    fine = np.linspace(0, len(grid) - 1, _FINE_POINTS)
+    nearest = np.clip(np.round(fine).astype(int), 1, len(grid) - 2)
+    x, (left, middle, right) = fine - nearest, (log_density[nearest + i] for i in (-1, 0, 1))
+    values = middle + x * (right - left) / 2 + x**2 * (right + left - 2 * middle) / 2
+    density = np.exp(values - values.max())
+    below = np.cumsum(density) - density / 2
+    return np.interp(_LEVELS * density.sum(), below, np.linspace(grid[0], grid[-1], _FINE_POINTS))
+
+
+def _smooth_test(
+    counts: np.ndarray, expected: Floats, score: Floats, replicas: Sequence[Floats]
+) -> float:
+    """Neyman's smooth test, which is far keener than χ² on a bend, a bump or a cut-off.
+
+    Under the power law, a pulse's rank within its pool is uniform. The statistic holds the first
+    Legendre polynomials of that rank, less their part that the fitted slope takes up.
+    """
+    table = expected.reshape(counts.shape) + 1e-300
+    shares = table / table.sum(axis=1, keepdims=True)
+    ranks = np.cumsum(shares, axis=1) - shares / 2
+    terms = np.polynomial.legendre.legvander(2 * ranks - 1, _TEST_DEGREE)[..., 1:]
+    terms = (terms - (shares[..., None] * terms).sum(axis=1, keepdims=True)).reshape(len(score), -1)
+    terms -= np.outer(score, (expected * score) @ terms / (expected @ score**2 + 1e-300))
+    covariance = terms.T @ (expected[:, None] * terms)
+    for replica in replicas:
+        shift = (replica - expected) @ terms
+        covariance += np.outer(shift, shift) / len(replicas)
+    found = (counts.ravel() - expected) @ terms
+    return float(chdtrc(_TEST_DEGREE, found @ np.linalg.lstsq(covariance, found)[0]))
