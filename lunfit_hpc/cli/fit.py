@@ -40,8 +40,9 @@ def command(
     """Fit a table of detected pulses.
 
     Gives the luminosity function, the total pulse count N, the nulling fraction and the Bayes
-    ratio between models. It needs --obs-time and one of --injections, --selection and
-    --threshold; or --groups. Workers and MPI ranks share dynesty's work only.
+    ratio between models. It gives the source's rate and slope above a brightness too. It needs one
+    of --injections, --selection and --threshold; and --obs-time, or a log as --groups. A table of
+    groups may hold their selections itself. Workers and MPI ranks share dynesty's work only.
 
     \b
     Example:

@@ -18,7 +18,7 @@ from lunfit_hpc.models.priors import Prior
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.selection.warnings import width_warnings
-from lunfit_hpc.workflow.groups import read_groups
+from lunfit_hpc.workflow.groups import GroupTable
 from lunfit_hpc.workflow.options import FitOptions
 from lunfit_hpc.workflow.selections import injections_from, selection_from, selection_source
 
@@ -41,9 +41,8 @@ def check_options(options: FitOptions) -> None:
 
 def input_files(options: FitOptions) -> list[Path]:
     """Every file that the options reach, those named in a table of groups too."""
-    rows = read_groups(options.groups, options) if options.groups else []
-    files = [*options.input_files(), *(file for row in rows for file in row.options.input_files())]
-    return list(dict.fromkeys(files))
+    named = GroupTable(options.groups, options).input_files() if options.groups else []
+    return list(dict.fromkeys([*options.input_files(), *named]))
 
 
 def priors_for(model: Model, options: FitOptions, selection: Selection) -> dict[str, Prior]:
@@ -63,20 +62,18 @@ def fit_file(
 ) -> Result:
     """Read a table of pulses and its selection, and fit them."""
     check_options(options)
+    table = GroupTable(options.groups, options) if options.groups else None
     pulses = read_pulses(
         path,
         options.column,
         options.unit,
         options.hints,
         with_width=options.width or None,
-        with_groups=options.groups is not None,
+        with_groups=bool(table and table.names),
+        with_mjd=True if table and not table.names else None,
     )
     in_unit = options if pulses.unit == SNR else replace(options, unit=pulses.unit)
-    selection = (
-        [row.group() for row in read_groups(options.groups, in_unit)]
-        if options.groups
-        else selection_from(in_unit)
-    )
+    selection = table.groups(pulses, in_unit.unit) if table else selection_from(in_unit)
     with located(path):
         name = Path(path).stem if source is None else source
         result = fit_pulses(pulses, selection, in_unit, source=name, seed=seed, sampler=sampler)

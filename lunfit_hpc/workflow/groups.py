@@ -1,69 +1,138 @@
-"""The table of epochs or telescopes: one row for each, with its time and its selection."""
+"""The table of `--groups`: an observing log, or epochs and telescopes with their own selections."""
 
 import difflib
-from dataclasses import dataclass, fields, replace
+from collections.abc import Collection, Iterable
+from dataclasses import fields, replace
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from lunfit_hpc.core import parsing
 from lunfit_hpc.core.errors import InputError, located
+from lunfit_hpc.core.records import Pulses
 from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.io.tables.inputs import missing_column
+from lunfit_hpc.io.tables.logs import Schedule, read_named_schedule, read_schedule
 from lunfit_hpc.io.tables.option_cells import option_cells
-from lunfit_hpc.likelihood.groups import Group
+from lunfit_hpc.likelihood.groups import DAY, Group, checked_groups
+from lunfit_hpc.selection import Selection
 from lunfit_hpc.workflow.options import OPTIONS, FitOptions, SelectionOptions
 from lunfit_hpc.workflow.selections import selection_from
+from lunfit_kernels.arrays import Floats
 
-_OWN_NUMBERS = ("scale", "start_mjd", "end_mjd")
-_FIT_OPTIONS = ("obs_time", *(entry.name for entry in fields(SelectionOptions)))
-
-
-@dataclass(frozen=True)
-class GroupRow:
-    """One group. `options` are the fit's, overridden by the row's own."""
-
-    place: str
-    name: str
-    options: FitOptions
-    scale: float
-    start_mjd: float | None
-    end_mjd: float | None
-
-    def group(self) -> Group:
-        """The group, with its selection read."""
-        # A group with a scale of its own does not measure in the common unit.
-        options = self.options if self.scale == 1 else replace(self.options, unit=None)
-        with located(self.place):
-            selection, time = selection_from(options), options.obs_time or 0.0
-            return Group(self.name, selection, time, self.scale, self.start_mjd, self.end_mjd)
+_SELECTION_KEYS = tuple(entry.name for entry in fields(SelectionOptions))
+_KEYS = (*_SELECTION_KEYS, "scale")
+_NAMED_KEYS = ("group", "obs_time", "start_mjd", "end_mjd")
+# How like one of those a column's name must be to count as a misspelling. Logs have many columns
+# of their own.
+_ALIKE, _ALIKE_IN_A_LOG = 0.7, 0.8
+_MJD_ZERO = np.datetime64("1858-11-17")
 
 
-def read_groups(path: Path, defaults: FitOptions) -> list[GroupRow]:
-    """The rows of a table of groups. Paths in it are relative to the table."""
-    table, keys = read_table(path, defaults.hints), ("group", *_FIT_OPTIONS, *_OWN_NUMBERS)
-    found = {key: name for key in keys if (name := table.find(key))}
-    for key in ("group", "obs_time"):
-        if key not in found:
-            raise missing_column(table, key, "Give each group a name and an observing time.")
-    # Other columns are remarks, unless they look like a misspelling of one that matters.
-    for name in set(table.value_names) - set(found.values()):
-        if close := difflib.get_close_matches(name.lower(), keys, 1, cutoff=0.7):
-            raise InputError(f"{path}: has the unknown column {name!r}. Did you mean {close[0]}?")
-    if not len(table):
-        raise InputError(f"{path}: has no groups. Add one row for each.")
-    columns = {
-        key: option_cells(
-            table, found[key], OPTIONS[key].parse if key in OPTIONS else parsing.number
-        )
-        for key in keys[1:]
-        if key in found
-    }
-    defaults, rows = replace(defaults, groups=None, obs_time=None), []
-    for row, name in enumerate(table.text(found["group"])):
-        cells = {key: column[row] for key, column in columns.items()}
-        scale, start, end = (cells.pop(key, None) for key in _OWN_NUMBERS)
-        with located(table.place(row)):
-            options = defaults.updated(cells, path.parent)
-        rows.append(
-            GroupRow(table.place(row), name, options, 1.0 if scale is None else scale, start, end)
-        )
-    return rows
+class GroupTable:
+    """One row for each group. Paths in it are relative to the table."""
+
+    def __init__(self, path: Path, defaults: FitOptions) -> None:
+        self._table = table = read_table(path, defaults.hints)
+        if not len(table):
+            raise InputError(f"{path}: has no groups. Add one row for each.")
+        self._defaults, self._folder = replace(defaults, groups=None, obs_time=None), path.parent
+        self._found = {key: name for key in _KEYS if (name := table.find(key))}
+        columns = [
+            option_cells(table, name, OPTIONS[key].parse if key in OPTIONS else parsing.number)
+            for key, name in self._found.items()
+        ]
+        # Each row's cells that bear on its selection and scale.
+        self._cells = list(zip(*columns, strict=True)) or [()] * len(table)
+        column = table.find("group")
+        self.names = table.text(column) if column else None
+
+    def input_files(self) -> list[Path]:
+        """The files that its rows name."""
+        rows = self._distinct_rows()
+        return [
+            file for row in rows for file in self._options(row, self._defaults)[0].input_files()
+        ]
+
+    def groups(self, pulses: Pulses, unit: str | None) -> tuple[Group, ...]:
+        """The groups for these pulses, whose brightness is in `unit`, with their selections."""
+        schedule, names = self._schedule(pulses), self.names
+        if not np.isnan(schedule.starts).any() and not (names and _can_name(names)):
+            names = _dates_as_names(schedule.starts)
+        if names is None:
+            raise missing_column(self._table, "start_mjd", "Give every row a start, or a name.")
+        selections = {self._cells[row]: self._selection(row, unit) for row in self._distinct_rows()}
+        times = (_listed(each) for each in (schedule.seconds, schedule.starts, schedule.ends))
+        groups: list[Group] = []
+        try:
+            for name, cells, seconds, start, end in zip(names, self._cells, *times, strict=True):
+                selection, scale = selections[cells]
+                groups.append(Group(name, selection, seconds or 0.0, scale, start, end))
+        except InputError as error:
+            raise InputError(f"{self._table.place(len(groups))}: {error}") from error
+        with located(self._table.path):
+            return checked_groups(groups)
+
+    def _schedule(self, pulses: Pulses) -> Schedule:
+        """Where the pulses name their groups, columns such as `date` are only remarks."""
+        table, named = self._table, () if pulses.group is None else np.unique(pulses.group).tolist()
+        if (
+            self.names
+            and table.find("obs_time")
+            and (pulses.group is not None or not len(pulses.brightness))
+            and (pulses.mjd is None or (set(named) <= set(self.names) and _can_name(self.names)))
+        ):
+            schedule = read_named_schedule(table)
+            self._refuse_misspellings(schedule.columns, (*_KEYS, *_NAMED_KEYS), _ALIKE)
+        else:
+            schedule = read_schedule(table)
+            self._refuse_misspellings(schedule.columns, _KEYS, _ALIKE_IN_A_LOG)
+        return schedule
+
+    def _refuse_misspellings(
+        self, used: Iterable[str], keys: Collection[str], alike: float
+    ) -> None:
+        """Other columns are remarks, unless they look like one that matters."""
+        table = self._table
+        for name in set(table.value_names) - {*used, *self._found.values(), table.find("group")}:
+            if close := difflib.get_close_matches(name.lower(), keys, 1, cutoff=alike):
+                raise InputError(
+                    f"{table.path}: has the unknown column {name!r}. Did you mean {close[0]}?"
+                )
+
+    def _distinct_rows(self) -> list[int]:
+        """The first row with each selection and scale."""
+        firsts: dict[tuple[Any, ...], int] = {}
+        for row, cells in enumerate(self._cells):
+            firsts.setdefault(cells, row)
+        return list(firsts.values())
+
+    def _options(self, row: int, defaults: FitOptions) -> tuple[FitOptions, float]:
+        """The fit's options, overridden by a row's own; and its scale."""
+        cells = dict(zip(self._found, self._cells[row], strict=True))
+        scale = cells.pop("scale", None)
+        with located(self._table.place(row)):
+            return defaults.updated(cells, self._folder), 1.0 if scale is None else scale
+
+    def _selection(self, row: int, unit: str | None) -> tuple[Selection, float]:
+        options, scale = self._options(row, self._defaults)
+        with located(self._table.place(row)):
+            # A group with a scale of its own does not measure in the common unit.
+            return selection_from(replace(options, unit=unit if scale == 1 else None)), scale
+
+
+def _can_name(names: list[str]) -> bool:
+    """Whether a column called `group` tells the rows apart. In a log it may mean something else."""
+    return len(set(names) - {""}) == len(names)
+
+
+def _dates_as_names(starts: Floats) -> list[str]:
+    """Such as `2021-09-25 22:37:01`. Rows with the same start are numbered."""
+    seconds = np.round(np.clip(starts, 0, 1e6) * DAY).astype("timedelta64[s]")
+    names = [name.replace("T", " ") for name in np.datetime_as_string(_MJD_ZERO + seconds).tolist()]
+    return names if _can_name(names) else [f"{name} ({n})" for n, name in enumerate(names, 1)]
+
+
+def _listed(values: Floats) -> list[float | None]:
+    return [None if value != value else value for value in values.tolist()]

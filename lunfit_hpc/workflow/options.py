@@ -65,7 +65,9 @@ class FitOptions(FitSettings, SelectionOptions):
     """Everything that `lunfit fit` can be told, but for its files of pulses and outputs."""
 
     groups: Path | None = option(
-        Path, "FILE", "A table of epochs or telescopes, each with its time and selection."
+        Path,
+        "FILE",
+        "An observing log, or a table of epochs or telescopes. Rows may have their own selections.",
     )
     column: str | None = option(
         parsing.text, "NAME_OR_NUMBER", "The brightness column; numbers count from 1."
@@ -98,8 +100,10 @@ class FitOptions(FitSettings, SelectionOptions):
                 raise InputError(f"There is no option {key!r}. {remedy}")
             if value is not None and not (isinstance(value, str | tuple) and len(value) == 0):
                 changes[name] = _parsed(name, value, base)
-        if any(name in changes for name in SELECTION_SOURCES):
-            changes = dict.fromkeys(SELECTION_SOURCES) | changes
+        if any(name in changes for name in SELECTION_SOURCES if name != "groups"):
+            # Groups take the new selection, unless there is an observing time in their place.
+            groups = None if changes.get("obs_time", self.obs_time) else self.groups
+            changes = dict.fromkeys(SELECTION_SOURCES) | {"groups": groups} | changes
         if "prior" in changes:
             changes["prior"] = tuple((dict(self.prior) | dict(changes["prior"])).items())
         return replace(self, **changes)

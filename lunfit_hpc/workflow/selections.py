@@ -16,8 +16,9 @@ from lunfit_hpc.workflow.options import SELECTION_SOURCES, FitOptions, Selection
 
 
 def selection_source(options: FitOptions) -> str:
-    """The name of the one option that gives the selection."""
+    """The name of the one option that gives the selection. Groups may take theirs from another."""
     given = [name for name in SELECTION_SOURCES if getattr(options, name) is not None]
+    given = [name for name in given if name != "groups"] or given
     if len(given) != 1:
         found = f"{' and '.join(map(flag, given))} both give one" if given else "None was given"
         raise InputError(

@@ -58,11 +58,11 @@ def test_a_threefold_change_of_sensitivity_biases_only_the_plain_fit(telescope):
     assert np.median(plain) > 0.9
 
 
-def test_a_group_that_should_have_seen_pulses_fails_the_check(telescope):
+def test_a_group_that_should_have_seen_pulses_is_noticed(telescope):
     pulses = lf.simulate_pulses("lognormal", THETA, telescope, n_total=300).brightness
     groups = [lf.Group("on", telescope, 1000), lf.Group("off", telescope, 1000)]
     result = lf.fit(pulses, groups, group=["on"] * len(pulses), period=1)
-    assert "poor_fit" in [warning.code for warning in result.warnings]
+    assert "rates_differ" in [warning.code for warning in result.warnings]
 
 
 @pytest.mark.parametrize(

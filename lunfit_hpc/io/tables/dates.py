@@ -1,0 +1,65 @@
+"""Dates and times of day as logs write them. They are UTC, unless they state an offset."""
+
+import re
+from datetime import date
+from typing import NamedTuple
+
+_MJD_ZERO = date(1858, 11, 17).toordinal()
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_YEAR, _DAY, _WORD = r"(?P<year>(19|20)\d\d)", r"(?P<day>\d\d?)", r"(?P<month>[a-z]{3,9})\.?"
+_CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:[.,]\d*)?))?")
+_TIME = (
+    rf"((t|_|,? +)(?P<clock>{_CLOCK.pattern}) ?(?P<half>[ap]m)?"
+    r" ?(z|utc?|gmt)?((?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)?)?"
+)
+_DATES = [
+    re.compile(pattern + _TIME, re.ASCII)
+    for pattern in (
+        rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.]{_DAY}",
+        rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)",
+        rf"{_DAY}\.(?P<month>\d\d?)\.{_YEAR}",
+        rf"{_YEAR}[- /]{_WORD}[- /]{_DAY}",
+        rf"{_DAY}[- /]{_WORD},?[- /]{_YEAR}",
+        rf"{_WORD} {_DAY},? {_YEAR}",
+    )
+]
+_EITHER_ORDER = re.compile(r"\d\d?[-/]\d\d?[-/]\d{2,4}\b.*")
+
+
+class Date(NamedTuple):
+    """An MJD, and whether its text gave the time of day."""
+
+    mjd: float
+    has_time: bool
+
+
+def parse_date(text: str) -> Date:
+    """Raises `ValueError`, with what to write instead, for text that is not certainly a date."""
+    text = " ".join(text.lower().split())
+    if not (found := next(filter(None, (each.fullmatch(text) for each in _DATES)), None)):
+        doubt = "is no MJD or date"
+        if _EITHER_ORDER.fullmatch(text):
+            doubt = "may have its day or its month first"
+        raise ValueError(f"{doubt}. Write it as 2021-09-25 22:37:01, or as an MJD")
+    try:
+        month = found["month"]
+        number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
+        day = date(int(found["year"]), number, int(found["day"])).toordinal() - _MJD_ZERO
+    except ValueError:
+        raise ValueError("is not in the calendar. Correct it") from None
+    seconds = clock_seconds(found["clock"] or "0:00") or 0.0
+    if seconds > 86400:
+        raise ValueError("has a time of day after 24:00. Correct it")
+    if found["half"]:
+        seconds = seconds % 43200 + 43200 * (found["half"] == "pm")
+    if found["sign"]:
+        offset = 3600 * int(found["hours"]) + 60 * int(found["minutes"] or 0)
+        seconds -= offset if found["sign"] == "+" else -offset
+    return Date(day + seconds / 86400, found["clock"] is not None)
+
+
+def clock_seconds(text: str) -> float | None:
+    """The seconds in `22:37` or `22:37:01.5`; None for other text."""
+    if not (found := _CLOCK.fullmatch(text)):
+        return None
+    return 3600 * int(found[1]) + 60 * int(found[2]) + float((found[3] or "0").replace(",", "."))

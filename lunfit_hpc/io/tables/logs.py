@@ -1,0 +1,208 @@
+"""When each observation of a log began, and how long it lasted."""
+
+from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from lunfit_hpc.core import parsing
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.io.tables.arrivals import arrival_times
+from lunfit_hpc.io.tables.cells import MISSING, looks_numeric
+from lunfit_hpc.io.tables.columns import Table
+from lunfit_hpc.io.tables.dates import clock_seconds, parse_date
+from lunfit_hpc.io.tables.inputs import missing_column
+from lunfit_hpc.io.tables.names import words
+from lunfit_kernels.arrays import Floats
+
+_DAY = 86400.0
+_START = {"start", "begin", "tstart", "from", "startmjd", "mjdstart", "starttime", "startdate"}
+_END = {"end", "stop", "finish", "tend", "tstop", "to", "endmjd", "mjdend", "endtime", "enddate"}
+_WHEN = {"mjd", "jd", "date", "utc", "ut", "time", "epoch", "night", "day", "datetime", "obsdate"}
+_NOT_THE_START = {"local", "lst", "mid", "middle", "midpoint", "centre", "center"}
+_DURATION = {"duration", "dur", "length", "exposure", "exptime", "tobs", "obstime", "integration"}
+_DURATION |= {"tint", "onsource", "observingtime", "observationtime"}
+_MJD_RANGE = (39_000, 80_000)
+# A log whose longest duration is a smaller number than this is hardly in seconds.
+_SHORTEST_IN_SECONDS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Each row's start and end as MJDs, NaN where unknown, and its observing time in seconds."""
+
+    starts: Floats
+    ends: Floats
+    seconds: Floats
+    columns: tuple[str, ...]  # that were read
+
+
+def read_named_schedule(table: Table) -> Schedule:
+    """From `obs_time`, `start_mjd` and `end_mjd` alone, for groups that their pulses name."""
+    time, start, end = map(table.find, ("obs_time", "start_mjd", "end_mjd"))
+    assert time is not None
+    starts, ends = (
+        table.numbers(name, allow_blank=True) if name else np.full(len(table), np.nan)
+        for name in (start, end)
+    )
+    return Schedule(starts, ends, _seconds(table, time), tuple(filter(None, (time, start, end))))
+
+
+def read_schedule(table: Table) -> Schedule:
+    """From whichever columns say a start, and a duration or an end."""
+    parts = {name: set(words(name)) for name in table.value_names}
+    duration = table.find("obs_time") or _duration_column(table)
+    times = [name for name in parts if name != duration and not parts[name] & _NOT_THE_START]
+    ending = [name for name in times if parts[name] & _END]
+    starting = [name for name in times if name not in ending and parts[name] & _START]
+    starting += [name for name in times if name not in ending + starting and parts[name] & _WHEN]
+    starts, is_timed, used = _moments(table, starting, None)
+    ends, end_is_timed, used_for_end = _moments(table, ending, starts)
+    if duration is None and (not used or not used_for_end):
+        raise missing_column(
+            table, "obs_time", "Give each row a duration with its unit, or a start and an end."
+        )
+    # A date without a time of day stands for the whole day.
+    ends = ends + ~end_is_timed
+    if duration is None:
+        if not (is_timed & end_is_timed).all():
+            remedy = "Give the times of day, or a duration."
+            raise table.fault(
+                int((is_timed & end_is_timed).argmin()), used[0], f"is a date. {remedy}"
+            )
+        seconds = (ends - starts) * _DAY
+        if (early := np.flatnonzero(seconds <= 0)).size:
+            raise table.fault(early[0], used_for_end[0], "is not after the start. Correct it.")
+    else:
+        seconds = _seconds(table, duration)
+        seconds = np.where(np.isnan(seconds), (ends - starts) * _DAY, seconds)
+    ends = np.where(np.isnan(ends) & ~is_timed, starts + np.ceil(seconds / _DAY), ends)
+    return Schedule(starts, ends, seconds, (*used, *used_for_end, *filter(None, [duration])))
+
+
+def _duration_column(table: Table) -> str | None:
+    """A column that is named as a duration; or else by a unit of time, such as `hours`."""
+    names = [name for name in table.value_names if not set(words(name)) & (_START | _END)]
+    found = [name for name in names if _has_any(name, _DURATION)]
+    found = found or [
+        name
+        for name in names
+        if _unit_seconds(table, name) and set(words(name)) & {"time", "t", "hours", "minutes"}
+    ]
+    if len(found) > 1:
+        raise InputError(
+            f"{table.path}: the observing time may be any of {', '.join(found)}. Call the one that "
+            "counts obs_time, with its unit in brackets."
+        )
+    return found[0] if found else None
+
+
+def _has_any(name: str, wanted: Collection[str]) -> bool:
+    """Whether a word of the name is wanted, or two in a row are, as in `T_obs`."""
+    parts = words(name)
+    return any(each in wanted for each in (*parts, *map(str.__add__, parts, parts[1:])))
+
+
+def _unit_seconds(table: Table, name: str) -> float | None:
+    """The unit of time that stands in a column's brackets, or among the words of its name."""
+    for unit in filter(None, (table.unit(name), *reversed(words(name)))):
+        if unit.lower() == "ks":
+            return 1000.0
+        with suppress(ValueError):
+            return parsing.duration(f"1 {unit}") if unit.isalpha() else None
+    return None
+
+
+def _seconds(table: Table, name: str) -> Floats:
+    """Durations with a unit in the column's name or in each cell, or as hours:minutes:seconds."""
+    unit, cells = _unit_seconds(table, name), table.text(name)
+    given = [cell for cell in cells if cell.lower() not in MISSING]
+    if unit is None and table.unit(name) and any(map(looks_numeric, given)):
+        raise InputError(
+            f"{table.path}: column {name!r} has no known unit of time. Use s, min or h."
+        )
+    if all(map(looks_numeric, given)):
+        numbers = table.numbers(name, allow_blank=True)
+        if (
+            unit is None
+            and name != table.find("obs_time")
+            and not (numbers > _SHORTEST_IN_SECONDS).any()
+        ):
+            raise InputError(
+                f"{table.path}: column {name!r} does not state its unit. Call it {name}_s, "
+                f"{name}_min or {name}_h."
+            )
+        return numbers * (unit or 1.0)
+
+    def duration(cell: str) -> float:
+        if looks_numeric(cell):
+            return parsing.number(cell) * (unit or 1.0)
+        return clock_seconds(cell) or parsing.duration(cell)
+
+    return np.array(_parsed(table, name, duration, "is no duration: "))
+
+
+def _parsed(
+    table: Table, name: str, parse: Callable[[str], float], prefix: str = ""
+) -> list[float]:
+    """Each cell's value, NaN for a blank, or the error for the first that `parse` refuses."""
+    values = []
+    for row, cell in enumerate(table.text(name)):
+        try:
+            values.append(np.nan if cell.lower() in MISSING else parse(cell))
+        except ValueError as error:
+            raise table.fault(row, name, f"{prefix}{error}.") from None
+    return values
+
+
+def _moments(
+    table: Table, names: Iterable[str], after: Floats | None
+) -> tuple[Floats, np.ndarray, list[str]]:
+    """MJDs, whether each has its time of day, and the columns that gave them.
+
+    The most exact of `names` is taken: MJDs, dates with times, or a date beside a time of day.
+    With `after`, a time of day alone means the next time that the clock shows it.
+    """
+    kinds: dict[str | None, str] = {}
+    for each in names:
+        kinds.setdefault(_kind(table, each), each)
+    timed, clock = np.ones(len(table), dtype=bool), kinds.get("clock")
+    name = next(
+        (kinds[kind] for kind in ("mjd", "date and time", "day", "date") if kind in kinds), None
+    )
+    if name in (kinds.get("mjd"), kinds.get("day")) and name:
+        mjd = arrival_times(table, name, allow_blank=True)
+    elif name:
+        mjd = np.array(_parsed(table, name, lambda cell: parse_date(cell).mjd))
+        timed = np.array([":" in cell for cell in table.labels(name)])
+    elif clock and after is not None:
+        return after + (_day_fractions(table, clock) - after) % 1, timed, [clock]
+    else:
+        return np.full(len(table), np.nan), timed, []
+    if clock and name in (kinds.get("day"), kinds.get("date")):
+        return mjd + _day_fractions(table, clock), np.ones(len(table), dtype=bool), [name, clock]
+    return mjd, timed, [name]
+
+
+def _day_fractions(table: Table, name: str) -> Floats:
+    return np.array(_parsed(table, name, lambda cell: parse_date(f"1970-01-01 {cell}").mjd % 1))
+
+
+def _kind(table: Table, name: str) -> str | None:
+    """What a column holds: `mjd`, whole MJDs (`day`), `date`, `date and time` or `clock`."""
+    with suppress(InputError):
+        days = arrival_times(table, name, allow_blank=True)
+        days = days[~np.isnan(days)]
+        if len(days) and _MJD_RANGE[0] < np.median(days) < _MJD_RANGE[1]:
+            return "mjd" if (days % 1).any() else "day"
+    cells = [cell for cell in table.labels(name)[:20] if cell.lower() not in MISSING]
+    for cell in cells:
+        if looks_numeric(cell) and {"mjd", "jd"} & set(words(name)):
+            return "mjd"  # so that a damaged cell is reported
+        if clock_seconds(cell.split()[0].rstrip("Zz")) is not None:
+            return "clock"
+        # Anything with three numbers, or a month's name between two, was meant as a date.
+        if len(words(cell)) > 2 or (len(cell) == len("20210925") and cell.isdigit()):
+            return "date and time" if ":" in cell else "date"
+    return None
