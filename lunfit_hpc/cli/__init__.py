@@ -9,15 +9,18 @@ import gc
 import importlib
 import os
 import sys
+from contextlib import suppress
 from io import TextIOWrapper
+from pathlib import Path
 from typing import Any
 
 import click
 
 from lunfit_hpc import __version__
 from lunfit_hpc.cli.completion import with_completion
+from lunfit_hpc.cli.preflight import with_preflight
 from lunfit_hpc.core.defaults import THREAD_VARIABLES
-from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.errors import DISK_FAULTS, InputError, cannot_write
 
 COMMANDS = (
     "demo", "fit", "selection", "show", "report", "simulate", "sweep", "survey",
@@ -38,13 +41,18 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        return with_completion(importlib.import_module(f"{__name__}.{cmd_name}").command)
+        command = importlib.import_module(f"{__name__}.{cmd_name}").command
+        return with_completion(with_preflight(command))
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
         except InputError as error:
             raise _BadInput(str(error)) from error
+        except OSError as error:
+            if error.errno not in DISK_FAULTS:
+                raise
+            raise _BadInput(str(cannot_write(error.filename or "The output", error))) from error
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -76,7 +84,31 @@ def main() -> None:
     # Imports make many objects and no garbage, so the collector's passes over them only slow the
     # start. It is made to run seldom, and `freeze` spares it a last pass at exit.
     gc.set_threshold(100_000)
+    _note_status("running")
     try:
         lunfit(prog_name="lunfit")
+    except BaseException as ending:
+        _note_status(str(ending.code or 0) if isinstance(ending, SystemExit) else "1")
+        raise
     finally:
+        _drop_unwritable_output()
         gc.freeze()
+
+
+def _note_status(status: str) -> None:
+    """Tell a job script how rank 0 ended, which a launcher's own exit status often hides."""
+    if path := os.environ.get("LUNFIT_STATUS_FILE"):
+        from lunfit_hpc.parallel.launcher import is_first_rank
+
+        if is_first_rank():
+            with suppress(OSError):
+                Path(path).write_text(f"{status}\n")
+
+
+def _drop_unwritable_output() -> None:
+    """What a full disk refused is still in the buffer, and Python would complain again at exit."""
+    try:
+        if sys.stdout is not None:
+            sys.stdout.flush()
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

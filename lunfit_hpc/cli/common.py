@@ -1,8 +1,9 @@
 """Flags and printing that several commands share."""
 
 import json
+import os
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ json_flag = click.option(
 seed_flag = click.option(
     "--seed", type=click.IntRange(min=0), default=SEED, show_default=True, help="Random seed."
 )
-workers_flag = click.option(
+_workers_flag = click.option(
     "--workers",
     type=click.IntRange(min=1),
     default=1,
@@ -34,6 +35,25 @@ figure_format_flag = click.option(
     show_default=True,
     help="File format of the figures.",
 )
+
+
+def workers_flag(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add `--workers`, and `--mpi`, which stands for the variable `LUNFIT_MPI`."""
+    mpi_flag = click.option(
+        "--mpi/--no-mpi",
+        default=None,
+        expose_value=False,
+        callback=_set_mpi_variable,
+        help="Insist on several MPI ranks, or on none. Default: as the launcher says.",
+    )
+    return _workers_flag(mpi_flag(command))
+
+
+def _set_mpi_variable(ctx: click.Context, param: click.Parameter, wanted: bool | None) -> None:
+    if wanted is not None:
+        before = os.environ.get("LUNFIT_MPI", "")
+        os.environ["LUNFIT_MPI"] = str(int(wanted))
+        ctx.call_on_close(lambda: os.environ.update(LUNFIT_MPI=before))
 
 
 def print_json(document: Any) -> None:

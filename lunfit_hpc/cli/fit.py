@@ -49,12 +49,12 @@ def command(
       lunfit fit lunfit-demo/pulses.csv --injections lunfit-demo/injections.csv \\
         --obs-time 2h --period 1.2 --out result.h5
     """
-    from lunfit_hpc.parallel.launcher import launched_ranks
+    from lunfit_hpc.parallel.launcher import launch
     from lunfit_hpc.workflow.fit import fit_file
 
     refuse_overwriting(out, [pulses, *options.input_files()])
     refuse_overwriting(checkpoint, [pulses, *options.input_files()])
-    if workers == 1 and checkpoint is None and launched_ranks()[0] == 1:
+    if workers == 1 and checkpoint is None and launch() is None:
         result = fit_file(pulses, options, source=source, seed=seed)
     else:
         from lunfit_hpc.workflow.pooled import fit_pooled

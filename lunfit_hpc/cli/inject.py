@@ -47,14 +47,15 @@ def command(
 
     with Farm(workers) as farm:
         outputs.refuse_overwriting(output.out, raw_output.inputs(observations, raw))
+        farm.hold(output.work)
         search = search_observations(observations, raw, farm, output.work, options.period)
         recovery = Campaign(search, farm, output.work, seed, pipeline, tolerance).run(grid)
-    write_csv(output.out, recovery.table)
-    if output.plots is not None:
-        from lunfit_hpc.plots.raw import injection_figures
-        from lunfit_hpc.plots.style import save_figures
+        write_csv(output.out, recovery.table)
+        if output.plots is not None:
+            from lunfit_hpc.plots.raw import injection_figures
+            from lunfit_hpc.plots.style import save_figures
 
-        save_figures(injection_figures(recovery.table), output.plots, output.plot_format)
+            save_figures(injection_figures(recovery.table), output.plots, output.plot_format)
     summary = search.to_dict() | recovery.to_dict()
     lines = [raw_output.describe_pulses(summary), raw_output.describe_injections(summary)]
     written = f"wrote {output.out}" + (

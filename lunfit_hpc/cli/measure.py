@@ -50,6 +50,7 @@ def command(
         paths = expand(candidates)
         outputs.refuse_overwriting(output.out, [*raw_output.inputs(observations, raw), *paths])
         tables = [read_candidates(path, options.hints) for path in paths]
+        farm.hold(output.work)
         search = search_observations(observations, raw, farm, output.work, options.period)
         measure(search, tables, tolerance, farm, output.work)
         output.finish_search(search, farm)

@@ -60,6 +60,7 @@ def command(
     from lunfit_hpc.raw.campaign.run import run_all_stages
 
     with Farm(workers) as farm:
+        farm.hold(out)
         result, search = run_all_stages(
             observations,
             out,

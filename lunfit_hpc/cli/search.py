@@ -36,5 +36,6 @@ def command(
 
     with Farm(workers) as farm:
         outputs.refuse_overwriting(output.out, raw_output.inputs(observations, raw))
+        farm.hold(output.work)
         search = search_observations(observations, raw, farm, output.work, options.period)
         output.finish_search(search, farm)

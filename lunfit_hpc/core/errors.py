@@ -1,5 +1,6 @@
 """The two ways of telling the user that something is wrong: an error and a warning."""
 
+import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -7,6 +8,40 @@ from dataclasses import dataclass
 
 class InputError(ValueError):
     """Bad input or usage. The message names the place, the cause and the remedy."""
+
+
+class OutputError(InputError):
+    """No output can be written, as on a full disk. It ends a batch, where others fail one task."""
+
+
+# What the system says when the fault lies with the disk, whichever file is written.
+DISK_FAULTS = frozenset({errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EROFS})
+
+
+@contextmanager
+def explaining_writes(path: object) -> Iterator[None]:
+    """Turn an `OSError` into one message that names the output."""
+    try:
+        yield
+    except OSError as error:
+        raise cannot_write(path, error) from error
+
+
+def cannot_write(path: object, error: OSError) -> InputError:
+    """The error for an output that the system refused."""
+    problem = f"{path}: cannot be written ({error.strerror or error})."
+    if error.errno not in DISK_FAULTS:
+        return InputError(f"{problem} Choose another output.")
+    if error.errno == errno.EROFS:
+        return OutputError(f"{problem} Choose another output.")
+    return OutputError(f"{problem} Make room or choose another output, then run the command again.")
+
+
+def output_error_behind(error: BaseException | None) -> OutputError | None:
+    """The `OutputError` that an error is, or that caused it."""
+    while error is not None and not isinstance(error, OutputError):
+        error = error.__cause__
+    return error
 
 
 @contextmanager

@@ -1,12 +1,14 @@
 """Feeding a pool's workers with chunks until every item has a result."""
 
 import time
+from collections import deque
 
+from lunfit_hpc.core.errors import InputError, OutputError
 from lunfit_hpc.parallel import stopping
 from lunfit_hpc.parallel.pools import Pool
 from lunfit_hpc.parallel.request import Request, SharedFunction
 from lunfit_hpc.parallel.staged import StagedTasks
-from lunfit_hpc.parallel.worker import Chunk, Failure, Reply
+from lunfit_hpc.parallel.worker import Chunk, Failure
 
 # The work in one chunk: long enough that sending it costs little, and short enough that little
 # is lost if the job is killed.
@@ -25,6 +27,13 @@ class Dispatcher:
     def __init__(self, pool: Pool) -> None:
         self._pool = pool
         self._functions: dict[int, SharedFunction] = {}  # the one that each worker holds
+        self._in_progress: dict[int, tuple[Request, list[int]]] = {}  # by worker, with positions
+        self.n_killers = 0  # items that have failed by killing their workers
+
+    @property
+    def n_unanswered(self) -> int:
+        """The workers that have not answered their last chunks. They may be dead."""
+        return len(self._in_progress)
 
     def run(self, request: Request, staged: StagedTasks | None = None) -> None:
         """Return once every item has its result, and every staged task has ended.
@@ -35,8 +44,10 @@ class Dispatcher:
             staged.run_one_by_one(self)
         self._request = request
         self._staged = staged or StagedTasks([], request.deliver)
-        self._in_progress: dict[int, tuple[Request, list[int]]] = {}  # by worker, with positions
-        self._signal = 0
+        self._in_progress = {}
+        # Items that a worker died on, with their requests. One at a time is tried alone.
+        self._suspects: deque[tuple[Request, int]] = deque()
+        self._on_trial, self._signal = False, 0
         if self._staged:
             self._pool.start()
         with stopping.interruptible(False):
@@ -55,9 +66,20 @@ class Dispatcher:
                 else:
                     self._send_chunks()
                     self._receive_reply(_POLL_SECONDS)
+        except InputError:
+            self._pool.interrupt(2)
+            self._wait_for_ranks()
+            raise
         except BaseException:
             self._pool.interrupt(1)
             raise
+
+    def _wait_for_ranks(self) -> None:
+        """Let short chunks end unused, or MPI would add its own messages about an aborted job."""
+        deadline = time.monotonic() + _GRACE_SECONDS
+        while len(self._pool.idle()) < self._pool.size and time.monotonic() < deadline:
+            if arrival := self._pool.collect(_POLL_SECONDS):
+                self._in_progress.pop(arrival[0], None)
 
     def _step_with_staged_tasks(self) -> None:
         staged, pool = self._staged, self._pool
@@ -74,17 +96,27 @@ class Dispatcher:
         return stopping.received() or self._signal
 
     def _send_chunks(self) -> None:
+        if self._on_trial:
+            return
         requests = [*self._staged.requests, self._request]
         for worker in self._pool.idle():
             if (request := next((each for each in requests if each.waiting), None)) is None:
+                # A suspect waits until nothing else runs: another task may have used the memory.
+                if self._suspects and not self._in_progress and not self._staged.n_between_stages:
+                    request, position = self._suspects.popleft()
+                    self._on_trial = True
+                    self._send(worker, request, [position])
                 return
-            positions, function = self._next_positions(request), request.function
-            pickled = None if self._functions.get(worker) is function else function.pickled
-            self._functions[worker] = function
-            self._in_progress[worker] = request, positions
-            items = [request.items[position] for position in positions]
-            # The size of a chunk is a guess from earlier items, so its time is limited too.
-            self._pool.submit(worker, Chunk(pickled, items, 2 * CHUNK_SECONDS))
+            self._send(worker, request, self._next_positions(request))
+
+    def _send(self, worker: int, request: Request, positions: list[int]) -> None:
+        function = request.function
+        pickled = None if self._functions.get(worker) is function else function.pickled
+        self._functions[worker] = function
+        self._in_progress[worker] = request, positions
+        items = [request.items[position] for position in positions]
+        # The size of a chunk is a guess from earlier items, so its time is limited too.
+        self._pool.submit(worker, Chunk(pickled, items, 2 * CHUNK_SECONDS))
 
     def _next_positions(self, request: Request) -> list[int]:
         waiting = request.waiting
@@ -102,25 +134,36 @@ class Dispatcher:
             return self._request.deliver([], [])
         worker, reply = arrival
         request, positions = self._in_progress.pop(worker)
+        was_alone, self._on_trial = self._on_trial, False
+        self._signal = self._signal or reply.signal
         if reply.death:
             del self._functions[worker]
-            return self._retry(request, positions, reply)
-        done = len(reply.results)
-        self._signal = self._signal or reply.signal
+            return self._retry(request, positions, reply.death, was_alone)
+        results = reply.results
+        if fatal := next((one for one in results if type(one) is Failure and one.ends_job), None):
+            raise OutputError(fatal.message)
+        done = len(results)
         request.waiting.extendleft(reversed(positions[done:]))
         if done:
             request.function.seconds_per_item = max(reply.seconds / done, 1e-6)
-        return request.deliver(positions[:done], reply.results)
+        return request.deliver(positions[:done], results)
 
-    def _retry(self, request: Request, positions: list[int], reply: Reply) -> None:
-        """Send a dead worker's items out again, one by one. One that kills a second has failed."""
-        if len(positions) > 1 or positions[0] not in request.lost_once or self._stop_signal():
+    def _retry(self, request: Request, positions: list[int], death: str, was_alone: bool) -> None:
+        """Send a dead worker's items out again, one by one.
+
+        An item that kills a worker by itself is a suspect, and has failed if it kills another while
+        no other item is running.
+        """
+        if len(positions) > 1 or self._stop_signal():
             request.lost_once.update(positions)
             request.waiting.extendleft(reversed(positions))
+        elif not was_alone:
+            self._suspects.append((request, positions[0]))
         else:
+            self.n_killers += 1
             message = (
-                f"The worker process died twice on this task ({reply.death}). It may need more "
-                "memory: try fewer workers."
+                f"The worker process died twice on this task ({death}), the second time with no "
+                "other task running. It may need more memory than a process is allowed."
             )
             request.deliver(positions, [Failure(message)])
 

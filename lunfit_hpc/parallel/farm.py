@@ -10,17 +10,17 @@ import hashlib
 import operator
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from lunfit_hpc import __version__
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.parallel import stopping
+from lunfit_hpc.parallel import hold, stopping
 from lunfit_hpc.parallel.dispatch import Dispatcher
 from lunfit_hpc.parallel.journal import Journal, decode, encode
-from lunfit_hpc.parallel.launcher import launched_ranks
+from lunfit_hpc.parallel.launcher import several_ranks
 from lunfit_hpc.parallel.pools import Pool, ProcessPool, SerialPool
 from lunfit_hpc.parallel.progress import progress, say
 from lunfit_hpc.parallel.request import Request, Runner, SharedFunction
@@ -103,7 +103,7 @@ class Farm:
     def __enter__(self) -> "Farm":
         with ExitStack() as stack:
             stack.enter_context(stopping.listening())
-            if launched_ranks()[0] > 1:
+            if several_ranks():
                 from lunfit_hpc.parallel.mpi import rank_pool
 
                 self.pool = rank_pool()
@@ -117,10 +117,35 @@ class Farm:
             self._stack = stack.pop_all()
         return self
 
-    def __exit__(self, kind: object, *exception: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         with self._stack:
-            if kind is None:
+            # A library may have turned the signal's exception into one of its own.
+            if not isinstance(error, stopping.Stopped):
                 stopping.check()
+
+    def hold(self, folder: Path) -> None:
+        """Keep other jobs out of the output folder until this farm's block ends.
+
+        Call it before any task. Raises `InputError` if the folder is in use or cannot be written.
+        """
+        self._stack.enter_context(hold.holding(folder))
+        note = folder / hold.DEATH_NOTE
+        if note.exists() and not isinstance(self.pool, ProcessPool):
+            self.pool.isolate()
+            self._say(
+                f"{folder}: a process was killed in an earlier run. Tasks now run in child "
+                "processes, so that one which kills its process fails alone."
+            )
+        self._stack.push(functools.partial(self._update_note, note))
+
+    def _update_note(self, note: Path, kind: object, *exception: object) -> None:
+        # When a rank dies, some launchers stop the others with SIGTERM, as a time limit does.
+        with suppress(OSError, InputError):
+            hold.check()
+            if self._dispatcher.n_killers or (kind and self._dispatcher.n_unanswered):
+                note.touch()
+            elif kind is None:
+                note.unlink(missing_ok=True)
 
     def run(
         self,

@@ -4,17 +4,17 @@ Lines are only ever added, so a kill can harm none but the last. Each carries a 
 that fails it counts as not done. The last line for a key is the one that holds.
 """
 
-import errno
-import fcntl
 import json
 import os
 import time
 import zlib
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.errors import InputError, OutputError, cannot_write, explaining_writes
+from lunfit_hpc.parallel import hold
 
 FORMAT, FORMAT_VERSION = "lunfit-hpc journal", 1
 # A line starts with the checksum of all that follows it.
@@ -22,8 +22,8 @@ _CHECKSUM = b'{"crc":"%08x",'
 _CHECKSUM_LENGTH = len(_CHECKSUM % 0)
 # Flushing to disk is slow on a cluster, so it is done this seldom. A power cut loses no more.
 _SYNC_SECONDS = 10.0
-# How long to wait for the lock, which the ranks of a job that was just killed may still hold.
-_LOCK_SECONDS = 3.0
+# A hold that was there this recently is there still, as taking it over takes seconds.
+_HOLD_SECONDS = 0.1
 
 
 def _as_list(value: Any) -> Any:
@@ -47,47 +47,28 @@ def decode(line: bytes) -> dict[str, Any] | None:
 
 
 class Journal:
-    """Within a `with` block the journal is open for adding lines, and locked against other runs."""
+    """Within a `with` block the journal is open for adding lines, and held against other jobs."""
 
     def __init__(self, path: Path, kind: str) -> None:
         self.path = path
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "kind": kind}
         self._header = json.dumps(header).encode() + b"\n"
         self._kind = kind
-        self._synced = time.monotonic()
+        self._synced, self._held = time.monotonic(), 0.0
 
     def __enter__(self) -> "Journal":
-        try:
+        with ExitStack() as stack, explaining_writes(self.path):
+            stack.enter_context(hold.holding(self.path, is_file=True))
+            hold.check()
             self.path.parent.mkdir(parents=True, exist_ok=True)
-            self._stream = self.path.open("a+b", buffering=0)
-        except OSError as error:
-            raise self._cannot_write(error) from error
-        try:
-            self._lock()
+            self._stream = stack.enter_context(self.path.open("a+b", buffering=0))
             self._begin()
-        except BaseException:
-            self._stream.close()
-            raise
+            self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *exception: object) -> None:
-        with self._stream:
+        with explaining_writes(self.path), self._stack:
             os.fsync(self._stream.fileno())
-
-    def _lock(self) -> None:
-        deadline = time.monotonic() + _LOCK_SECONDS
-        while True:
-            try:
-                return fcntl.flock(self._stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except OSError as error:
-                if error.errno not in (errno.EAGAIN, errno.EACCES):
-                    return None  # some cluster file systems have no locks
-                if time.monotonic() > deadline:
-                    raise InputError(
-                        f"{self.path}: another run is writing here. Wait for it to end, or "
-                        "choose another output."
-                    ) from error
-            time.sleep(0.1)
 
     def _begin(self) -> None:
         """Write the header if it is absent or was cut short, and end a line that a kill cut."""
@@ -137,6 +118,10 @@ class Journal:
 
     def add(self, lines: list[bytes]) -> list[int]:
         """Write the lines now, and return their offsets."""
+        # Not the monotonic clock, which stands still while a machine sleeps.
+        if not 0 <= time.time() - self._held < _HOLD_SECONDS:
+            self._held = time.time()
+            hold.check()
         offsets = []
         for line in lines:
             offsets.append(self._end)
@@ -149,11 +134,5 @@ class Journal:
                 os.fsync(self._stream.fileno())
                 self._synced = time.monotonic()
         except OSError as error:
-            raise self._cannot_write(error) from error
+            raise OutputError(str(cannot_write(self.path, error))) from error
         return offsets
-
-    def _cannot_write(self, error: OSError) -> InputError:
-        return InputError(
-            f"{self.path}: cannot be written ({error.strerror}). Make room or choose another "
-            "output, then run the command again."
-        )

@@ -25,7 +25,8 @@ from typing import Any
 from schwimmbad.mpi import MPIPool
 
 from lunfit_hpc.parallel import stopping
-from lunfit_hpc.parallel.launcher import library_name, load_mpi
+from lunfit_hpc.parallel.isolation import IsolatedWorker
+from lunfit_hpc.parallel.launcher import library_name, require_one_command
 from lunfit_hpc.parallel.pools import Pool
 from lunfit_hpc.parallel.worker import Chunk, Reply, Worker
 
@@ -38,12 +39,16 @@ _SLEEP_FOR_CHUNK, _SLEEP_FOR_REPLY, _SLEEP_FOR_SEND = 0.02, 0.004, 0.002
 # How soon rank 0's computing thread must yield to its dispatcher. Python's default is 5 ms.
 _THREAD_SWITCH_SECONDS = 2e-4
 
-_worker = Worker()
+_worker, _isolated_worker = Worker(), IsolatedWorker()
 
 
 def _work(chunk: Chunk) -> Reply:
     """Run a chunk on this rank's worker. Unlike a method, this is pickled by its name alone."""
     return _worker(chunk)
+
+
+def _work_isolated(chunk: Chunk) -> Reply:
+    return _isolated_worker(chunk)
 
 
 def _wait_until(
@@ -88,7 +93,10 @@ class RankPool(MPIPool, Pool):
     """
 
     def __init__(self) -> None:
-        self._mpi = load_mpi()
+        from mpi4py import MPI
+
+        self._mpi, self._work = MPI, _work
+        require_one_command(MPI.COMM_WORLD)
         super().__init__(_SleepingComm(self._mpi.COMM_WORLD))
         self._world = self._mpi.COMM_WORLD
         self.description = f"{self._world.size} ranks of {library_name(self._mpi)}"
@@ -113,8 +121,8 @@ class RankPool(MPIPool, Pool):
             self._mpi.COMM_WORLD.Abort(1)
 
     def _work_here(self) -> None:
-        while True:
-            self._own_replies.put(_work(self._own_chunks.get()))
+        while chunk := self._own_chunks.get():
+            self._own_replies.put(self._work(chunk))
 
     def idle(self) -> list[int]:
         return sorted(self._idle, reverse=True)  # rank 0 last, as it has dispatching to do
@@ -124,7 +132,7 @@ class RankPool(MPIPool, Pool):
         if worker == 0:
             self._own_chunks.put(chunk)
         else:
-            self._world.send((_work, chunk), dest=worker)
+            self._world.send((self._work, chunk), dest=worker)
 
     def collect(self, timeout: float) -> tuple[int, Reply] | None:
         def arrived() -> bool:
@@ -141,6 +149,12 @@ class RankPool(MPIPool, Pool):
         self._idle.add(worker)
         return worker, reply
 
+    def isolate(self) -> None:
+        self._work = _work_isolated
+
+    def release(self) -> None:
+        self._work = _work
+
     def interrupt(self, status: int) -> None:
         self._status = status
 
@@ -154,5 +168,8 @@ class RankPool(MPIPool, Pool):
 
 @functools.cache
 def rank_pool() -> RankPool:
-    """The job's one pool, so that a second farm finds the workers of the first."""
+    """The job's one pool, so that a second farm finds the workers of the first.
+
+    `launcher.several_ranks` must have loaded MPI.
+    """
     return RankPool()

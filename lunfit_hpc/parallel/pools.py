@@ -13,7 +13,8 @@ from typing import Any
 
 from lunfit_hpc.core.defaults import THREAD_VARIABLES
 from lunfit_hpc.parallel import stopping
-from lunfit_hpc.parallel.worker import Chunk, Reply, Worker
+from lunfit_hpc.parallel.isolation import IsolatedWorker
+from lunfit_hpc.parallel.worker import Chunk, Reply, Worker, cause_of_death, serve
 
 
 class Pool(ABC):
@@ -37,6 +38,9 @@ class Pool(ABC):
     def start(self) -> None:  # noqa: B027
         """Start all the workers now, as this process is about to start threads."""
 
+    def isolate(self) -> None:  # noqa: B027
+        """From now on, outlive a task that kills its process. Call it before the first chunk."""
+
     def interrupt(self, status: int) -> None:  # noqa: B027
         """Cut short what is running, if possible. The program is about to exit with `status`."""
 
@@ -51,7 +55,7 @@ class SerialPool(Pool):
     description = "1 process"
 
     def __init__(self) -> None:
-        self._worker = Worker()
+        self._worker: Worker | IsolatedWorker = Worker()
         self._replies: list[Reply] = []
 
     def idle(self) -> list[int]:
@@ -62,6 +66,13 @@ class SerialPool(Pool):
 
     def collect(self, timeout: float) -> tuple[int, Reply] | None:
         return (0, self._replies.pop()) if self._replies else None
+
+    def isolate(self) -> None:
+        self._worker = IsolatedWorker()
+
+    def release(self) -> None:
+        if isinstance(self._worker, IsolatedWorker):
+            self._worker.close()
 
 
 class ProcessPool(Pool):
@@ -112,7 +123,7 @@ class ProcessPool(Pool):
         except (EOFError, OSError):
             del self._busy[ready[0]]
             return worker, self._remove_dead(worker)
-        if reply is None:  # the first message of `_serve`
+        if reply is None:  # the first message of `serve`
             self._started.add(worker)
             return None
         return self._busy.pop(ready[0]), reply
@@ -128,7 +139,7 @@ class ProcessPool(Pool):
                 'under `if __name__ == "__main__":`.'
             )
         self._started.discard(worker)
-        return Reply([], death=f"signal {-code}" if code < 0 else f"exit status {code}")
+        return Reply([], death=cause_of_death(code))
 
     def interrupt(self, status: int) -> None:
         for worker in self._busy.values():
@@ -170,16 +181,8 @@ def _one_thread() -> Iterator[None]:
 
 
 def _serve(pipe: Connection) -> None:
-    """A worker process: send None to show that it started, then answer chunks until sent None."""
     threading.Thread(target=_die_with_parent, daemon=True).start()
-    worker = Worker()
-    with stopping.listening(), stopping.interruptible(False), suppress(EOFError, OSError):
-        pipe.send(None)
-        while chunk := pipe.recv():
-            pipe.send(worker(chunk))
-    # Nothing is left to save, and unloading the libraries would take longer than most chunks.
-    sys.stdout.flush()
-    os._exit(0)
+    serve(pipe)
 
 
 def _die_with_parent() -> None:

@@ -5,6 +5,7 @@ request is with the workers. Several are open at once, so that while one waits f
 a stage, the others keep the workers busy.
 """
 
+import contextvars
 import queue
 import threading
 import time
@@ -13,6 +14,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
+from lunfit_hpc.core.errors import OutputError
 from lunfit_hpc.parallel.request import Deliver, Request, Runner
 from lunfit_hpc.parallel.worker import Failure
 
@@ -33,7 +35,8 @@ class _OpenTask:
         self.request: Request | None = None  # that it is waiting for
         self._messages = messages
         self._answers: queue.SimpleQueue[bool] = queue.SimpleQueue()
-        self.thread = threading.Thread(target=self._perform, args=(work,), daemon=True)
+        inherit = contextvars.copy_context().run  # the job's holds on its output
+        self.thread = threading.Thread(target=inherit, args=(self._perform, work), daemon=True)
 
     def _perform(self, work: Callable[[Runner], Any]) -> None:
         try:
@@ -90,7 +93,7 @@ class StagedTasks:
                 result = work(runner)
             except Exception as error:
                 result = Failure.of(error)
-            self._deliver([position], [result])
+            self._finish(position, result)
 
     def open_enough(self, n_idle: int, n_workers: int) -> None:
         """Open tasks until there is an item for each idle worker, and a few to spare."""
@@ -117,7 +120,12 @@ class StagedTasks:
                 if isinstance(message, Request):
                     task.request = message
                 else:
-                    self._deliver([self._open.pop(task)], [message])
+                    self._finish(self._open.pop(task), message)
+
+    def _finish(self, position: int, result: Any) -> None:
+        if isinstance(result, Failure) and result.ends_job:
+            raise OutputError(result.message)
+        self._deliver([position], [result])
 
     def abandon(self) -> None:
         """End the open tasks. One that is between stages ends at its next request."""

@@ -1,15 +1,18 @@
 """What a worker does with a chunk of items, be it an MPI rank or a local process."""
 
+import os
 import pickle
+import sys
 import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from multiprocessing.connection import Connection
 from typing import Any
 
-from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.parallel import stopping
+from lunfit_hpc.core.errors import InputError, output_error_behind
+from lunfit_hpc.parallel import hold, stopping
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,7 @@ class Chunk:
     function: bytes | None  # pickled; None if the worker has it already
     items: list[Any]
     seconds: float
+    holds: tuple[hold.Hold, ...] = field(default_factory=hold.current.get)  # the sender's
 
 
 @dataclass(frozen=True)
@@ -28,11 +32,14 @@ class Failure:
     message: str
     traceback: str = ""
     bad_input: bool = False
+    ends_job: bool = False  # the fault is the output's, and would fail every other task too
 
     @classmethod
     def of(cls, error: BaseException) -> "Failure":
         if isinstance(error, TaskError):
             return error.failure
+        if cause := output_error_behind(error):
+            return cls(str(cause), bad_input=True, ends_job=True)
         bad_input = isinstance(error, InputError)
         message = str(error) if bad_input else f"{type(error).__name__}: {error}"
         return cls(message, "".join(traceback.format_exception(error)), bad_input)
@@ -70,6 +77,7 @@ class Worker:
     def __call__(self, chunk: Chunk) -> Reply:
         if chunk.function is not None:
             self._pickled, self._function = chunk.function, None
+        hold.current.set(chunk.holds)
         start, results = time.perf_counter(), []
         with suppress(stopping.Stopped), stopping.interruptible():
             for item in chunk.items:
@@ -88,3 +96,20 @@ class Worker:
             return self._function(item)
         except BaseException as error:  # `sys.exit` in a user's model must not end the worker
             return Failure.of(error)
+
+
+def serve(pipe: Connection) -> None:
+    """A worker process: send None to show that it started, then answer chunks until sent None."""
+    worker = Worker()
+    with stopping.listening(), stopping.interruptible(False), suppress(EOFError, OSError):
+        pipe.send(None)
+        while chunk := pipe.recv():
+            pipe.send(worker(chunk))
+    # Nothing is left to save, and unloading the libraries would take longer than most chunks.
+    sys.stdout.flush()
+    os._exit(0)
+
+
+def cause_of_death(status: int) -> str:
+    """A process's exit status, which is negative for a signal, in words."""
+    return f"signal {-status}" if status < 0 else f"exit status {status}"

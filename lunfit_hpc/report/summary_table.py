@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lunfit_hpc.core.digests import file_digest
+from lunfit_hpc.io.atomic import remove
 from lunfit_hpc.io.tables.files import write_rows
 from lunfit_hpc.results.intervals import LEVELS, Interval
 from lunfit_hpc.results.result import Result
@@ -115,4 +116,4 @@ def remove_figures(folder: Path, patterns: Sequence[str]) -> None:
     for pattern in patterns:
         for file_format in ("png", "pdf", "svg"):
             for path in folder.glob(f"{pattern}.{file_format}"):
-                path.unlink(missing_ok=True)
+                remove(path)

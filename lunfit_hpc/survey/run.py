@@ -10,6 +10,7 @@ from typing import Any
 from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.digests import file_digest
 from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.io.atomic import require_writable
 from lunfit_hpc.io.stored.results import save_result
 from lunfit_hpc.parallel.farm import Farm, Outcomes, Task
 from lunfit_hpc.report.summary_table import (
@@ -123,6 +124,8 @@ def run_survey(
         )
         if (folder / "summary.csv").resolve() == Path(catalogue).resolve():
             raise InputError(f"{catalogue}: the summary would replace it. Choose another --out.")
+        farm.hold(folder)
+        require_writable(folders=[folder, folder / "results"])
         source_format = plot_format if source_plots else None
         outcomes = farm.run(
             functools.partial(fit_source, folder, source_format),

@@ -114,6 +114,7 @@ def run_sweep(
             for index, grid in enumerate(grids)
             for source in grid.sources()
         ]
+        farm.hold(folder)
         work = functools.partial(simulate_and_fit, grids, seed)
         outcomes = farm.run(
             work, tasks, journal=folder / "journal.jsonl", seed=seed, label="simulations"

@@ -6,6 +6,7 @@ Usage: farm_program.py FOLDER WORKERS ACTION...   (one task for each action)
 import json
 import os
 import random
+import signal
 import sys
 import time
 from pathlib import Path
@@ -21,6 +22,8 @@ def act(action, seed):
         sys.exit(0)
     if action == "die":
         os._exit(7)
+    if action == "kill":
+        os.kill(os.getpid(), signal.SIGKILL)
     before = time.process_time()
     time.sleep(float(action))
     return {
@@ -35,6 +38,7 @@ def act(action, seed):
 def main(folder, workers, *actions):
     tasks = [Task(str(index), action) for index, action in enumerate(actions)]
     with Farm(int(workers)) as farm:
+        farm.hold(Path(folder))
         outcomes = farm.run(act, tasks, journal=Path(folder, "journal.jsonl"), seed=1, label="acts")
     with Farm(int(workers)) as farm:
         again = farm.map(abs, [-1, -2, -3])
@@ -44,8 +48,10 @@ def main(folder, workers, *actions):
 
 
 if __name__ == "__main__":
+    import farm_program  # under its own name, by which a child process can find `act`
+
     try:
-        sys.exit(main(*sys.argv[1:]))
+        sys.exit(farm_program.main(*sys.argv[1:]))
     except InputError as error:
         print(error, file=sys.stderr)
         sys.exit(2)

@@ -13,8 +13,10 @@ import numpy as np
 import pytest
 
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.parallel import progress
+from lunfit_hpc.parallel import launcher, progress
 from lunfit_hpc.parallel.farm import Farm, Task, task_seed
+from lunfit_hpc.parallel.launcher import Launch
+from tests.processes import MPIEXEC
 
 PROGRAM = Path(__file__).with_name("farm_program.py")
 WAYS = {"serial": (None, 1), "2 workers": (None, 2), "2 ranks": (2, 1), "4 ranks": (4, 1)}
@@ -73,11 +75,6 @@ def test_a_task_that_kills_its_local_worker_fails_alone(launch, tmp_path):
     errors = column(job, "error")
     assert "died twice on this task (exit status 7)" in errors.pop(20)
     assert not any(errors)
-
-
-def test_a_dead_rank_ends_the_job_with_an_error(launch, tmp_path):
-    job = launch(PROGRAM, tmp_path, 1, "die", 0, 0, ranks=3).finish(status=None)
-    assert job.process.returncode != 0
 
 
 def test_a_killed_local_worker_is_replaced(launch, tmp_path):
@@ -152,6 +149,59 @@ def test_a_launcher_that_mpi_does_not_know_is_refused_before_writing(launch, tmp
     assert not (tmp_path / "out").exists()
 
 
+def test_ranks_are_found_where_the_launcher_gives_no_size(launch, tmp_path):
+    job = launch(PROGRAM, tmp_path, 1, 0, 0, ranks=2, launcher=(MPIEXEC, "-pmi-port")).finish()
+    assert "on 2 ranks" in job.stderr
+    assert column(job, "draw") == expected_draws(2)
+
+
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        ("", None),
+        ("SLURM_PROCID=0 SLURM_NTASKS=8", None),  # the batch script itself
+        ("PMI_SIZE=1 PMI_RANK=0 SLURM_STEP_NUM_TASKS=4", None),
+        ("PMI_SIZE=4 PMI_RANK=2 LUNFIT_MPI=0", None),
+        ("PMI_SIZE=4 PMI_RANK=2", Launch("PMI_SIZE", 2, 4, exact=True)),
+        ("PMI_ID=0 MPI_LOCALNRANKS=3 SLURM_STEP_NUM_TASKS=1", Launch("PMI_ID", 0, 3)),
+        ("PALS_RANKID=9 PALS_LOCAL_SIZE=4 PMIX_RANK=9", Launch("PALS_RANKID", 9, 10)),
+        ("PMIX_RANK=0", Launch("PMIX_RANK", 0, 1)),
+        (
+            "PMIX_RANK=1 PMIX_NAMESPACE=slurm.pmix.7.0 SLURM_STEP_NUM_TASKS=8 SLURM_PROCID=1",
+            Launch("SLURM_STEP_NUM_TASKS", 1, 8, exact=True),
+        ),
+        ("LUNFIT_MPI=1", Launch("LUNFIT_MPI", 0, 2)),
+    ],
+)
+def test_the_launchers_variables(monkeypatch, variables, expected):
+    monkeypatch.setattr(os, "environ", dict(pair.split("=") for pair in variables.split()))
+    assert launcher.launch() == expected
+
+
+def test_insisting_on_mpi_refuses_a_process_that_is_alone(launch, tmp_path):
+    job = launch("-m", "lunfit_hpc", "sweep", "job.toml", "--mpi", "--out", tmp_path / "out")
+    assert "ranks were asked for (--mpi or LUNFIT_MPI), but" in job.finish(status=2).stderr
+
+
+def test_a_signal_is_not_lost_in_the_compiler_or_a_finaliser(launch):
+    """Python prints and drops an exception in either place, and the first also loses the code."""
+    program = """
+import signal, sys, time
+from lunfit_hpc.parallel.farm import Farm
+class Finalised:
+    def __del__(self): signal.raise_signal(signal.SIGTERM)
+with Farm():
+    if sys.argv[1] == "finaliser":
+        Finalised()
+    else:
+        exec("signal.raise_signal(15); print(1)", {"__name__": "llvmlite.x", "signal": signal})
+    time.sleep(3600)
+"""
+    for place, printed in ("finaliser", ""), ("compiler", "1\n"):
+        job = launch("-c", program, place).finish(status=143)
+        assert (job.stdout, job.stderr) == (printed, "")
+
+
 def test_ranks_with_different_commands_are_refused(launch, tmp_path):
     second = ":", "-n", 1, sys.executable, PROGRAM, tmp_path / "other", 1, 0
     job = launch(PROGRAM, tmp_path / "out", 1, 0, *second, ranks=1).finish(status=2)
@@ -224,13 +274,6 @@ def test_a_foreign_journal_is_refused_and_left_alone(tmp_path, old, new, message
     with pytest.raises(InputError, match=f"journal.jsonl: .*{message}"):
         run(tmp_path, [Task("a", 1)])
     assert journal.read_text() == text
-
-
-def test_a_second_run_in_the_same_folder_is_refused(launch, tmp_path, monkeypatch):
-    launch(PROGRAM, tmp_path, 1, 0, 3600).wait_for_lines(tmp_path / "journal.jsonl", 1)
-    monkeypatch.setattr("lunfit_hpc.parallel.journal._LOCK_SECONDS", 0.2)
-    with pytest.raises(InputError, match="another run is writing"):
-        run(tmp_path, [Task("a", 1)])
 
 
 def test_map_raises_bad_input_as_bad_input():

@@ -46,10 +46,7 @@ def write(
         file.flush()
         image = file.id.get_file_image()
     with replacing(path, sync=sync) as temporary:
-        try:
-            temporary.write_bytes(image)
-        except OSError as error:
-            raise InputError(f"{path}: cannot be written ({error.strerror}).") from error
+        temporary.write_bytes(image)
 
 
 def read(path: str | Path, versions: Mapping[str, int]) -> tuple[str, dict[str, Any]]:

@@ -43,7 +43,7 @@ def editable_copy(
     The copy of a `PackedFile` keeps its header byte for byte, and its length. Cells that the
     original masks are never overwritten, since a real pulse would be lost there too.
     """
-    with replacing(path, sync=False) as temporary, _writing(path):
+    with replacing(path, sync=False) as temporary:
         if isinstance(observation, PackedFile):
             shutil.copyfile(observation.name, temporary)
             offset = observation.offset
@@ -77,7 +77,7 @@ def write_filterbank(path: Path, observation: Observation) -> None:
     require_room(
         path.parent, observation.n_spectra * observation.spectrum_bytes, "Make the file shorter."
     )
-    with replacing(path, sync=False) as temporary, _writing(path):
+    with replacing(path, sync=False) as temporary:
         _write(temporary, observation)
 
 
@@ -184,11 +184,3 @@ class _Filler:
             spectra = self._observation.packed(first, last - first).view(np.float32)
             self._levels[channels] = np.nan_to_num(spectra.mean(axis=0, dtype=float)[channels])
             self._measured |= channels
-
-
-@contextmanager
-def _writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"{path}: cannot be written ({error.strerror}). Make room.") from error

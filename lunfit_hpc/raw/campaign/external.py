@@ -19,7 +19,9 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.tables.files import write_csv
 from lunfit_hpc.io.telescope.candidates import Candidates, read_candidates
 from lunfit_hpc.io.telescope.writers import editable_copy, require_room
+from lunfit_hpc.parallel import hold
 from lunfit_hpc.parallel.farm import Farm, Task
+from lunfit_hpc.parallel.launcher import environment_without_launcher
 from lunfit_hpc.raw.campaign.files import (
     Columns,
     Metadata,
@@ -36,7 +38,6 @@ from lunfit_hpc.raw.injection import Injector, PlannedInjections
 from lunfit_hpc.raw.options import OwnPipeline, Tolerance
 
 TRUTH, OWN_PULSES = "truth.csv", "source_pulses.csv"
-_LAUNCHER_VARIABLES = ("PMI_", "PMIX_", "OMPI_", "MV2_COMM_", "SLURM_STEP_", "SLURM_PROCID")
 _USUAL_OUTPUTS = ("*.singlepulse", "*.singlepulse.gz", "*.cand", "*.cands", "*.csv")
 
 
@@ -163,6 +164,7 @@ def _write_and_search(
     files, metadata, planned, path = payload
     if pipeline.command:
         # What an earlier attempt left must not be read as this one's candidates.
+        hold.check()
         shutil.rmtree(path.parent, ignore_errors=True)
     segments = metadata.segment_at(planned.time)
     with editable_copy(prepare(files).observation, path) as (copy, overwrite):
@@ -231,8 +233,6 @@ def _run(pipeline: OwnPipeline, path: Path, dm: float) -> list[Path]:
 
 def _wait_for(arguments: list[str], printed: Path, errors: Path, timeout: float) -> int | None:
     """The command's exit status, or None if it ran out of time. Its children end with it."""
-    # With the launcher's variables, a command that uses MPI would think that it is this rank.
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(_LAUNCHER_VARIABLES)}
     with printed.open("wb") as stdout, errors.open("wb") as stderr:
         try:
             process = subprocess.Popen(
@@ -240,7 +240,7 @@ def _wait_for(arguments: list[str], printed: Path, errors: Path, timeout: float)
                 stdin=subprocess.DEVNULL,
                 stdout=stdout,
                 stderr=stderr,
-                env=environment,
+                env=environment_without_launcher(),
                 process_group=0,
             )
         except OSError as error:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lunfit_hpc.core.errors import Notice
+from lunfit_hpc.io.atomic import remove
 from lunfit_hpc.io.tables.files import write_csv
 from lunfit_hpc.io.telescope.candidates import Candidates
 from lunfit_hpc.nulling.records import Fold
@@ -184,7 +185,7 @@ class SearchResult:
         if len(failures["time"]):
             write_csv(beside, failures)
         else:
-            beside.unlink(missing_ok=True)
+            remove(beside)
         if count := len(failures["time"]) - self.n_narrow_band:
             message = (
                 f"{count} event(s) could not be measured, and are listed with the reason in "
