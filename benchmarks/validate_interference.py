@@ -70,8 +70,11 @@ def spectra(folder: Path) -> None:
         ),
         "a pulse with scintles of 5 % of the band": (lambda: scintles(10), DM),
         "a burst in 4 channels": (lambda: flat(4), DM),
-        **{f"interference in {n} channels": (lambda n=n: flat(n), 0.0) for n in (1, 3, 8, 20)},
+        **{
+            f"interference in {n} channel(s)": (lambda n=n: flat(n), 0.0) for n in (1, 3, 6, 10, 20)
+        },
     }
+    usual = RawOptions().min_bandwidth
     print("\n| events | found with the test off | found with it on |\n|---|---|---|")
     for name, (draw, dm) in kinds.items():
         data = sky.RMS * rng.standard_normal((int(SECONDS / sky.STEP), sky.CHANNELS), np.float32)
@@ -83,7 +86,7 @@ def spectra(folder: Path) -> None:
                 data, time, rng.uniform(0.002, 0.01), peak, spectrum / spectrum.mean(), dm
             )
         sky.write_filterbank(path := folder / "bursts.fil", data, 60000.0)
-        off, on = (len(_pulse_times(path, auto_mask=False, min_bandwidth=b)) for b in (0, 0.125))
+        off, on = (len(_pulse_times(path, auto_mask=False, min_bandwidth=b)) for b in (0, usual))
         print(f"| {name} | {off} | {on} |", flush=True)
 
 

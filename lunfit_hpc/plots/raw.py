@@ -70,7 +70,7 @@ def _draw_profile(axes: Axes, cutout: Cutout, name_observation: bool) -> None:
     )
     axes.set_title(f"{where}\n{verdict}", fontsize=9, color=RED if cutout.failure else "black", y=1)
     axes.margins(x=0)
-    axes.locator_params("y", nbins=3, prune="lower")
+    axes.locator_params("y", nbins=3)
 
 
 def _draw_spectrum(axes: Axes, spectrum: DynamicSpectrum) -> None:
@@ -86,7 +86,9 @@ def _draw_spectrum(axes: Axes, spectrum: DynamicSpectrum) -> None:
         interpolation="nearest",
         extent=(*spectrum.milliseconds, *spectrum.frequencies),
     )
-    axes.locator_params("y", prune="upper")
+    # No label where it would run into those of the profile above.
+    low, high = spectrum.frequencies
+    axes.set_yticks([tick for tick in axes.get_yticks() if 0 <= (tick - low) / (high - low) < 0.9])
 
 
 @styled

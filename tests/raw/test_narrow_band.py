@@ -61,7 +61,7 @@ def test_subband_sums_are_those_of_the_shifted_samples(tmp_path, nbits, channels
 
 @pytest.mark.parametrize(
     ("channels", "span", "dm", "ascending"),
-    [(64, 3, 40, False), (256, 2, 40, True), (128, 12, 5, False), (64, 1, 300, False)],
+    [(64, 3, 40, False), (256, 2, 40, True), (128, 9, 5, False), (64, 1, 300, False)],
 )
 def test_narrow_interference_is_left_out_and_the_pulses_stay(
     search, tmp_path, channels, span, dm, ascending

@@ -78,14 +78,19 @@ def _best_range(excess: Floats, variance: Floats) -> tuple[int, int, float, floa
 
 
 @inner_kernel
-def _with_wings(excess: Floats, variance: Floats, first: int, last: int) -> tuple[int, int]:
-    """Widen a range by the neighbours that are above 2 σ and above a twentieth of its mean."""
-    floor = 0.05 * excess[first:last].sum() / (last - first)
-    while first > 0 and excess[first - 1] > max(2 * np.sqrt(variance[first - 1]), floor):
-        first -= 1
-    while last < len(excess) and excess[last] > max(2 * np.sqrt(variance[last]), floor):
-        last += 1
-    return first, last
+def _end_of_wing(excess: Floats, variance: Floats, end: int, step: int, floor: float) -> int:
+    """The last sub-band that belongs to a feature, going on from `end` in steps of ±1.
+
+    A neighbour belongs if it is above 2 σ and above `floor`. Scintles leave gaps, so a sub-band up
+    to three further on belongs too, if it is above 3.3 σ.
+    """
+    place = end + step
+    while 0 <= place < len(excess) and abs(place - end) <= 4:
+        least_snr = 2.0 if abs(place - end) == 1 else 3.3
+        if excess[place] > max(least_snr * np.sqrt(variance[place]), floor):
+            end = place
+        place += step
+    return end
 
 
 @lean_kernel
@@ -113,7 +118,9 @@ def remove_lines(
             first, last, total, snr = _best_range(excess[row], variance[row])
             if snr < least_snr or total < least_ratio * found[row, 1]:
                 break
-            first, last = _with_wings(excess[row], variance[row], first, last)
+            floor = 0.5 * least_ratio * total / (last - first)
+            first = _end_of_wing(excess[row], variance[row], first, -1, floor)
+            last = _end_of_wing(excess[row], variance[row], last - 1, 1, floor) + 1
             if removed == 0:
                 found[row, 0], found[row, 1], found[row, 2], found[row, 3] = snr, total, first, last
             for subband in range(first, last):
