@@ -17,7 +17,7 @@ from typing import Any
 
 import lunfit_hpc as lf
 from benchmarks.harness import Row, print_table
-from lunfit_hpc.io.tables.inputs import read_pulses
+from lunfit_hpc.io.tables.pulses import read_pulses
 from lunfit_hpc.parallel import dispatch, mpi
 from lunfit_hpc.parallel.farm import Farm, Task
 from lunfit_hpc.survey.catalogue import read_catalogue

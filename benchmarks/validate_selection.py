@@ -19,7 +19,8 @@ import lunfit_hpc as lf
 from benchmarks.harness import OUT
 from benchmarks.searches import SEARCHES, on_a_grid, paper
 from lunfit_hpc.cli import lunfit
-from lunfit_hpc.io.tables.inputs import read_injections, read_pulses
+from lunfit_hpc.io.tables.inputs import read_injections
+from lunfit_hpc.io.tables.pulses import read_pulses
 from lunfit_hpc.io.telescope.writers import write_filterbank
 from lunfit_hpc.raw.options import SimulationOptions
 from lunfit_hpc.raw.synthetic import simulate_observation

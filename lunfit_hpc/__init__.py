@@ -12,7 +12,8 @@ if TYPE_CHECKING:
     from lunfit_hpc.fitting.fit import fit
     from lunfit_hpc.fitting.settings import radiometer_flux_scale
     from lunfit_hpc.io.stored.results import load
-    from lunfit_hpc.io.tables.inputs import read_injections, read_pulses
+    from lunfit_hpc.io.tables.inputs import read_injections
+    from lunfit_hpc.io.tables.pulses import read_pulses
     from lunfit_hpc.io.telescope.stacks import read_stack
     from lunfit_hpc.likelihood.groups import Group
     from lunfit_hpc.likelihood.likelihood import Likelihood
@@ -65,7 +66,7 @@ _HOMES = {
     "measure_nulling": "nulling.measure",
     "radiometer_flux_scale": "fitting.settings",
     "read_injections": "io.tables.inputs",
-    "read_pulses": "io.tables.inputs",
+    "read_pulses": "io.tables.pulses",
     "read_stack": "io.telescope.stacks",
     "run_survey": "survey.run",
     "run_sweep": "sweep.run",

@@ -5,9 +5,9 @@ from pathlib import Path
 import click
 
 from lunfit_hpc.cli import outputs, raw_flags, raw_output
-from lunfit_hpc.cli.options import table_flags
-from lunfit_hpc.io.tables.hints import TableHints
+from lunfit_hpc.cli.options import only_flags
 from lunfit_hpc.raw.options import Tolerance
+from lunfit_hpc.workflow.options import ROW_OPTIONS, TABLE_OPTIONS, FitOptions
 
 
 @click.command("match")
@@ -15,18 +15,19 @@ from lunfit_hpc.raw.options import Tolerance
 @click.argument("candidates", nargs=-1, required=True)
 @raw_flags.table_output
 @raw_flags.matching_flags
-@table_flags
+@only_flags([*ROW_OPTIONS, *TABLE_OPTIONS])
 def command(
     truth: Path,
     candidates: tuple[str, ...],
     output: raw_output.Output,
     tolerance: Tolerance,
-    hints: TableHints,
+    options: FitOptions,
 ) -> None:
     """Match your own pipeline's candidates with injected pulses.
 
     TRUTH is the truth.csv of `lunfit inject --write`, or any table with time and injected_snr.
-    Each candidates file is named after the injected copy that it is from.
+    Each candidates file is named after the injected copy that it is from. --where and --merge-by
+    apply to the candidates.
 
     \b
     Example:
@@ -36,12 +37,14 @@ def command(
       lunfit match copies/truth.csv short_copy0001.csv --out matched.csv
     """
     from lunfit_hpc.io.tables.files import write_csv
+    from lunfit_hpc.io.telescope.candidate_rows import read_chosen_candidates
     from lunfit_hpc.io.telescope.candidates import expand
     from lunfit_hpc.raw.campaign.match import match_files
 
     paths = expand(candidates)
     outputs.refuse_overwriting(output.out, [truth, *paths])
-    recovery = match_files(truth, paths, tolerance, hints)
+    chosen = read_chosen_candidates(paths, options.hints, options.where, options.merge_by)
+    recovery = match_files(truth, chosen.tables, tolerance, options.hints)
     table, matching = recovery.table, recovery.matching
     assert matching is not None
     write_csv(output.out, table)
@@ -52,4 +55,4 @@ def command(
         "chance_matches": matching.chance_matches,
     }
     text = f"{raw_output.describe_injections(summary)}\nwrote {output.out}"
-    output.finish(summary, text, recovery.warnings)
+    output.finish(summary, text, [*chosen.warnings, *recovery.warnings], rows=chosen.rows)

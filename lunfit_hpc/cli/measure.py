@@ -5,7 +5,7 @@ import click
 from lunfit_hpc.cli import common, outputs, raw_flags, raw_output
 from lunfit_hpc.cli.options import only_flags
 from lunfit_hpc.raw.options import RawOptions, Tolerance
-from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
+from lunfit_hpc.workflow.options import ROW_OPTIONS, TABLE_OPTIONS, FitOptions
 
 
 @click.command("measure")
@@ -20,7 +20,7 @@ from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
 @raw_flags.table_and_figures
 @raw_flags.search_flags
 @raw_flags.candidate_flags
-@only_flags(["period", *TABLE_OPTIONS])
+@only_flags(["period", *ROW_OPTIONS, *TABLE_OPTIONS])
 @common.workers_flag
 def command(
     observations: tuple[str, ...],
@@ -41,7 +41,8 @@ def command(
       lunfit simulate filterbank --duration 60 --out short.fil
       lunfit measure short.fil --candidates short.truth.csv --dm 30 --out measured.csv
     """
-    from lunfit_hpc.io.telescope.candidates import expand, read_candidates
+    from lunfit_hpc.io.telescope.candidate_rows import read_chosen_candidates
+    from lunfit_hpc.io.telescope.candidates import expand
     from lunfit_hpc.parallel.farm import Farm
     from lunfit_hpc.raw.campaign.measure import measure
     from lunfit_hpc.raw.campaign.search import search_observations
@@ -49,8 +50,9 @@ def command(
     with Farm(workers) as farm:
         paths = expand(candidates)
         outputs.refuse_overwriting(output.out, [*raw_output.inputs(observations, raw), *paths])
-        tables = [read_candidates(path, options.hints) for path in paths]
+        chosen = read_chosen_candidates(paths, options.hints, options.where, options.merge_by)
         farm.hold(output.work)
         search = search_observations(observations, raw, farm, output.work, options.period)
-        measure(search, tables, tolerance, farm, output.work)
-        output.finish_search(search, farm)
+        search.notices += chosen.warnings
+        measure(search, chosen.tables, tolerance, farm, output.work)
+        output.finish_search(search, farm, chosen.rows)

@@ -9,7 +9,7 @@ from lunfit_hpc.cli.options import only_flags
 from lunfit_hpc.cli.outputs import FILE, deliver, plots_flag, refuse_overwriting
 from lunfit_hpc.cli.raw_flags import nulling_flags, reading_flags
 from lunfit_hpc.raw.options import NullingOptions, RawOptions
-from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
+from lunfit_hpc.workflow.options import ROW_OPTIONS, TABLE_OPTIONS, FitOptions
 
 
 @click.command("nulling", short_help="Nulling fraction from every rotation.")
@@ -30,7 +30,7 @@ from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
 @click.option("--source", metavar="NAME", help="The source's name. Default: the file's.")
 @common.workers_flag
 @common.seed_flag
-@only_flags(("period", *TABLE_OPTIONS))
+@only_flags(("period", *ROW_OPTIONS, *TABLE_OPTIONS))
 @reading_flags
 def command(
     files: tuple[str, ...],
@@ -65,6 +65,8 @@ def command(
     result = fit_nulling(
         files,
         period=options.period,
+        where=options.where,
+        merge_by=options.merge_by,
         hints=options.hints,
         source=source,
         workers=workers,

@@ -9,7 +9,7 @@ import click
 from lunfit_hpc.core import parsing
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.options import flag
-from lunfit_hpc.workflow.options import OPTIONS, TABLE_OPTIONS, FitOptions
+from lunfit_hpc.workflow.options import OPTIONS, FitOptions
 
 _Command = Callable[..., Any]
 
@@ -40,16 +40,6 @@ def only_flags(names: Iterable[str]) -> Callable[[_Command], _Command]:
         return with_options
 
     return decorate
-
-
-def table_flags(command: _Command) -> _Command:
-    """Add the flags that settle an ambiguous table. The command receives `hints`."""
-
-    @functools.wraps(command)
-    def with_hints(options: FitOptions, **arguments: Any) -> Any:
-        return command(hints=options.hints, **arguments)
-
-    return only_flags(TABLE_OPTIONS)(with_hints)
 
 
 def assignment(text: str) -> tuple[str, float]:

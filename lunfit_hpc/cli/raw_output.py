@@ -13,6 +13,7 @@ from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.raw.options import RawOptions
 
 if TYPE_CHECKING:
+    from lunfit_hpc.core.records import RowCounts
     from lunfit_hpc.parallel.farm import Farm
     from lunfit_hpc.raw.campaign.search import SearchResult
 
@@ -32,9 +33,19 @@ class Output:
         return self.out.with_name(f"{self.out.name}.work")
 
     def finish(
-        self, summary: dict[str, Any], text: str, notices: Sequence[Notice], failed: bool = False
+        self,
+        summary: dict[str, Any],
+        text: str,
+        notices: Sequence[Notice],
+        failed: bool = False,
+        rows: "RowCounts | None" = None,
     ) -> None:
-        """Print the outcome, and exit with 1 if some work failed."""
+        """Print the outcome, and exit with 1 if some work failed.
+
+        `rows` says what `--where` and `--merge-by` did to the candidates.
+        """
+        if rows:
+            summary, text = summary | {"rows": rows.to_dict()}, f"candidates' rows: {rows}\n{text}"
         if self.as_json:
             print_json(summary | {"warnings": [notice.to_dict() for notice in notices]})
         else:
@@ -43,7 +54,9 @@ class Output:
         if failed:
             raise SystemExit(1)
 
-    def finish_search(self, search: "SearchResult", farm: "Farm") -> None:
+    def finish_search(
+        self, search: "SearchResult", farm: "Farm", rows: "RowCounts | None" = None
+    ) -> None:
         """Write the pulses table and its gallery, and print the outcome."""
         search.write(self.out)
         if self.plots is not None:
@@ -57,7 +70,7 @@ class Output:
             shutil.rmtree(self.work, ignore_errors=True)
         summary = search.to_dict()
         text = f"{describe_pulses(summary)}\nwrote {self.out}"
-        self.finish(summary, text, search.warnings(), bool(search.failed))
+        self.finish(summary, text, search.warnings(), bool(search.failed), rows)
 
 
 def inputs(observations: Iterable[str], raw: RawOptions) -> list[Path]:

@@ -8,9 +8,9 @@ from lunfit_hpc.cli import common, raw_flags, raw_output
 from lunfit_hpc.cli.options import fit_flags
 from lunfit_hpc.cli.outputs import FILE, FOLDER, deliver
 from lunfit_hpc.raw.options import InjectionOptions, RawOptions
-from lunfit_hpc.workflow.options import SELECTION_SOURCES, TABLE_OPTIONS, FitOptions
+from lunfit_hpc.workflow.options import ROW_OPTIONS, SELECTION_SOURCES, TABLE_OPTIONS, FitOptions
 
-_SETTLED_BY_THE_DATA = ("column", "measured_column", "obs_time", "width")
+_SETTLED_BY_THE_DATA = ("column", "measured_column", "injections_where", "obs_time", "width")
 
 
 @click.command("run")
@@ -18,7 +18,9 @@ _SETTLED_BY_THE_DATA = ("column", "measured_column", "obs_time", "width")
 @click.option("--out", type=FOLDER, required=True, metavar="DIR", help="Folder for all output.")
 @raw_flags.search_flags
 @raw_flags.injection_flags
-@fit_flags(*_SETTLED_BY_THE_DATA, *SELECTION_SOURCES, "selection_error", *TABLE_OPTIONS)
+@fit_flags(
+    *_SETTLED_BY_THE_DATA, *SELECTION_SOURCES, "selection_error", *ROW_OPTIONS, *TABLE_OPTIONS
+)
 @click.option(
     "--scales",
     type=FILE,

@@ -1,3 +1,6 @@
-"""Constants of statistics that several folders share."""
+"""Constants that several folders share."""
 
 MAD_TO_SIGMA = 1.4826  # a Gaussian's σ over its median absolute deviation
+
+# The flags, in a table of pulses, of events that are listed but are probably interference.
+NOT_PULSES = ("off_phase", "narrow_band")

@@ -5,6 +5,8 @@ import re
 from collections.abc import Callable
 from typing import Any
 
+from lunfit_hpc.core import units
+
 _SECONDS = {
     "": 1.0, "s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6,
     "m": 60.0, "min": 60.0, "minute": 60.0, "h": 3600.0, "hr": 3600.0, "hour": 3600.0,
@@ -19,6 +21,8 @@ def text(value: Any) -> str:
 
 def unit(value: Any) -> str:
     """One spelling for S/N; any other unit as it is."""
+    if hasattr(value, "physical_type"):  # one of astropy's
+        return units.unit_of(1 * value) or units.SNR
     return "S/N" if text(value).lower().replace("/", "") in ("sn", "snr") else text(value)
 
 
@@ -56,6 +60,8 @@ def count(value: Any) -> int:
 
 def duration(value: Any) -> float:
     """Seconds, from a number or from text such as `59.5h`."""
+    if units.unit_of(value):
+        return positive(units.in_unit(value, "s", "duration"))
     match = re.fullmatch(r"(.*[\d.])\s*([^\d.]*)", text(value).lower())
     suffix = match[2] if match and match[2] in _SECONDS else match and match[2].removesuffix("s")
     if match is None or suffix not in _SECONDS:

@@ -233,6 +233,8 @@ def fit_pulses(
         above=rates.above if rates else None,
         rate_variation=variation,
         unit=unit,
+        column=pulses.column,
+        rows=pulses.rows,
         n_detected=dataset.n_detected,
         n_below_cut=dataset.n_below_cut,
         n_outside_observations=dataset.n_outside,
@@ -249,7 +251,7 @@ def fit_pulses(
         selection=None if dataset.grouped else SelectionSummary.of(dataset.groups[0].selection),
         group_summaries=summarise.group_summaries(dataset, rates) if dataset.grouped else None,
         settings=RecordedSettings.of(settings, n_prior, seed),
-        warnings=[],
+        warnings=list(pulses.warnings),
         pulses=replace(pulses, unit=unit),
         groups=dataset.groups,
     )

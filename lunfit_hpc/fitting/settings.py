@@ -9,6 +9,7 @@ from typing import Any
 from lunfit_hpc.core import parsing
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.options import choice, flag, option, switch
+from lunfit_hpc.core.units import in_unit
 
 ENGINES = ("auto", "quadrature", "smc", "dynesty")
 _LIVE_POINTS = 500
@@ -84,7 +85,11 @@ class FitSettings:
         f"Use dynesty in place of smc, with these live points. It has {_LIVE_POINTS} by default.",
     )
     no_checks: bool = switch("Skip the check of fit and the comparison of priors on N.")
-    unit: str | None = option(parsing.unit, "TEXT", "The unit of brightness, if not S/N.")
+    unit: str | None = option(
+        parsing.unit,
+        "TEXT",
+        "The unit of brightness, to which columns are converted. Default: the column's, or S/N.",
+    )
     prior_scale: float | None = option(
         parsing.positive,
         "X",
@@ -163,6 +168,9 @@ def radiometer_flux_scale(
     InputError
         If an argument is not a finite number above 0.
     """
+    tsys, gain = in_unit(tsys, "K", "system temperature"), in_unit(gain, "K / Jy", "gain")
+    bandwidth_mhz = in_unit(bandwidth_mhz, "MHz", "bandwidth")
+    tsamp = in_unit(tsamp, "s", "sample time")
     if not all(0 < value < math.inf for value in (tsys, gain, bandwidth_mhz, tsamp, npol)):
         raise InputError("Each figure of the radiometer equation must be a finite number above 0.")
     return tsys / (gain * math.sqrt(npol * bandwidth_mhz * 1e6 * tsamp))

@@ -30,6 +30,7 @@ from scipy import special
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.records import Pulses
+from lunfit_hpc.core.units import unit_of
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.groups import Group, GroupLikelihood
 from lunfit_hpc.models import Model, get_model
@@ -81,6 +82,8 @@ class Likelihood:
         n_prior: str = "uniform",
         group: ArrayLike | None = None,
     ) -> None:
+        if isinstance(selection, Selection):
+            selection = selection.in_unit(unit_of(brightness))
         dataset = Dataset.of(Pulses.from_arrays(brightness, group=group), selection)
         term = BinomialTerm(dataset.n_detected, int(max_pulses), n_prior)
         self._assemble(get_model(model), dataset, dataset.likelihoods, term)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lunfit_hpc.core import units
 from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import finite_array
@@ -65,6 +66,8 @@ def measure_nulling(
         most off-pulse energies are equal, `emission` is unknown, or there is not one label for
         each rotation.
     """
+    unit = units.unit_of(on)
+    on, off = units.in_unit(on, None, "on"), units.in_unit(off, unit, "off-pulse energy")
     blank = [_blank(energy) for energy in (on, off)]
     missing = blank[0] & blank[1] if blank[0].shape == blank[1].shape else np.False_
     on, off = (

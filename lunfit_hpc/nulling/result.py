@@ -10,6 +10,7 @@ import numpy as np
 
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.core.formatting import fraction_limit
+from lunfit_hpc.core.records import RowCounts
 from lunfit_hpc.nulling.classical import ClassicalFit
 from lunfit_hpc.results import text
 from lunfit_hpc.results.estimate import MEASUREMENT, Estimate
@@ -54,6 +55,8 @@ class Nulling(ClassicalFit):
         A grid of energy, and on it the two terms that add up to the mixture's density of `on`.
     observations
         The result of each observation alone, if that was asked for.
+    rows
+        For tables: how many rows were read, and how many `where` and `merge_by` removed.
     warnings
         Reasons not to trust the result, each with a `code` and a `message`.
     """
@@ -64,6 +67,7 @@ class Nulling(ClassicalFit):
     limits: Limits
     rotations: EveryRotation
     observations: dict[str, "Nulling"] = field(default_factory=dict)
+    rows: RowCounts | None = None
 
     def __repr__(self) -> str:
         return "\n".join([self.summary(), *(f"{w.code}: {w.message}" for w in self.warnings)])
@@ -111,6 +115,7 @@ class Nulling(ClassicalFit):
             "format_version": FORMAT_VERSION,
             **{name: to_json(getattr(self, name)) for name in names},
             "n_rotations": self.rotations.n_measured,
+            "rows": to_json(self.rows),
             "rotations": to_json(self.rotations),
             "noise": {"mean": self.noise.mean, "rms": self.noise.rms},
             "ritchings": self.ritchings,
@@ -134,6 +139,8 @@ class Nulling(ClassicalFit):
             ["the estimate, from every rotation", *text.aligned(estimate_rows(self), "  ")],
             ["nulling fraction by other methods", *text.aligned(comparison_rows(self), "  ")],
         ]
+        if self.rows and self.rows.steps:
+            blocks.insert(1, text.aligned({"rows": str(self.rows)}))
         if self.observations:
             rows = observation_rows(self)
             widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]

@@ -12,7 +12,9 @@ from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.errors import InputError, Notice, located
 from lunfit_hpc.core.records import optional_number
 from lunfit_hpc.io.tables.hints import NO_HINTS, TableHints
+from lunfit_hpc.io.tables.memory import is_table
 from lunfit_hpc.io.tables.rotations import read_rotations
+from lunfit_hpc.io.tables.rows import Texts
 from lunfit_hpc.io.telescope.readers import is_observation
 from lunfit_hpc.io.telescope.stack_rows import with_whole_pulses
 from lunfit_hpc.io.telescope.stacks import as_stack, read_stack, stack_format
@@ -36,6 +38,8 @@ def fit_nulling(
     per_observation: bool = False,
     on_column: str | None = None,
     off_column: str | None = None,
+    where: Texts = None,
+    merge_by: Texts = None,
     hints: TableHints = NO_HINTS,
     source: str | None = None,
     workers: int = 1,
@@ -49,7 +53,8 @@ def fit_nulling(
     data
         One observation, or a list of them. Each is the path of raw data, of a pulse stack or of
         a table of on- and off-pulse energies; or an array of rotations by phase bins, with NaN
-        or a mask where data are missing; or what `read_stack` returned.
+        or a mask where data are missing; or what `read_stack` returned; or a DataFrame or astropy
+        table of energies.
     period
         In seconds. Raw data need it, and it gives the others a rate per hour.
     emission
@@ -58,6 +63,9 @@ def fit_nulling(
         Also fit each observation alone.
     on_column, off_column, hints
         For tables: the columns, by name or number, and how to read an ambiguous layout.
+    where, merge_by
+        For tables, as in `read_pulses`. A row that fails `where` is a missing rotation, and the
+        rows that `merge_by` joins are one rotation.
     source
         The name in the result; by default the files' own.
     workers, seed
@@ -78,15 +86,19 @@ def fit_nulling(
         different kinds, or there are under 20 rotations.
     """
     items, raw = _as_list(data), RawOptions(**reading)
-    period, forms = optional_number(period, "period"), emission_forms(emission)
+    period, forms = optional_number(period, "period", "s"), emission_forms(emission)
     require_positive("--period", period)
     names = [_name(item, number) for number, item in enumerate(items, 1)]
     kind = _kind(items, names, named_columns=bool(on_column or off_column))
+    rows = None
+    if kind != _TABLE and (where or merge_by):
+        raise InputError(f"{names[0]}: is {kind}, but --where and --merge-by are for tables.")
     if kind == _RAW:
         energies, stated = _fold(names, raw, period, workers, seed)
     elif kind == _TABLE:
-        table = read_rotations(names, on_column, off_column, hints)
-        energies, stated = RotationEnergies.from_table(*table), ""
+        table = read_rotations(items, on_column, off_column, hints, where, merge_by)
+        energies = RotationEnergies.from_table(table.on, table.off, table.observation)
+        energies, stated, rows = replace(energies, warnings=table.warnings), "", table.rows
     else:
         _refuse_raw_options(raw, names[0])
         stacks = [_stack(*pair, period, raw.dm) for pair in zip(items, names, strict=True)]
@@ -99,7 +111,7 @@ def fit_nulling(
     if source is None and _is_path(items[0]):
         source = stated or Path(names[0]).stem
     with located(", ".join(names[:3])):
-        return nulling_from(
+        result = nulling_from(
             energies,
             forms,
             per_observation=per_observation,
@@ -107,6 +119,7 @@ def fit_nulling(
             source=source,
             seed=seed,
         )
+    return replace(result, rows=rows)
 
 
 def _transposed(stack: PulseStack) -> list[Notice]:
@@ -127,17 +140,20 @@ def _is_path(item: Any) -> bool:
 
 def _as_list(data: Any) -> list[Any]:
     """The observations. A list of lists of numbers is one stack, and not many profiles."""
-    if _is_path(data) or isinstance(data, PulseStack | np.ndarray) or not np.iterable(data):
+    is_one = _is_path(data) or is_table(data) or isinstance(data, PulseStack | np.ndarray)
+    if is_one or not np.iterable(data):
         return [data]
     if not (items := list(data)):
         raise InputError("There are no observations. Give a path or a pulse stack.")
-    several = _is_path(items[0]) or isinstance(items[0], PulseStack) or np.ndim(items[0]) > 1
-    return items if several else [items]
+    several = _is_path(items[0]) or is_table(items[0]) or isinstance(items[0], PulseStack)
+    return items if several or np.ndim(items[0]) > 1 else [items]
 
 
 def _name(item: Any, number: int) -> str:
     if _is_path(item):
         return os.fspath(item)
+    if is_table(item):
+        return f"table {number}"
     return item.name if isinstance(item, PulseStack) else f"stack {number}"
 
 
@@ -147,7 +163,7 @@ def _kind(items: Sequence[Any], names: Sequence[str], named_columns: bool) -> st
     seen: dict[Path, str] = {}
     for item, name in zip(items, names, strict=True):
         if not _is_path(item):
-            kinds.setdefault(_STACK, name)
+            kinds.setdefault(_TABLE if is_table(item) else _STACK, name)
             continue
         if (path := Path(name).resolve()) in seen:
             raise InputError(f"{name}: is the same observation as {seen[path]}. Give it once.")

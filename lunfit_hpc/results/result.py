@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lunfit_hpc.core.errors import Notice
-from lunfit_hpc.core.records import Pulses
+from lunfit_hpc.core.records import Pulses, RowCounts
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.results import text
@@ -39,6 +39,9 @@ class Result:
         The version of the JSON and of the stored file.
     source, unit
         The source's name, and the unit of brightness.
+    column, rows
+        For pulses from a table: the column of brightness, and how many rows were read and how many
+        each `--where` and the `--merge-by` removed.
     verdict
         What the data support, in plain words.
     estimate
@@ -84,6 +87,8 @@ class Result:
     above: Above | None = None
     rate_variation: RateVariation | None = None
     unit: str
+    column: str | None = None
+    rows: RowCounts | None = None
     n_detected: int
     n_below_cut: int
     n_outside_observations: int = 0

@@ -160,8 +160,14 @@ def data_rows(result: "Result") -> dict[str, str]:
     rows["brightness"] = f"{result.unit}, prior scale {result.prior_scale:.4g}"
     if result.flux_scale:
         rows["brightness"] += f", {result.flux_scale:.4g} Jy per unit"
+    if result.column:
+        rows["column"] = result.column
+    if result.rows and result.rows.steps:
+        rows["rows"] = str(result.rows)
     if result.selection:
         rows["selection"] = str(result.selection)
+        if result.selection.rows:
+            rows["rows of injections"] = str(result.selection.rows)
     sharing: dict[SelectionSummary, list[str]] = {}
     for name, group in (result.group_summaries or {}).items():
         sharing.setdefault(group.selection, []).append(name)

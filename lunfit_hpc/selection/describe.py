@@ -21,6 +21,9 @@ def as_dict(selection: SelectionFunction) -> dict[str, Any]:
     summary = asdict(SelectionSummary.of(selection))
     if selection.position_error is None:
         del summary["position_error"]
+    del summary["rows"]
+    if injections and injections.rows:
+        summary |= {"column": injections.column, "rows": injections.rows.to_dict()}
     return summary | {
         "unit": selection.unit,
         "n_recovered": None if injections is None else int(injections.detected.sum()),
@@ -39,6 +42,10 @@ def as_text(selection: SelectionFunction) -> str:
     lines = {"selection": str(SelectionSummary.of(selection))}
     if facts["n_injected"]:
         lines["injections"] = f"{facts['n_recovered']:,} of {facts['n_injected']:,} recovered"
+    if (injections := selection.injections) and injections.column:
+        lines["column"] = injections.column
+        if injections.rows and injections.rows.steps:
+            lines["rows"] = str(injections.rows)
     if selection.order:
         lines["polynomial"] = f"order {selection.order}, reduced χ² {selection.reduced_chi2:.2f}"
     if calibration := selection.calibration:

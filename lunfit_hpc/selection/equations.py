@@ -24,6 +24,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lunfit_hpc.core import units
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import SNR, Injections
 from lunfit_hpc.selection.curve import Curve
@@ -103,7 +104,29 @@ class SelectionFunction:
         numpy.ndarray
             The chances, in the shape of `measured`.
         """
-        return self.after_cut(measured)
+        return self.after_cut(self.in_own_unit(measured))
+
+    def in_own_unit(self, brightness: ArrayLike) -> ArrayLike:
+        """A brightness as plain numbers in the selection's unit.
+
+        Parameters
+        ----------
+        brightness
+            A quantity, which is converted if the selection's unit is a physical one; or numbers.
+
+        Returns
+        -------
+        numpy.ndarray or float
+
+        Raises
+        ------
+        InputError
+            If the quantity cannot be converted.
+        """
+        if units.unit_of(brightness) is None:
+            return brightness
+        unit = self.unit if units.is_physical(self.unit) else None
+        return np.asarray(units.in_unit(brightness, unit, "brightness"))
 
     def true_recovery(self, true_brightness: ArrayLike) -> Floats:
         """D_T(t) = ∫ D(s) Normal(s − t; σ_d) ds, with the cut applied (eq. 13).
@@ -118,6 +141,7 @@ class SelectionFunction:
         numpy.ndarray
             The chance that each pulse is detected and measured at or above the cut.
         """
+        true_brightness = self.in_own_unit(true_brightness)
         if self.empirical is None:
             return self.after_cut.convolved(self.noise, true_brightness)
         t = np.asarray(true_brightness, dtype=float)
@@ -136,6 +160,7 @@ class SelectionFunction:
         numpy.ndarray
             The chances, in the shape of `true_brightness`.
         """
+        true_brightness = self.in_own_unit(true_brightness)
         if self.empirical is None:
             return self.curve.convolved(self.noise, true_brightness)
         return self.empirical.recovery(np.asarray(true_brightness, dtype=float))
@@ -164,6 +189,7 @@ class SelectionFunction:
         InputError
             If the edges are not an ascending list of two or more numbers.
         """
+        edges, true_brightness = self.in_own_unit(edges), self.in_own_unit(true_brightness)
         bounds = np.asarray(edges, dtype=float)
         if bounds.ndim != 1 or len(bounds) < 2 or not (bounds[1:] >= bounds[:-1]).all():
             raise InputError("The bins' edges must be an ascending list of two or more numbers.")

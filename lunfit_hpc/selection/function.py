@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lunfit_hpc.core import units
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.records import SNR, Injections, finite_array
 from lunfit_hpc.selection import describe, position
@@ -78,7 +79,8 @@ class Selection(SelectionFunction):
         Parameters
         ----------
         threshold
-            The measured brightness at which D(s) steps from 0 to 1.
+            The measured brightness at which D(s) steps from 0 to 1. A quantity gives the selection
+            its unit.
         noise
             σ_d, in the same unit. It is 0 unless given.
         cut
@@ -95,7 +97,7 @@ class Selection(SelectionFunction):
         InputError
             If a value is not finite, the noise is negative, or the error is not a fraction.
         """
-        if not math.isfinite(threshold):
+        if not math.isfinite(units.in_unit(threshold, None, "threshold")):
             raise InputError(f"The threshold is {threshold}. Give it as a finite number.")
         step = cls.from_curve([threshold], [1.0], noise=noise, cut=cut)
         return replace(step, method="threshold").with_error(selection_error)
@@ -135,7 +137,10 @@ class Selection(SelectionFunction):
             the noise is negative, the error is not a fraction, or the curve is 0 everywhere above
             the cut.
         """
-        s, chance = finite_array(brightness, "brightness"), finite_array(probability, "probability")
+        unit = units.unit_of(brightness) or units.unit_of(cut) or units.unit_of(noise) or SNR
+        noise, cut = units.in_unit(noise, unit, "noise"), units.in_unit(cut, unit, "cut")
+        s = finite_array(brightness, "brightness")
+        chance = finite_array(units.as_fraction(probability, "probability"), "probability")
         if len(s) != len(chance) or len(s) == 0:
             raise InputError(
                 f"The curve has {len(s)} brightness values and {len(chance)} probabilities. "
@@ -158,6 +163,7 @@ class Selection(SelectionFunction):
             cut=curve.start if cut is None else float(cut),
             method="curve",
             noise_source="assumed" if noise is None else "given",
+            unit=unit,
         ).with_error(selection_error)
 
     @classmethod
@@ -217,7 +223,10 @@ class Selection(SelectionFunction):
             injected = Injections.from_arrays(
                 injected, detected, measured, noise_id, unit, width_ms, measured_width_ms
             )
+        noise = units.in_unit(noise, injected.unit, "noise")
+        cut = units.in_unit(cut, injected.unit, "cut")
         selection, estimator = estimate(injected, method, calibrate, noise, cut)
+        selection = replace(selection, warnings=(*injected.warnings, *selection.warnings))
         return cls(**field_values(selection), _estimator=estimator)
 
     def with_error(self, fraction: float | None) -> "Selection":
@@ -243,6 +252,7 @@ class Selection(SelectionFunction):
             return self
         if self.method not in ("curve", "threshold"):
             raise position.error_with_injections()
+        fraction = units.as_fraction(fraction, "selection's error")
         return replace(self, position_error=position.checked_error(fraction) or None)
 
     @cached_property
@@ -292,6 +302,45 @@ class Selection(SelectionFunction):
             self.method,
             self.noise_source,
             empirical=self.empirical and self.empirical.scaled(factor),
+        )
+
+    def in_unit(self, unit: str | None) -> "Selection":
+        """The same selection converted to another unit, with its injections and its uncertainty.
+
+        Parameters
+        ----------
+        unit
+            Such as `"mJy ms"`. Nothing is converted unless both it and the selection's own unit
+            are physical ones.
+
+        Returns
+        -------
+        Selection
+
+        Raises
+        ------
+        InputError
+            If the two units measure different things, as a flux and a fluence do.
+        """
+        if unit is None or not (units.is_physical(unit) and units.is_physical(self.unit)):
+            return self
+        if (factor := units.conversion(self.unit, unit)) is None:
+            raise InputError(
+                f"The selection is in {self.unit}, which cannot be converted to {unit}. Give the "
+                "pulses and their selection in the same quantity."
+            )
+        if factor == 1:
+            return self
+        noise, cut = units.rescaled(self.noise, factor), units.rescaled(self.cut, factor)
+        if self.injections is None:
+            curve = Curve(units.rescaled(self.curve.edges, factor), self.curve.coefficients)
+            return replace(self, curve=curve, noise=noise, cut=cut, unit=unit)
+        return self.from_injections(
+            self.injections.converted(factor, unit),
+            noise=noise if self.noise_source == "given" else None,
+            cut=cut,
+            method=self.method,
+            calibrate=self.calibration is not None,
         )
 
     def to_dict(self) -> dict[str, Any]:

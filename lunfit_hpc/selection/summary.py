@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Self
 
+from lunfit_hpc.core.records import RowCounts
 from lunfit_hpc.selection.equations import Calibration, SelectionFunction
 
 _NOISE_SOURCES = {
@@ -34,6 +35,9 @@ class SelectionSummary:
     position_error
         The 1 σ uncertainty of a given selection's position, as a fraction. It is in JSON only if
         there is one.
+    rows
+        What `--where` and `--merge-by` did to the table of injections; in JSON only if they were
+        given.
     """
 
     method: str
@@ -43,11 +47,13 @@ class SelectionSummary:
     calibration: Calibration | None
     n_injected: int | None
     position_error: float | None = field(default=None, metadata={"only_if_set": True})
+    rows: RowCounts | None = field(default=None, metadata={"only_if_set": True})
 
     @classmethod
     def of(cls, selection: SelectionFunction) -> Self:
         """The summary of a selection function."""
         injections = selection.injections
+        rows = injections.rows if injections else None
         return cls(
             method=selection.method,
             noise=selection.noise,
@@ -56,6 +62,7 @@ class SelectionSummary:
             calibration=selection.calibration,
             n_injected=None if injections is None else len(injections.injected),
             position_error=selection.position_error,
+            rows=rows if rows and rows.steps else None,
         )
 
     def __str__(self) -> str:

@@ -132,6 +132,7 @@ def simulate_injections(
         the selection is empirical: that models only the recovered ones, and the others get NaN.
     """
     rng = np.random.default_rng(seed)
+    levels = selection.in_own_unit(levels)
     injected = np.repeat(np.asarray(levels, dtype=float), per_level)
     measured, detected = _observe(selection, injected, rng)
     return Injections(injected, detected, _as_measured(measured, selection), unit=selection.unit)

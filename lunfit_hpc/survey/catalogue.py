@@ -10,9 +10,9 @@ from pathlib import Path
 
 from lunfit_hpc.core.digests import digest
 from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.io.tables.columns import missing_column
 from lunfit_hpc.io.tables.files import Table, read_table
 from lunfit_hpc.io.tables.hints import NO_HINTS
-from lunfit_hpc.io.tables.inputs import missing_column
 from lunfit_hpc.io.tables.option_cells import option_cells
 from lunfit_hpc.survey.periods import PeriodTable
 from lunfit_hpc.workflow.fit import check_options

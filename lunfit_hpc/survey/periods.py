@@ -8,8 +8,8 @@ from pathlib import Path
 from lunfit_hpc.core import parsing
 from lunfit_hpc.core.digests import file_digest
 from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.io.tables.columns import missing_column
 from lunfit_hpc.io.tables.files import read_table
-from lunfit_hpc.io.tables.inputs import missing_column
 from lunfit_hpc.io.tables.option_cells import option_cells
 
 _NAME_COLUMNS = ("name", "source", "psrj", "jname", "psr", "psrb", "bname", "pulsar")

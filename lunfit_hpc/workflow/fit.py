@@ -12,7 +12,7 @@ from lunfit_hpc.core.records import SNR, WIDTH_PARAMETERS, Pulses
 from lunfit_hpc.engines.walks import WalkRunner
 from lunfit_hpc.fitting import setup
 from lunfit_hpc.fitting.fit import fit_pulses
-from lunfit_hpc.io.tables.inputs import read_pulses
+from lunfit_hpc.io.tables.pulses import read_pulses
 from lunfit_hpc.models import Model
 from lunfit_hpc.models.priors import Prior
 from lunfit_hpc.results.result import Result
@@ -63,16 +63,20 @@ def fit_file(
     """Read a table of pulses and its selection, and fit them."""
     check_options(options)
     table = GroupTable(options.groups, options) if options.groups else None
+    # With scales, --unit is the one to which they convert, and the column is in the groups' own.
+    scaled = table is not None and table.has_scales
     pulses = read_pulses(
         path,
         options.column,
-        options.unit,
+        None if scaled else options.unit,
         options.hints,
+        where=options.where,
+        merge_by=options.merge_by,
         with_width=options.width or None,
         with_groups=bool(table and table.names),
         with_mjd=True if table and not table.names else None,
     )
-    in_unit = options if pulses.unit == SNR else replace(options, unit=pulses.unit)
+    in_unit = options if options.unit or pulses.unit == SNR else replace(options, unit=pulses.unit)
     selection = table.groups(pulses, in_unit.unit) if table else selection_from(in_unit)
     with located(path):
         name = Path(path).stem if source is None else source
@@ -85,7 +89,9 @@ def fit_file(
 def _mismatches(pulses: Pulses, selection: Selection, options: FitOptions) -> Iterator[Notice]:
     """Signs that the injections were not made for these pulses."""
     unit = injections_from(options, options.hints).unit if options.injections else selection.unit
-    if options.unit is None and (unit == SNR) != (pulses.unit == SNR):
+    # Injections that were taken to be in the pulses' physical unit have a warning of their own.
+    warned = any(notice.code == "unit_mismatch" for notice in selection.warnings)
+    if options.unit is None and (unit == SNR) != (pulses.unit == SNR) and not warned:
         message = (
             f"The pulses' column is named as {pulses.unit} and the injections' as {unit}. If they "
             "are in one unit, say which with --unit; otherwise convert one."

@@ -11,8 +11,8 @@ import numpy as np
 from lunfit_hpc.core import parsing
 from lunfit_hpc.core.errors import InputError, located
 from lunfit_hpc.core.records import Pulses
+from lunfit_hpc.io.tables.columns import missing_column
 from lunfit_hpc.io.tables.files import read_table
-from lunfit_hpc.io.tables.inputs import missing_column
 from lunfit_hpc.io.tables.logs import Schedule, read_named_schedule, read_schedule
 from lunfit_hpc.io.tables.option_cells import option_cells
 from lunfit_hpc.likelihood.groups import DAY, Group, checked_groups
@@ -45,6 +45,8 @@ class GroupTable:
         ]
         # Each row's cells that bear on its selection and scale.
         self._cells = list(zip(*columns, strict=True)) or [()] * len(table)
+        scales = dict(zip(self._found, columns, strict=True)).get("scale", ())
+        self.has_scales = any(scale not in (None, 1) for scale in scales)
         column = table.find("group")
         self.names = table.text(column) if column else None
 

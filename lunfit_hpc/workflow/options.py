@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lunfit_hpc.core import parsing
+from lunfit_hpc.core.conditions import column_names, conditions
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.options import Option, choice, flag, option, switch
 from lunfit_hpc.fitting.settings import FitSettings
@@ -16,6 +17,7 @@ from lunfit_hpc.io.tables.hints import TableHints
 
 SELECTION_SOURCES = ("injections", "selection", "threshold", "groups")
 TABLE_OPTIONS = tuple(hint.name for hint in fields(TableHints))
+ROW_OPTIONS = ("where", "merge_by")
 
 
 def _fraction(value: Any) -> float:
@@ -45,6 +47,9 @@ class SelectionOptions:
     measured_column: str | None = option(
         parsing.text, "NAME", "The injections' column of measured brightness."
     )
+    injections_where: tuple[str, ...] = option(
+        conditions, "'COLUMN OP VALUE'", "As --where, for the rows of --injections.", ()
+    )
     method: str = choice(
         "How injections become a selection. Default: direct or forward if that reproduces them, "
         "else empirical.",
@@ -71,6 +76,20 @@ class FitOptions(FitSettings, SelectionOptions):
     )
     column: str | None = option(
         parsing.text, "NAME_OR_NUMBER", "The brightness column; numbers count from 1."
+    )
+    where: tuple[str, ...] = option(
+        conditions,
+        "'COLUMN OP VALUE'",
+        "Keep only the rows that pass; OP is =, !=, <, <=, > or >=. A blank cell fails, unless "
+        "'or blank' follows. Repeatable.",
+        (),
+    )
+    merge_by: tuple[str, ...] = option(
+        column_names,
+        "COLUMN",
+        "After --where, join the rows that have the same value: fluences and energies are summed, "
+        "and of a flux or S/N the largest is kept. Repeat it for a key of several columns.",
+        (),
     )
     separator: str | None = option(str, "TEXT", "Tables: comma, semicolon, tab, pipe or space.")
     decimal: str | None = option(parsing.text, "MARK", "Tables: the decimal mark, point or comma.")

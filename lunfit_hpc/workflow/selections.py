@@ -41,11 +41,16 @@ def selection_from(options: FitOptions) -> Selection:
     return _read_selection(own, options.unit, options.hints, _version(getattr(options, source)))
 
 
-def injections_from(options: SelectionOptions, hints: TableHints) -> Injections:
-    """The table of `--injections`, in the unit that its own columns give."""
+def injections_from(
+    options: SelectionOptions,
+    hints: TableHints,
+    unit: str | None = None,
+    merge_by: tuple[str, ...] = (),
+) -> Injections:
+    """The table of `--injections`, in `unit` or else in that which its own columns give."""
     assert options.injections is not None
-    path = options.injections
-    return _read_injections(path, options.measured_column, hints, _version(path))
+    path, column, where = options.injections, options.measured_column, options.injections_where
+    return _read_injections(path, column, unit, hints, where, merge_by, _version(path))
 
 
 def estimate_selection(injections: Injections, options: SelectionOptions) -> Selection:
@@ -67,9 +72,15 @@ def _version(path: Path) -> object:
 
 @functools.lru_cache(maxsize=8)
 def _read_injections(
-    path: Path, column: str | None, hints: TableHints, version: object
+    path: Path,
+    column: str | None,
+    unit: str | None,
+    hints: TableHints,
+    where: tuple[str, ...],
+    merge_by: tuple[str, ...],
+    version: object,
 ) -> Injections:
-    return read_injections(path, column, None, hints)
+    return read_injections(path, column, unit, hints, where=where, merge_by=merge_by)
 
 
 @functools.lru_cache(maxsize=64)
@@ -77,26 +88,28 @@ def _read_selection(
     options: SelectionOptions, unit: str | None, hints: TableHints, version: object
 ) -> Selection:
     if options.injections is not None:
-        injections = injections_from(options, hints)
+        injections = injections_from(options, hints, unit)
         with located(options.injections):
-            return estimate_selection(replace(injections, unit=unit or injections.unit), options)
+            return estimate_selection(injections, options)
     assert options.selection is not None
     if is_hdf5(options.selection):
-        stored = _stored_selection(options.selection, options)
+        stored = _stored_selection(options.selection, options, unit)
         with located(options.selection):
             return stored.with_error(options.selection_error)
     _refuse_injection_options(options, "a curve")
-    points = read_curve(options.selection, hints)
+    brightness, probability, unit, warnings = read_curve(options.selection, hints, unit)
     with located(options.selection):
-        curve = Selection.from_curve(*points, noise=options.noise, cut=options.cut)
-    return curve.with_error(options.selection_error)
+        curve = Selection.from_curve(brightness, probability, noise=options.noise, cut=options.cut)
+    return replace(curve, unit=unit, warnings=warnings).with_error(options.selection_error)
 
 
-def _stored_selection(path: Path, options: SelectionOptions) -> Selection:
+def _stored_selection(path: Path, options: SelectionOptions, unit: str | None) -> Selection:
     """As stored; or, if an option would change it, estimated again from its injections."""
     from lunfit_hpc.io.stored.results import load_selection
 
     stored = load_selection(path)
+    with located(path):
+        stored = stored.in_unit(unit)
     used = SelectionOptions(
         noise=stored.noise if stored.noise_source == "given" else None,
         cut=stored.cut,
@@ -110,7 +123,7 @@ def _stored_selection(path: Path, options: SelectionOptions) -> Selection:
         stored = replace(stored, cut=cut)
         return stored if noise is None else replace(stored, noise=noise, noise_source="given")
     _refuse_injection_options(
-        SelectionOptions(measured_column=options.measured_column), "a stored selection"
+        replace(options, calibrate=False, method="auto"), "a stored selection"
     )
     method = used.method if options.method == "auto" else options.method
     # `auto` chooses afresh, since the empirical method cannot take a given noise.
@@ -123,8 +136,8 @@ def _stored_selection(path: Path, options: SelectionOptions) -> Selection:
 
 
 def _refuse_injection_options(options: SelectionOptions, what: str) -> None:
-    for name in ("calibrate", "measured_column", "method"):
-        if getattr(options, name) not in (None, False, "auto"):
+    for name in ("calibrate", "measured_column", "injections_where", "method"):
+        if getattr(options, name) not in (None, False, "auto", ()):
             raise InputError(
                 f"{flag(name)} cannot change {what}. Leave it out, or use --injections."
             )

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from lunfit_hpc.core.errors import Notice
+from lunfit_hpc.core.records import RowCounts
 from lunfit_hpc.io.stored import hdf5
 from lunfit_hpc.io.stored.rotations import (
     arrays_in,
@@ -43,6 +44,7 @@ def nulling_from_items(
         limits=from_json(Limits, document["limits"]),
         rotations=rotations_from_items(items, document["rotations"], prefix),
         observations=alone,
+        rows=from_json(RowCounts, document.get("rows")),
         warnings=tuple(Notice(**warning) for warning in document["warnings"]),
     )
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.core.records import Injections, Pulses
+from lunfit_hpc.core.records import Injections, Pulses, RowCounts
 from lunfit_hpc.io.stored import hdf5, nulling
 from lunfit_hpc.io.stored.rotations import rotation_items, rotations_from_items
 from lunfit_hpc.likelihood.groups import Group
@@ -110,7 +110,7 @@ def _result(items: Mapping[str, Any]) -> Result:
         Group(**group | {"selection": selections[group["selection"]]}) for group in items["groups"]
     )
     models = {name: _model_result(items, name) for name in document["models"]}
-    pulses = Pulses(**_columns(items["pulses"]), unit=document["unit"])
+    pulses = Pulses(**_columns(items["pulses"]), unit=document["unit"], **_origin(document))
     parts: dict[str, Any] = {"estimate": _estimate(items, models, "estimate")}
     if document.get("from_detections"):
         parts["from_detections"] = _estimate(items, models, "from_detections")
@@ -188,8 +188,10 @@ def _selection_items(selection: Selection, prefix: str) -> dict[str, Any]:
         columns = _arrays(response)
         settings["response"] = {k: v for k, v in vars(response).items() if k not in columns}
         items["response"] = _table(columns)
-    if selection.injections is not None:
-        items["injections"] = _table(_arrays(selection.injections))
+    if (injections := selection.injections) is not None:
+        items["injections"] = _table(_arrays(injections))
+        settings["column"] = injections.column
+        settings["rows"] = injections.rows and injections.rows.to_dict()
     return {prefix + name: item for name, item in items.items()}
 
 
@@ -209,7 +211,15 @@ def _selection(items: Mapping[str, Any], prefix: str) -> Selection:
     )
     if (table := items.get(prefix + "injections")) is None:
         return selection
-    return replace(selection, injections=Injections(**_columns(table), unit=selection.unit))
+    origin = _origin(settings)
+    return replace(
+        selection, injections=Injections(**_columns(table), unit=selection.unit, **origin)
+    )
+
+
+def _origin(document: Mapping[str, Any]) -> dict[str, Any]:
+    """The column and the rows of the table that was read, which version 1 does not record."""
+    return {"column": document.get("column"), "rows": RowCounts.from_dict(document.get("rows"))}
 
 
 def _arrays(record: Pulses | Injections | EmpiricalResponse) -> dict[str, np.ndarray]:

@@ -29,7 +29,7 @@ def arrival_column(table: Table) -> str | None:
     dates = []
     for name in [*named, *times]:
         try:
-            values = _as_mjd(table.numbers(name, allow_blank=True))
+            values = arrival_times(table, name)
         except InputError:
             if name in named:
                 dates.append(name)  # whose bad cell is reported if the times are needed
@@ -46,10 +46,7 @@ def arrival_column(table: Table) -> str | None:
     return dates[0] if dates else None
 
 
-def arrival_times(table: Table, name: str, allow_blank: bool = False) -> Floats:
-    """A column of MJDs or Julian dates, as MJDs."""
-    return _as_mjd(table.numbers(name, allow_blank))
-
-
-def _as_mjd(days: Floats) -> Floats:
+def arrival_times(table: Table, name: str) -> Floats:
+    """A column of MJDs or Julian dates, as MJDs. A missing one is NaN."""
+    days = table.numbers(name, allow_blank=True)
     return np.where(days > _JD_OF_MJD_ZERO, days - _JD_OF_MJD_ZERO, days)

@@ -1,7 +1,9 @@
 """A table in memory. A column is converted when asked for, so unused ones may hold anything."""
 
+import copy
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,9 +12,9 @@ from numpy.typing import NDArray
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables import cells
-from lunfit_hpc.io.tables.names import keys, unit_in
+from lunfit_hpc.io.tables.names import keys, unit_in, without_unit
 from lunfit_hpc.io.text import require_western
-from lunfit_kernels.arrays import Flags, Floats
+from lunfit_kernels.arrays import Flags, Floats, Integers
 
 Column = list[str] | NDArray[Any]
 
@@ -56,12 +58,33 @@ class Table:
             if not is_index and (given or not isinstance(column, list) or any(column)):
                 self.value_names.append(name)
         self.names = list(self._columns)
+        self._rows: Integers | None = None  # of a subset: their positions in `_columns`
+        self._subsets: dict[str, Column] = {}
 
     def __len__(self) -> int:
-        return len(self._columns[self.names[0]])
+        return len(self._columns[self.names[0]] if self._rows is None else self._rows)
+
+    def subset(self, rows: Integers) -> "Table":
+        """Some of the rows, which keep their places in the file."""
+        part = copy.copy(self)
+        part._rows, part._subsets = rows if self._rows is None else self._rows[rows], {}
+        return part
+
+    def column(self, name: str) -> Column:
+        """A column as the file holds it: a list of cells, or an array of numbers."""
+        whole, rows = self._columns[name], self._rows
+        if rows is None:
+            return whole
+        if name not in self._subsets:
+            if isinstance(whole, list):
+                self._subsets[name] = list(map(whole.__getitem__, rows.tolist()))
+            else:
+                self._subsets[name] = whole[rows]
+        return self._subsets[name]
 
     def place(self, row: int) -> str:
         """Where a row, counted from 0, stands in the file."""
+        row = row if self._rows is None else int(self._rows[row])
         if self._lines is None:
             return f"{self.path}: row {row + 1}"
         return f"{self.path}:{self._lines[row]}"
@@ -86,9 +109,11 @@ class Table:
 
     def labels(self, name: str) -> list[str]:
         """A column as text for comparing only. Unlike `text`, it accepts a misread encoding."""
-        column = self._columns[name]
+        column = self.column(name)
         if not isinstance(column, list):
             return ["" if value != value else str(value) for value in column.tolist()]
+        if (joined := "".join(column)).isascii() and "\0" not in joined:
+            return list(map(str.strip, column))
         plain = (cell.replace("\0", "").replace("\xa0", " ").strip() for cell in column)
         return [unicodedata.normalize("NFC", cell) for cell in plain]
 
@@ -103,15 +128,27 @@ class Table:
             for value in values
         ]
 
+    def blanks(self, name: str) -> Flags:
+        """Which of a column's cells have no value."""
+        column = self.column(name)
+        if not isinstance(column, list):
+            return np.asarray(column != column)
+        labels = self.labels(name)
+        if "\\" in "".join(labels):
+            labels = list(map(cells.tidy, labels))
+        return np.fromiter(map(cells.BLANKS.__contains__, labels), bool, len(labels))
+
+    def values(self, name: str, allow_limits: bool = False) -> Floats:
+        """A column as numbers, NaN where missing. With `allow_limits`, so is a cell such as >4."""
+        column = self.column(name)
+        if not isinstance(column, list):
+            return column.astype(float)
+        values = self._plain_numbers(column)
+        return self._written_numbers(name, column, allow_limits) if values is None else values
+
     def numbers(self, name: str, allow_blank: bool = False) -> Floats:
         """A column as finite numbers. With `allow_blank`, a missing one is NaN."""
-        column = self._columns[name]
-        if isinstance(column, list):
-            values = self._plain_numbers(column, allow_blank)
-            if values is None:
-                values = self._written_numbers(name, column)
-        else:
-            values = column.astype(float)
+        values = self.values(name)
         bad = np.flatnonzero(np.isinf(values) if allow_blank else ~np.isfinite(values))
         if bad.size:
             cause = "is infinite" if np.isinf(values[bad[0]]) else "is missing"
@@ -120,9 +157,9 @@ class Table:
 
     def flags(self, name: str) -> Flags:
         """A column of yes and no, true and false, or 1 and 0."""
-        column = self._columns[name]
+        column = self.column(name)
         if isinstance(column, list):
-            meaning = {cell: _flag(cell) for cell in set(column)}
+            meaning = {cell: flag_value(cell) for cell in set(column)}
             values = np.array([meaning[cell] for cell in column], dtype=float)
         else:
             values = column.astype(float)
@@ -132,45 +169,72 @@ class Table:
 
     def fault(self, row: int, name: str, complaint: str) -> InputError:
         """The error for one cell: its place, its content and `complaint`."""
-        cell = str(self._columns[name][row]).strip()[:40]
+        cell = str(self.column(name)[row]).strip()[:40]
         content = f" ({cell!r})" if cell else ""
         return InputError(f"{self.place(row)}: the value in column {name!r}{content} {complaint}")
 
-    def _plain_numbers(self, column: list[str], allow_blank: bool) -> Floats | None:
+    def _plain_numbers(self, column: list[str]) -> Floats | None:
         """The fast way, for a column with one decimal mark and nothing else unusual."""
         joined, comma = "\n".join(column), (self._decimal or self._usual_decimal) == ","
         if "_" in joined or (comma and "." in joined):  # Python reads 1_0 as 10
             return None
         plain = [cell.replace(",", ".") for cell in column] if comma else column
-        try:
-            return np.array([cell or "nan" for cell in plain] if allow_blank else plain, float)
-        except ValueError:
-            return None
+        with suppress(ValueError):
+            return np.array(plain, float)
+        with suppress(ValueError):
+            return np.array(["nan" if c.strip() in cells.BLANKS else c for c in plain], float)
+        return None
 
-    def _written_numbers(self, name: str, column: list[str]) -> Floats:
-        tidied = [cells.tidy(cell) for cell in column]
+    def _written_numbers(self, name: str, column: list[str], allow_limits: bool) -> Floats:
+        tidied = [cells.without_error(cells.tidy(cell)) for cell in column]
         proven = next(filter(None, map(cells.decimal_mark, tidied)), None)
         # --decimal applies to all of a command's tables, so an unambiguous cell overrules it.
         mark = proven or self._decimal or self._usual_decimal
         values = np.full(len(column), np.nan)
         for row, cell in enumerate(tidied):
-            if cell.lower() in cells.MISSING:
+            if cell.lower() in cells.MISSING or (allow_limits and cells.is_limit(cell)):
                 continue
             if self._decimal != mark and mark not in cell and cells.reads_two_ways(cell):
                 remedy = "Say which with --decimal point or --decimal comma."
                 raise self.fault(row, name, f"may hold a decimal or a thousands mark. {remedy}")
             if (value := cells.to_number(cell, mark)) is None:
-                raise self.fault(row, name, _why_not_a_number(cell, mark, row))
+                raise self.fault(row, name, _why_not_a_number(cell, name, mark, row))
             values[row] = value
         return values
 
 
-def _flag(cell: str) -> float | None:
+def choose_column(table: Table, wanted: str | int, flag: str) -> str:
+    """The column that the user gave, by name or by number, with `flag`."""
+    text = str(wanted).strip()
+    numbered = {str(number): name for number, name in enumerate(table.names, 1)}
+    name = numbered.get(text) or (text if text in table.names else table.find(text))
+    if name is None:
+        raise missing_column(table, repr(text), f"Correct {flag}.")
+    return name
+
+
+def missing_column(table: Table, what: str, remedy: str) -> InputError:
+    """The error for a column that is not there, with those that are."""
+    shown = ", ".join(name[:40] for name in table.names[:40]) + ", …" * (len(table.names) > 40)
+    found = f"its columns are {shown}"
+    if not table.has_header:
+        found = f"it has {len(table.names)} column(s) and no header"
+    return InputError(f"{table.path}: has no column {what}; {found}. {remedy}")
+
+
+def flag_value(cell: str) -> float | None:
+    """1 for yes or true, 0 for no or false, any other number as it is, and otherwise None."""
     word = cells.tidy(cell).lower()
     return _FLAGS.get(word, cells.to_number(word.replace(",", "."), "."))
 
 
-def _why_not_a_number(cell: str, mark: str, row: int) -> str:
+def _why_not_a_number(cell: str, name: str, mark: str, row: int) -> str:
+    if cells.is_limit(cell):
+        condition = f"{name if name.isdecimal() else without_unit(name)} > 0"
+        return (
+            "is a limit, not a number. Remove the sign to take it as a value, or leave out such "
+            f"rows with --where {condition!r}."
+        )
     if cells.decimal_mark(cell):
         usual = "point" if mark == "." else "comma"
         return f"lacks the decimal {usual} of the other values. Use one mark."

@@ -11,7 +11,7 @@ import numpy as np
 
 from lunfit_hpc.core import limits
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.io.tables.cells import looks_numeric
+from lunfit_hpc.io.tables.cells import is_value, looks_numeric
 from lunfit_hpc.io.tables.columns import Table
 from lunfit_hpc.io.tables.header import (
     HEADER_SEARCH_ROWS,
@@ -26,6 +26,7 @@ from lunfit_hpc.io.tables.names import is_known
 
 # The "separator" of a table with one column. Decoded text never holds it, so it splits nothing.
 _UNSPLIT = "\r"
+_BREAK = "\udc00"  # stands in for a line break; decoded text never holds it either
 # The separator is chosen from this many lines at each end, so that a preamble cannot outvote data.
 _SAMPLE = 16
 # A line of more characters than this is not tried as column names, which would be slow.
@@ -138,7 +139,9 @@ def _split(line: str, separator: str) -> list[str]:
         return [line.strip().strip('"')]
     if separator == " ":
         line = line.replace("\t", " ").strip()
-    return next(csv.reader([line], delimiter=separator, skipinitialspace=True)) or [""]
+    # Under a wrong separator a line break stands outside the quotes, which `csv` would refuse.
+    rows = csv.reader([line.replace("\n", _BREAK)], delimiter=separator, skipinitialspace=True)
+    return [cell.replace(_BREAK, "\n") for cell in next(rows)] or [""]
 
 
 def _choose_separator(sample: Sequence[str], given: str | None) -> tuple[str, int]:
@@ -165,7 +168,7 @@ def _choose_separator(sample: Sequence[str], given: str | None) -> tuple[str, in
                     cells = line.split(" ")
             if len(cells) == 1 and separator != _UNSPLIT and not given:
                 continue
-            numeric = sum(len(cell) for cell in cells if looks_numeric(cell))
+            numeric = sum(len(cell) for cell in cells if is_value(cell))
             share = 100 * numeric // max(sum(map(len, cells)), 1)
             known = 0 if numeric else 200 * sum(map(is_known, cells)) // len(cells)
             scores[separator, len(cells)] += known + (100 + share if len(cells) > 1 else 2 * share)

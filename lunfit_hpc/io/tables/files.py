@@ -1,5 +1,6 @@
 """The one table reader, which goes by a file's content and not its name, and the CSV writer."""
 
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain
 from pathlib import Path
@@ -14,6 +15,8 @@ from lunfit_hpc.io.tables.cells import looks_numeric
 from lunfit_hpc.io.tables.columns import FORMULA_SIGNS, Table
 from lunfit_hpc.io.tables.delimited import parse_text
 from lunfit_hpc.io.tables.hints import NO_HINTS, TableHints
+from lunfit_hpc.io.tables.latex import is_latex, parse_latex
+from lunfit_hpc.io.tables.memory import from_memory, is_table
 from lunfit_hpc.io.text import decode, read_bytes
 
 _NOT_TABLES = {
@@ -25,8 +28,23 @@ _NOT_TABLES = {
 }
 
 
-def read_table(path: str | Path, hints: TableHints = NO_HINTS) -> Table:
-    """Read delimited text, ECSV, a journal's table, VOTable, FITS, .npy or .xlsx."""
+# A path, or a table in memory: a DataFrame, an astropy table, a record array or a dict of columns.
+TableSource = str | os.PathLike[str] | Any
+
+
+def read_table(source: TableSource, hints: TableHints = NO_HINTS) -> Table:
+    """Read delimited text, LaTeX, ECSV, a journal's table, VOTable, FITS, .npy or .xlsx.
+
+    A table that is already in memory is taken as it is.
+    """
+    if is_table(source):
+        return from_memory(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"A {type(source).__name__} is not a table. Give a path, a DataFrame, an astropy table "
+            "or a dict of columns."
+        )
+    path = source if isinstance(source, str) else Path(source)
     content = read_bytes(path)
     if content.startswith(b"PK\x03\x04"):
         return libraries.read_workbook(content, path, hints)
@@ -40,6 +58,8 @@ def read_table(path: str | Path, hints: TableHints = NO_HINTS) -> Table:
     text, guessed = decode(content, path, hints.encoding)
     if file_format := libraries.astropy_format(text):
         table = libraries.read_described(text, path, file_format)
+    elif hints.separator is None and is_latex(text):
+        table = parse_latex(text, path, hints)
     else:
         table = parse_text(text, path, hints)
     table.encoding_guessed = guessed

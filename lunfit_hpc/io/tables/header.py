@@ -6,11 +6,12 @@ is kept as data, where a bad value is refused by its line.
 
 import re
 from collections.abc import Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.io.tables.cells import MISSING, decimal_mark, looks_numeric, tidy
+from lunfit_hpc.io.tables.cells import MISSING, decimal_mark, is_value, looks_numeric, tidy
 from lunfit_hpc.io.tables.names import is_known, is_unit
 
 # The column names are looked for among this many rows, which leaves room for a long preamble.
@@ -59,17 +60,22 @@ def find_header(rows: Sequence[Row], width: int, hint: str | None, path: str | P
         return Header(None, 0, start.line - 1)
     names = [""] * _lacks_index_name(chosen, full) + chosen.cells
     last = chosen.line
-    for row in [row for row in plain if chosen.line < row.line < first_data][:3]:
-        if _gives_units(row, len(names)):
-            units = (cell.strip("()[]{} ") for cell in row.cells)
-            names = [
-                name if unit in MISSING else f"{name} ({unit})"
-                for name, unit in zip(names, units, strict=True)
-            ]
-        elif not all(_RULE.fullmatch(cell) for cell in row.cells if cell):
+    below = [row for row in plain if chosen.line < row.line < first_data][:3]
+    for row, following in zip_longest(below, below[1:]):
+        # VizieR rules off its row of units, so that even unfamiliar ones are known for units.
+        ruled_off = following and _is_rule(following) and len(row.cells) == len(names)
+        if _gives_units(row, len(names)) or (ruled_off and _may_be_units(row)):
+            names = [with_unit(name, unit) for name, unit in zip(names, row.cells, strict=True)]
+        elif not _is_rule(row):
             break
         last = row.line
     return Header(names, chosen.line, last)
+
+
+def with_unit(name: str, unit: str) -> str:
+    """A column's name, followed by its unit in brackets if it has one."""
+    unit = re.sub(r"^[(\[{](.*)[)\]}]$", r"\1", unit.strip()).strip()
+    return name if unit in MISSING else f"{name} ({unit})"
 
 
 def usual_decimal(rows: Sequence[Row], default: str = ".") -> str:
@@ -91,12 +97,12 @@ def refuse_totals(last: Row, path: str | Path) -> None:
 
 def _first_data_line(plain: Sequence[Row], full: Sequence[Row]) -> float:
     """The first row that has numbers where the rows at the end have them."""
-    tail = [[looks_numeric(cell) for cell in row.cells] for row in full[-5:]]
+    tail = [[is_value(cell) for cell in row.cells] for row in full[-5:]]
     numeric = [index for index, column in enumerate(zip(*tail, strict=True)) if any(column)]
     for row in plain:
         if _is_pandas_header(row) or row.cells[0].endswith(":"):
             continue
-        found = [looks_numeric(cell) for cell in row.cells]
+        found = [is_value(cell) for cell in row.cells]
         fits = len(found) == len(full[0].cells) if full else False
         if all(found) or (fits and 2 * sum(found[index] for index in numeric) > len(numeric)):
             return row.line
@@ -106,7 +112,7 @@ def _first_data_line(plain: Sequence[Row], full: Sequence[Row]) -> float:
 def _likeliest_names(above: Sequence[Row], full: Sequence[Row], width: int) -> Row | None:
     """Of the rows above the data, the one that looks most like column names, if any does."""
     used = max((_filled_width(row) for row in full[-5:]), default=width)
-    has_numbers = any(looks_numeric(cell) for row in full[-1:] for cell in row.cells)
+    has_numbers = any(is_value(cell) for row in full[-1:] for cell in row.cells)
     best, best_rank = None, None
     for row in above:
         filled = [cell for cell in row.cells if cell]
@@ -157,6 +163,17 @@ def _lacks_index_name(row: Row, full: Sequence[Row]) -> bool:
     if not all(label.isdecimal() and len(label) < 12 for label in labels):
         return False
     return sorted(set(labels), key=int) == labels
+
+
+def _is_rule(row: Row) -> bool:
+    filled = [cell for cell in row.cells if cell]
+    # A column that is one or two characters wide has a rule as short.
+    ruled = [cell for cell in filled if _RULE.fullmatch(cell)]
+    return not filled or (bool(ruled) and all(c in ruled or c in ("-", "--") for c in filled))
+
+
+def _may_be_units(row: Row) -> bool:
+    return not (_is_rule(row) or any(map(is_value, row.cells)))
 
 
 def _gives_units(row: Row, width: int) -> bool:

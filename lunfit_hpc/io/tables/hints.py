@@ -1,12 +1,16 @@
 """What a user can say about a table whose layout is ambiguous."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
+from typing import TypeVar
 
 from lunfit_hpc.core.errors import InputError
 
 # In order of preference, where two explain a file equally well.
 SEPARATORS = {"tab": "\t", "semicolon": ";", "pipe": "|", "comma": ",", "space": " "}
 DECIMALS = {"point": ".", "comma": ","}
+_Sheet = TypeVar("_Sheet")
 
 
 @dataclass(frozen=True)
@@ -48,6 +52,22 @@ def _mark(name: str, given: str | None, marks: dict[str, str]) -> str | None:
     if word not in marks:
         raise InputError(f"--{name} {given}: give one of {', '.join(marks)}.")
     return marks[word]
+
+
+def choose_sheet(
+    options: Mapping[str, _Sheet], wanted: str | None, path: str | Path, kind: str
+) -> _Sheet:
+    """The only sheet or table of a file, or the one that `--sheet` gives by name or number."""
+    if not options:
+        raise InputError(f"{path}: holds no {kind} with data. Check the path.")
+    if wanted is None and len(options) == 1:
+        return next(iter(options.values()))
+    by_name = {name.casefold(): option for name, option in options.items()}
+    by_number = {str(number): option for number, option in enumerate(options.values(), 1)}
+    if wanted is not None and wanted.casefold() in (choices := by_number | by_name):
+        return choices[wanted.casefold()]
+    problem = f"has several {kind}s" if wanted is None else f"has no {kind} {wanted!r}"
+    raise InputError(f"{path}: {problem}. Choose with --sheet from: {', '.join(options)}.")
 
 
 NO_HINTS = TableHints()

@@ -1,106 +1,49 @@
-"""Pulses, injections and selection curves: which columns of a table hold them, and in what unit."""
+"""Injections and selection curves: which columns of a table hold them, and in what unit."""
 
-import re
-from contextlib import suppress
-from pathlib import Path
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from lunfit_hpc.core import limits
-from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.core.records import SNR, Injections, Pulses
-from lunfit_hpc.io.tables.arrivals import arrival_column, arrival_times
-from lunfit_hpc.io.tables.columns import Table
-from lunfit_hpc.io.tables.files import read_table
+from lunfit_hpc.core import limits, parsing, units
+from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.core.records import SNR, Injections
+from lunfit_hpc.io.tables.brightness import (
+    BRIGHTNESS,
+    Brightness,
+    brightness_column,
+    brightness_like,
+    other_meaning,
+    read_brightness,
+    stated_unit,
+    suits,
+)
+from lunfit_hpc.io.tables.columns import Table, choose_column, missing_column
+from lunfit_hpc.io.tables.files import TableSource, read_table
 from lunfit_hpc.io.tables.hints import NO_HINTS, TableHints
-from lunfit_hpc.io.tables.names import UNCERTAINTY, without_unit, words
+from lunfit_hpc.io.tables.names import words
+from lunfit_hpc.io.tables.pulses import repeated_totals, widths_ms
+from lunfit_hpc.io.tables.rows import ChosenRows, Texts, choose_rows
 from lunfit_kernels.arrays import Floats, Integers
 
-_PHYSICAL = ("fluence", "flux", "energy")
-_BRIGHTNESS = ("snr", *_PHYSICAL, "brightness", "amplitude")
-_NOT_BRIGHTNESS = ("time", "mjd", "dm", "width", "width_ms", "toa")
-_UNIT_WORDS = {"jy": "Jy", "mjy": "mJy", "jyms": "Jy ms", "ms": "ms", "s": "s", "erg": "erg"}
-_MILLISECONDS = {"ms": 1.0, "s": 1e3, "us": 1e-3, "µs": 1e-3, "μs": 1e-3}
 
+class CurvePoints(NamedTuple):
+    """A selection curve as its table gives it."""
 
-def read_pulses(
-    path: str | Path,
-    column: str | int | None = None,
-    unit: str | None = None,
-    hints: TableHints = NO_HINTS,
-    *,
-    with_width: bool | None = False,
-    with_groups: bool = False,
-    with_mjd: bool | None = None,
-) -> Pulses:
-    """Read a table of detected pulses, one row for each.
-
-    Parameters
-    ----------
-    path
-        Delimited text, ECSV, a journal's table, VOTable, FITS, .npy or .xlsx; it may be gzipped.
-    column
-        The column of brightness: its name, or its number counted from 1. By default it is found
-        by its name (S/N, flux, fluence or energy), or is the table's only column.
-    unit
-        The unit of brightness. By default it is taken from the column's name, or else is S/N.
-    hints
-        The separator, decimal mark, header, sheet or encoding, where the file leaves it in doubt.
-    with_width
-        True requires a column `width_ms`, the Gaussian σ of each pulse. False ignores the widths.
-        None reads them if every pulse has one, and otherwise leaves them out without an error.
-    with_groups
-        Whether to read the column `group`, where the table has it.
-    with_mjd
-        True requires each pulse's arrival time, as an MJD. False ignores the times. None reads
-        them if every pulse has one.
-
-    Returns
-    -------
-    Pulses
-        `brightness` and its `unit`; `width_ms`, `group` and `mjd`, each None unless it was read;
-        and `n_observations`, the number of different entries in the column `observation`, or 1.
-
-    Raises
-    ------
-    InputError
-        If the file cannot be read, the column is missing or ambiguous, or a value that is needed
-        is not a finite number. The message names the file and the line.
-    """
-    table = read_table(path, hints)
-    name = _brightness_column(table) if column is None else choose_column(table, column, "--column")
-    brightness, width = table.numbers(name), None
-    if with_width is None:
-        with suppress(InputError):
-            width = _widths(table, "width")
-    elif with_width and (width := _widths(table, "width")) is None:
-        raise missing_column(table, "width_ms", "Add each pulse's Gaussian σ in ms.")
-    group = table.find("group") if with_groups else None
-    mjd = None
-    if with_mjd or (with_groups and table.find("mjd")):
-        if (arrival := arrival_column(table)) is None:
-            raise missing_column(table, "mjd", "Add each pulse's arrival time, as an MJD.")
-        mjd = arrival_times(table, arrival)
-    elif with_mjd is None:
-        with suppress(InputError):
-            arrival = arrival_column(table)
-            mjd = arrival_times(table, arrival) if arrival else None
-    observation = table.find("observation")
-    return Pulses(
-        brightness,
-        unit or _unit_of(table, name),
-        width_ms=width,
-        group=np.array(table.text(group), dtype=str) if group else None,
-        mjd=mjd,
-        n_observations=max(len(set(table.labels(observation))), 1) if observation else 1,
-    )
+    brightness: Floats  # in rising order
+    probability: Floats
+    unit: str
+    warnings: tuple[Notice, ...]
 
 
 def read_injections(
-    path: str | Path,
+    path: TableSource,
     measured_column: str | int | None = None,
     unit: str | None = None,
     hints: TableHints = NO_HINTS,
+    *,
+    where: Texts = None,
+    merge_by: Texts = None,
 ) -> Injections:
     """Read a table of injected pulses: one row for each, or counts at each brightness.
 
@@ -115,10 +58,15 @@ def read_injections(
         The column of measured brightness: its name, or its number counted from 1. By default it
         is found by its name, and may be absent.
     unit
-        The unit of brightness. By default it is taken from the name of the column of injected
-        brightness, or else is S/N.
+        The unit of brightness, to which the columns are converted. By default it is that of the
+        column of injected brightness, or else S/N.
     hints
         The separator, decimal mark, header, sheet or encoding, where the file leaves it in doubt.
+    where
+        One or several conditions, such as `"width_ms = 2"`, that a row must pass.
+    merge_by
+        One or several columns. Rows with the same values in them are one injection, which was
+        detected if any of them was. Its brightness is combined as by `read_pulses`.
 
     Returns
     -------
@@ -129,35 +77,41 @@ def read_injections(
     Raises
     ------
     InputError
-        If the file cannot be read or has no rows, a column is missing, a brightness is negative,
-        or a count is impossible. The message names the file and the line.
+        If the file cannot be read or has no rows, a column is missing, a brightness is negative
+        or cannot be converted to `unit`, a count is impossible, or `where` is malformed or keeps no
+        row. The message names the file and the line.
     """
-    table = read_table(path, hints)
+    table, unit = read_table(path, hints), None if unit is None else parsing.unit(unit)
     if not len(table):
-        raise InputError(f"{path}: has no injections. Add one row for each.")
-    names = _injection_columns(table) if table.has_header else _unnamed_injection_columns(table)
+        raise InputError(f"{table.path}: has no injections. Add one row for each.")
+    names = (
+        _injection_columns(table, unit) if table.has_header else _unnamed_injection_columns(table)
+    )
     if measured_column is not None:
         names["measured"] = choose_column(table, measured_column, "--measured-column")
-    level = names["injected"]
-    injected, unit = table.numbers(level), unit or _unit_of(table, level)
-    _refuse_where(table, injected < 0, level, "is negative. An injected brightness cannot be.")
-    width = _widths(table, "injected_width", "width")
-    if "detected" not in names:
-        return _from_counts(table, names, injected, width, unit)
-    measured = table.numbers(names["measured"], allow_blank=True) if "measured" in names else None
-    return Injections(
-        injected,
-        table.flags(names["detected"]),
-        None if measured is None or np.isnan(measured).all() else measured,
-        width_ms=width,
-        measured_width_ms=_widths(table, "measured_width", allow_blank=True),
-        noise_id=_noise_ids(table),
-        unit=unit,
-    )
+    rows = choose_rows(table, where, merge_by)
+    table, level = rows.table, names["injected"]
+    # Tables in any unit may have the standard names, so injected_snr does not contradict a unit.
+    injected = read_brightness(table, level, unit, relabel=True)
+    _refuse_where(table, injected.values < 0, level, "is negative. No injected brightness can be.")
+    width = widths_ms(table, "injected_width", "width")
+    if "detected" in names:
+        injections = _from_rows(rows, names, injected, width, unit)
+    elif merge_by:
+        raise InputError(f"{table.path}: holds counts, which --merge-by cannot join.")
+    else:
+        injections = _from_counts(table, names, injected.values, width, injected.unit)
+    warnings = [*rows.warnings, *_relabelled(level, injected.unit, "injections'")]
+    if injected.adds_up:
+        warnings += repeated_totals(rows, injected.values, level)
+    counts = rows.counts.combined_by("sum" if injected.adds_up else "largest")
+    return replace(injections, column=level, rows=counts, warnings=tuple(warnings))
 
 
-def read_curve(path: str | Path, hints: TableHints = NO_HINTS) -> tuple[Floats, Floats]:
-    """Brightness, in rising order, and the probability of detection at each."""
+def read_curve(
+    path: TableSource, hints: TableHints = NO_HINTS, unit: str | None = None
+) -> CurvePoints:
+    """The probability of detection at each brightness, which is converted to `unit` if given."""
     table = read_table(path, hints)
     chance = table.find(
         "probability", "p_det", "detection_probability", "completeness", "efficiency", "fraction",
@@ -166,43 +120,36 @@ def read_curve(path: str | Path, hints: TableHints = NO_HINTS) -> tuple[Floats, 
     others = [name for name in table.value_names if name != chance]
     if chance is None and len(others) == 2 and not table.find("detected"):
         # Unnamed columns are brightness then probability, unless the second is named a brightness.
-        chance = others.pop(0 if _brightness_like(others) == others[1:] else 1)
+        chance = others.pop(0 if brightness_like(others) == others[1:] else 1)
     if chance is None or not others or len(table) < 2:
         raise InputError(
-            f"{path}: is not a selection curve, which has at least two rows and the two columns "
-            "snr and probability. A table of injections goes with --injections."
+            f"{table.path}: is not a selection curve, which has at least two rows and the two "
+            "columns snr and probability. A table of injections goes with --injections."
         )
-    level = others[0] if len(others) == 1 else _brightness_column(table, "Keep only one.")
-    brightness, probability = table.numbers(level), table.numbers(chance)
+    level = others[0] if len(others) == 1 else brightness_column(table, unit, "Keep only one.")
+    brightness, unit, _ = read_brightness(table, level, unit, relabel=True)
+    probability = table.numbers(chance)
     if table.unit(chance) in ("%", "percent", "per cent"):
         probability = probability / 100
     outside = (probability < 0) | (probability > 1)
     _refuse_where(
         table, outside, chance, "is not from 0 to 1. Mark percentages by (%) in its name."
     )
-    if brightness[0] > brightness[-1] and (np.diff(brightness) <= 0).all():
-        return brightness[::-1].copy(), probability[::-1].copy()
     order = np.argsort(brightness, kind="stable")
-    return brightness[order], probability[order]
+    if brightness[0] > brightness[-1] and (np.diff(brightness) <= 0).all():
+        order = np.arange(len(brightness))[::-1]
+    warnings = _relabelled(level, unit, "selection curve's")
+    return CurvePoints(brightness[order], probability[order], unit, warnings)
 
 
-def choose_column(table: Table, wanted: str | int, flag: str) -> str:
-    """The column that the user gave, by name or by number, with `flag`."""
-    text = str(wanted).strip()
-    numbered = {str(number): name for number, name in enumerate(table.names, 1)}
-    name = numbered.get(text) or (text if text in table.names else table.find(text))
-    if name is None:
-        raise missing_column(table, repr(text), f"Correct {flag}.")
-    return name
-
-
-def missing_column(table: Table, what: str, remedy: str) -> InputError:
-    """The error for a column that is not there, with those that are."""
-    shown = ", ".join(name[:40] for name in table.names[:40]) + ", …" * (len(table.names) > 40)
-    found = f"its columns are {shown}"
-    if not table.has_header:
-        found = f"it has {len(table.names)} column(s) and no header"
-    return InputError(f"{table.path}: has no column {what}; {found}. {remedy}")
+def _relabelled(name: str, unit: str, whose: str) -> tuple[Notice, ...]:
+    if stated_unit(name) != SNR or not units.is_physical(unit):
+        return ()
+    message = (
+        f"The {whose} column {name!r} is named as S/N, but was taken to be in {unit}. If it is, "
+        "put the unit in its name in place of S/N; otherwise the fit is wrong."
+    )
+    return (Notice("unit_mismatch", message),)
 
 
 def _refuse_where(table: Table, bad: np.ndarray, name: str, complaint: str) -> None:
@@ -210,68 +157,21 @@ def _refuse_where(table: Table, bad: np.ndarray, name: str, complaint: str) -> N
         raise table.fault(int(bad.argmax()), name, complaint)
 
 
-def _brightness_like(names: list[str]) -> list[str]:
-    return [
-        name
-        for name in names
-        if not set(parts := words(without_unit(name))).isdisjoint(_BRIGHTNESS)
-        and UNCERTAINTY.isdisjoint(parts)
-    ]
-
-
-def _brightness_column(table: Table, remedy: str = "Choose one with --column.") -> str:
-    if name := table.find("snr"):
-        return name
-    if table.find("injected_snr") and table.find("detected"):
-        raise InputError(f"{table.path}: is a table of injections, which goes with --injections.")
-    if name := table.find("measured_snr"):
-        return name
-    if len(table.value_names) == 1 and not table.find(*_NOT_BRIGHTNESS):
-        return table.value_names[0]
-    candidates = _brightness_like(table.value_names)
-    if len(candidates) > 1:
-        raise InputError(
-            f"{table.path}: the brightness may be any of {', '.join(candidates)}. {remedy}"
-        )
-    if candidates:
-        return candidates[0]
-    # PRESTO's name for S/N, but beside a brightness it would be that one's error.
-    if (name := table.find("sigma")) and table.find("downfact"):
-        return name
-    raise missing_column(table, "snr, flux, fluence or energy", remedy)
-
-
-def _unit_of(table: Table, name: str) -> str:
-    """S/N, unless the name or its brackets say otherwise. A bare `fluence` is its own unit."""
-    parts, given = words(without_unit(name)), table.unit(name)
-    quantity = next((kind for kind in _PHYSICAL if kind in "".join(parts)), None)
-    is_title = len(without_unit(name).split()) > 3 and not given
-    if is_title or "snr" in parts or words(given or "") in (["snr"], ["sigma"], ["σ"]):
-        return SNR
-    if quantity is None:
-        return given if given and re.search("jy|erg", given, re.I) else SNR
-    suffix = " ".join(_UNIT_WORDS[part] for part in parts if part in _UNIT_WORDS)
-    return given or suffix or quantity
-
-
-def _widths(table: Table, *stems: str, allow_blank: bool = False) -> Floats | None:
-    """A column `<stem>_ms`, or `<stem>` with a unit of time, in ms."""
-    for stem in stems:
-        name = table.find(f"{stem}_ms") or table.find(stem)
-        if name is None:
-            continue
-        unit = "ms" if "ms" in words(name) else table.unit(name)
-        if unit in _MILLISECONDS:
-            return table.numbers(name, allow_blank or stem != "width") * _MILLISECONDS[unit]
-    return None
-
-
-def _injection_columns(table: Table) -> dict[str, str]:
+def _injection_columns(table: Table, unit: str | None) -> dict[str, str]:
     def of_brightness(*roles: str) -> str | None:
-        pairs = [(role, kind) for role in roles for kind in _BRIGHTNESS]
+        own = [name for name in table.names if set(roles) & set(words(name))]
+        # Of an injected S/N and an injected fluence, the unit shows which is meant.
+        suited = [name for name in own if unit and suits(name, unit) and is_usable(name)]
+        if len(suited) == 1:
+            return suited[0]
+        pairs = [(role, kind) for role in roles for kind in BRIGHTNESS]
         exact = table.find(*(f"{a} {b}" for pair in pairs for a, b in (pair, pair[::-1])), *roles)
-        loose = [name for name in _brightness_like(table.names) if set(roles) & set(words(name))]
+        loose = [name for name in brightness_like(table.names) if name in own]
+        loose = loose or [name for name in own if stated_unit(name) and is_usable(name)]
         return exact or (loose[0] if len(loose) == 1 else None)
+
+    def is_usable(name: str) -> bool:
+        return other_meaning(table, name) is None
 
     measured = of_brightness("measured", "recovered")
     found = {
@@ -310,6 +210,36 @@ def _unnamed_injection_columns(table: Table) -> dict[str, str]:
         if flagged == names[2:]:
             return dict(zip(("injected", "measured", "detected"), names, strict=True))
     raise missing_column(table, "injected_snr", "Add a first line such as injected_snr,detected.")
+
+
+def _from_rows(
+    rows: ChosenRows,
+    names: dict[str, str],
+    injected: Brightness,
+    width: Floats | None,
+    unit: str | None,
+) -> Injections:
+    table, leading = rows.table, rows.brightest(injected.values)
+    parts = np.full(len(table), np.nan)
+    if name := names.get("measured"):
+        unit = injected.unit if units.is_physical(injected.unit) else unit
+        parts = read_brightness(table, name, unit, allow_blank=True, relabel=True).values
+    measured = rows.largest(parts)
+    if injected.adds_up:
+        measured = np.where(np.isnan(measured), np.nan, rows.total(np.nan_to_num(parts)))
+    measured_width, noise_id = (
+        widths_ms(table, "measured_width", allow_blank=True),
+        _noise_ids(table),
+    )
+    return Injections(
+        rows.total(injected.values) if injected.adds_up else injected.values[leading],
+        rows.largest(table.flags(names["detected"]).astype(float)) == 1,
+        None if np.isnan(measured).all() else measured,
+        width_ms=None if width is None else width[leading],
+        measured_width_ms=None if measured_width is None else measured_width[leading],
+        noise_id=None if noise_id is None else noise_id[leading],
+        unit=injected.unit,
+    )
 
 
 def _from_counts(

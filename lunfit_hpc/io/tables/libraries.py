@@ -4,7 +4,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -15,7 +15,7 @@ import numpy as np
 from lunfit_hpc.core import limits
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.cells import looks_numeric
-from lunfit_hpc.io.tables.columns import Column, Table
+from lunfit_hpc.io.tables.columns import Table
 from lunfit_hpc.io.tables.header import (
     HEADER_SEARCH_ROWS,
     Row,
@@ -23,7 +23,8 @@ from lunfit_hpc.io.tables.header import (
     refuse_totals,
     usual_decimal,
 )
-from lunfit_hpc.io.tables.hints import TableHints
+from lunfit_hpc.io.tables.hints import TableHints, choose_sheet
+from lunfit_hpc.io.tables.memory import as_column, from_memory
 from lunfit_hpc.io.tables.names import is_known
 
 
@@ -55,7 +56,7 @@ def read_workbook(content: bytes, path: str | Path, hints: TableHints) -> Table:
         if hints.sheet is None:
             sheets = {name: sheet for name, sheet in sheets.items() if any(_sheet_rows(sheet))}
             sheets = {name: each for name, each in sheets.items() if _holds_data(each)} or sheets
-        rows = list(_sheet_rows(_choose(sheets, hints.sheet, path, "sheet")))
+        rows = list(_sheet_rows(choose_sheet(sheets, hints.sheet, path, "sheet")))
     data = [row for row in rows if not row.commented]
     if not data:
         raise InputError(f"{path}: the sheet is empty. Choose another with --sheet.")
@@ -96,25 +97,12 @@ def _sheet_rows(sheet: Any) -> Iterator[Row]:
             yield Row(line, [cells[0].removeprefix("# "), *cells[1:]], commented)
 
 
-def _choose(options: Mapping[str, Any], wanted: str | None, path: str | Path, kind: str) -> Any:
-    if not options:
-        raise InputError(f"{path}: holds no {kind} with data. Check the path.")
-    if wanted is None and len(options) == 1:
-        return next(iter(options.values()))
-    by_name = {name.casefold(): option for name, option in options.items()}
-    by_number = {str(number): option for number, option in enumerate(options.values(), 1)}
-    if wanted is not None and wanted.casefold() in (choices := by_number | by_name):
-        return choices[wanted.casefold()]
-    problem = f"has several {kind}s" if wanted is None else f"has no {kind} {wanted!r}"
-    raise InputError(f"{path}: {problem}. Choose with --sheet from: {', '.join(options)}.")
-
-
 def read_array(content: bytes, path: str | Path) -> Table:
     """An .npy file: a list, rows by columns, or records with named fields."""
     with _reading(path, "a NumPy array"):
         array = np.load(io.BytesIO(content), allow_pickle=False)
         if array.dtype.names and array.ndim == 1:
-            return _from_columns(path, {name: array[name] for name in array.dtype.names})
+            return from_memory(array, path)
         if array.ndim == 2 and len(array) == 1 and array.size > 3:  # a row vector
             array = array.T
         if array.ndim not in (1, 2) or array.dtype.names or 0 in array.shape[1:]:
@@ -122,7 +110,7 @@ def read_array(content: bytes, path: str | Path) -> Table:
         columns = array.T if array.ndim == 2 else array[None]
         limits.require_rows(len(array), path)
         limits.require_columns(len(columns), path)
-        return Table(path, None, [_column(column) for column in columns])
+        return Table(path, None, [as_column(column) for column in columns])
 
 
 def read_fits(content: bytes, path: str | Path, hints: TableHints) -> Table:
@@ -138,9 +126,9 @@ def read_fits(content: bytes, path: str | Path, hints: TableHints) -> Table:
                 tables[unit.name if named else str(len(tables) + 1)] = unit
         if "SUBINT" in tables:
             raise InputError(f"{path}: is raw PSRFITS data, not a table. Try `lunfit run`.")
-        chosen = _choose(tables, hints.sheet, path, "table")
+        chosen = choose_sheet(tables, hints.sheet, path, "table")
         limits.require_rows(chosen.header["NAXIS2"], path)
-        return _from_astropy(path, AstropyTable.read(chosen))
+        return from_memory(AstropyTable.read(chosen), path)
 
 
 def astropy_format(text: str) -> str | None:
@@ -164,32 +152,4 @@ def read_described(text: str, path: str | Path, file_format: str) -> Table:
     limits.require_rows(text.count("\n"), path)
     source = io.BytesIO(text.encode()) if file_format == "votable" else text.strip("\n").split("\n")
     with _reading(path, file_format.removeprefix("ascii.").upper()):
-        return _from_astropy(path, AstropyTable.read(source, format=file_format))
-
-
-def _from_astropy(path: str | Path, table: Any) -> Table:
-    columns = {}
-    for name in table.colnames:
-        unit = str(getattr(table[name], "unit", None) or "")
-        columns[f"{name} ({unit})" if unit else name] = table[name]
-    return _from_columns(path, columns)
-
-
-def _from_columns(path: str | Path, columns: Mapping[str, Any]) -> Table:
-    if not columns:
-        raise InputError(f"{path}: the table has no columns. Check the path.")
-    limits.require_rows(len(next(iter(columns.values()))), path)
-    return Table(path, list(columns), [_column(column) for column in columns.values()])
-
-
-def _column(values: Any) -> Column:
-    """Numbers with NaN where masked, or else text."""
-    array, masked = np.asarray(values), np.ma.getmaskarray(values)
-    if array.ndim != 1:
-        return ["(an array)"] * len(array)
-    if array.dtype.kind in "biuf":
-        return np.where(masked, np.nan, array) if masked.any() else array.copy()
-    return [
-        "" if hidden else value.decode(errors="replace") if isinstance(value, bytes) else str(value)
-        for value, hidden in zip(array.tolist(), masked, strict=True)
-    ]
+        return from_memory(AstropyTable.read(source, format=file_format), path)

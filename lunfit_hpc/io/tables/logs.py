@@ -10,9 +10,8 @@ from lunfit_hpc.core import parsing
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.arrivals import arrival_times
 from lunfit_hpc.io.tables.cells import MISSING, looks_numeric
-from lunfit_hpc.io.tables.columns import Table
+from lunfit_hpc.io.tables.columns import Table, missing_column
 from lunfit_hpc.io.tables.dates import clock_seconds, parse_date
-from lunfit_hpc.io.tables.inputs import missing_column
 from lunfit_hpc.io.tables.names import words
 from lunfit_kernels.arrays import Floats
 
@@ -172,7 +171,7 @@ def _moments(
         (kinds[kind] for kind in ("mjd", "date and time", "day", "date") if kind in kinds), None
     )
     if name in (kinds.get("mjd"), kinds.get("day")) and name:
-        mjd = arrival_times(table, name, allow_blank=True)
+        mjd = arrival_times(table, name)
     elif name:
         mjd = np.array(_parsed(table, name, lambda cell: parse_date(cell).mjd))
         timed = np.array([":" in cell for cell in table.labels(name)])
@@ -192,7 +191,7 @@ def _day_fractions(table: Table, name: str) -> Floats:
 def _kind(table: Table, name: str) -> str | None:
     """What a column holds: `mjd`, whole MJDs (`day`), `date`, `date and time` or `clock`."""
     with suppress(InputError):
-        days = arrival_times(table, name, allow_blank=True)
+        days = arrival_times(table, name)
         days = days[~np.isnan(days)]
         if len(days) and _MJD_RANGE[0] < np.median(days) < _MJD_RANGE[1]:
             return "mjd" if (days % 1).any() else "day"

@@ -4,7 +4,11 @@ import functools
 import re
 import unicodedata
 
-_BRACKETS = re.compile(r"[(\[{]([^()\[\]{}]*)[)\]}]")
+from lunfit_hpc.core.units import is_brightness_unit
+from lunfit_hpc.io.tables.markup import plain_text
+
+# One pair may stand inside another, as in E (erg / (Hz s)).
+_BRACKETS = re.compile(r"[(\[{]((?:[^()\[\]{}]|[(\[{][^()\[\]{}]*[)\]}])*)[)\]}]")
 _SNR = re.compile(r"(?<![a-z])(s ?/ ?nr?|s_?n|s2n|signal[ _-]to[ _-]noise([ _-]ratio)?)(?![a-z])")
 _UNIT = (
     r"([mkuµμ]?jy(ms|s)?|[mnuµμ]?s|secs?|seconds?|min|minutes?|h|hrs?|hours?|d|days?|[kmg]?hz|ergs?"
@@ -25,15 +29,20 @@ _VOCABULARY = frozenset(
 )
 
 
+def seen(name: str) -> str:
+    """A name without its LaTeX: `$S_{\\rm peak}$` as `S_peak`."""
+    return plain_text(name) if re.search(r"[$\\]|[_^]\{", name) else name
+
+
 def words(name: str) -> list[str]:
     """The lower-case words of a name, with every spelling of S/N as `snr`."""
-    plain = unicodedata.normalize("NFKC", name).casefold()
+    plain = unicodedata.normalize("NFKC", seen(name)).casefold()
     return re.findall(r"[^\W_]+", _SNR.sub("snr", plain))
 
 
 def without_unit(name: str) -> str:
     """`Fluence (Jy ms)` without its brackets."""
-    return _BRACKETS.sub(" ", name).strip()
+    return _BRACKETS.sub(" ", seen(name)).strip()
 
 
 @functools.lru_cache(maxsize=4096)
@@ -42,17 +51,22 @@ def keys(name: str) -> tuple[str, str]:
     return "".join(words(name)), "".join(words(without_unit(name)))
 
 
+def bracketed(name: str) -> list[str]:
+    """What stands in each of a name's brackets."""
+    return [text.strip() for text in _BRACKETS.findall(seen(name)) if text.strip()]
+
+
 def unit_in(name: str) -> str | None:
-    """What stands in a name's brackets."""
-    match = _BRACKETS.search(name)
-    return (match[1].strip() or None) if match else None
+    """What stands in a name's brackets; of several, the first that is a unit."""
+    given = bracketed(name)
+    return next(filter(is_unit, given), given[0] if given else None)
 
 
 def is_unit(cell: str) -> bool:
     """Whether a cell below the header gives a unit, and so is not a damaged value."""
-    if match := _BRACKETS.fullmatch(cell):
+    if match := _BRACKETS.fullmatch(cell := seen(cell)):
         return not re.fullmatch(r"[\d.,]+", match[1])  # accountants' negative numbers
-    return _UNITS.fullmatch(cell) is not None
+    return _UNITS.fullmatch(cell) is not None or is_brightness_unit(cell)
 
 
 def is_known(cell: str) -> bool:

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.io.tables.columns import missing_column
 from lunfit_hpc.io.tables.files import read_table
-from lunfit_hpc.io.tables.inputs import missing_column
 
 
 def read_scales(path: str | Path, observations: Sequence[str]) -> dict[str, float]:

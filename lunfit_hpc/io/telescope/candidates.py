@@ -100,9 +100,19 @@ def expand(patterns: Sequence[str]) -> list[Path]:
 
 def read_candidates(path: str | Path, hints: TableHints = NO_HINTS) -> CandidateTable:
     """Read any of the five formats, or a table with the columns `time`, `snr` and maybe `dm`."""
-    if not read_bytes(path).strip(b" \t\r\n\xef\xbb\xbf"):  # how PRESTO says it found nothing
+    if is_empty(path):
         return CandidateTable(str(path), np.empty(0), np.empty(0), np.empty(0))
-    table = read_table(path, hints)
+    return candidates_in(read_table(path, hints))
+
+
+def is_empty(path: str | Path) -> bool:
+    """Whether a file holds nothing, which is how PRESTO says that it found nothing."""
+    return not read_bytes(path).strip(b" \t\r\n\xef\xbb\xbf")
+
+
+def candidates_in(table: Table) -> CandidateTable:
+    """`read_candidates`, for a table that has been read."""
+    path = table.path
     if not table.has_header:
         return _by_position(table)
     if (name := table.find("candidate")) and not table.find("time", "stime", "mjd"):

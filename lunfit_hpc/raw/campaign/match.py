@@ -7,11 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.io.tables.columns import missing_column
 from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.io.tables.hints import TableHints
-from lunfit_hpc.io.tables.inputs import missing_column
 from lunfit_hpc.io.telescope.candidates import (
     Candidates,
+    CandidateTable,
     DataFile,
     assign_to_files,
     read_candidates,
@@ -24,7 +25,7 @@ from lunfit_hpc.raw.options import Tolerance
 
 
 def match_files(
-    truth_path: Path, candidates: Sequence[Path], tolerance: Tolerance, hints: TableHints
+    truth_path: Path, candidates: Sequence[CandidateTable], tolerance: Tolerance, hints: TableHints
 ) -> Recovery:
     """The injections table that follows from a truth table and the candidates files."""
     truth = _read_truth(truth_path, hints)
@@ -34,7 +35,7 @@ def match_files(
         DataFile(name, part["mjd"][0] - part["time"][0] / 86400, np.inf, 0.0)
         for name, part in zip(names, parts, strict=True)
     ]
-    found = assign_to_files([read_candidates(path, hints) for path in candidates], files)
+    found = assign_to_files(candidates, files)
     if not found:
         raise InputError(f"No candidates file is named after a file in {truth_path}. Rename them.")
     beside = truth_path.with_name(OWN_PULSES)

@@ -4,16 +4,8 @@ import numpy as np
 import pytest
 
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.io.tables.inputs import read_curve, read_injections, read_pulses
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(text):
-        (path := tmp_path / "table.txt").write_text(text)
-        return path
-
-    return save
+from lunfit_hpc.io.tables.inputs import read_curve, read_injections
+from lunfit_hpc.io.tables.pulses import read_pulses
 
 
 @pytest.mark.parametrize(
@@ -33,7 +25,7 @@ def test_the_brightness_and_its_unit_are_found_by_name(saved, header, unit):
     path = saved(f"{header}\n0,3.5\n1,4.5\n")
     pulses = read_pulses(path)
     assert (pulses.brightness.tolist(), pulses.unit) == ([3.5, 4.5], unit)
-    assert read_pulses(path, unit="K").unit == "K"
+    assert read_pulses(path, unit=unit).brightness.tolist() == [3.5, 4.5]
 
 
 def test_a_remark_is_not_a_unit(saved):
@@ -133,7 +125,7 @@ def test_bad_injections(saved, text, complaint):
     ],
 )
 def test_curves(saved, text):
-    brightness, probability = read_curve(saved(text))
+    brightness, probability, *_ = read_curve(saved(text))
     assert (brightness.tolist(), probability.tolist()) == ([1.5, 2.5, 4], [0, 0.5, 1])
 
 

@@ -16,7 +16,8 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.cells import to_number
 from lunfit_hpc.io.tables.files import read_table, write_csv
 from lunfit_hpc.io.tables.hints import NO_HINTS, TableHints
-from lunfit_hpc.io.tables.inputs import read_curve, read_injections, read_pulses
+from lunfit_hpc.io.tables.inputs import read_curve, read_injections
+from lunfit_hpc.io.tables.pulses import read_pulses
 from lunfit_hpc.io.tables.rotations import read_rotations
 from lunfit_hpc.io.text import read_text
 

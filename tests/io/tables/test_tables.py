@@ -14,7 +14,8 @@ from lunfit_hpc.core import limits
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.files import read_table, write_csv, write_rows
 from lunfit_hpc.io.tables.hints import TableHints
-from lunfit_hpc.io.tables.inputs import read_injections, read_pulses
+from lunfit_hpc.io.tables.inputs import read_injections
+from lunfit_hpc.io.tables.pulses import read_pulses
 from lunfit_hpc.io.text import read_text
 
 SNR = [3.5, 12.25, 7.0]
