@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 from lunfit_hpc.core.errors import InputError
 
 if TYPE_CHECKING:
-    from lunfit_hpc.fitting.fit import fit
     from lunfit_hpc.fitting.settings import radiometer_flux_scale
     from lunfit_hpc.io.stored.results import load
     from lunfit_hpc.io.tables.inputs import read_injections
@@ -27,6 +26,7 @@ if TYPE_CHECKING:
     from lunfit_hpc.simulation.sources import simulate_injections, simulate_pulses
     from lunfit_hpc.survey.run import run_survey
     from lunfit_hpc.sweep.run import run_sweep
+    from lunfit_hpc.workflow.call import fit
 
 __version__ = "1.1.0"
 __all__ = [
@@ -59,7 +59,7 @@ _HOMES = {
     "Nulling": "nulling.result",
     "Result": "results.result",
     "Selection": "selection",
-    "fit": "fitting.fit",
+    "fit": "workflow.call",
     "fit_nulling": "raw.nulling",
     "latex_table": "report",
     "load": "io.stored.results",

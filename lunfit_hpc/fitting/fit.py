@@ -2,15 +2,14 @@
 
 import math
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.core.records import SNR, Pulses, optional_number
+from lunfit_hpc.core.records import SNR, Pulses
 from lunfit_hpc.engines.walks import WalkRunner
 from lunfit_hpc.fitting import estimating, setup, summarise
 from lunfit_hpc.fitting.above import rates_above
@@ -23,124 +22,15 @@ from lunfit_hpc.fitting.target import ModelTarget
 from lunfit_hpc.fitting.variation import GroupCounts
 from lunfit_hpc.fitting.warnings import engine_warnings, fit_warnings, rate_warnings, unused_priors
 from lunfit_hpc.likelihood.dataset import Dataset
-from lunfit_hpc.likelihood.groups import Group, checked_groups
+from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.likelihood.likelihood import BinomialTerm, Likelihood
 from lunfit_hpc.likelihood.widths import with_width
-from lunfit_hpc.models import Model
 from lunfit_hpc.models.flexible import FLEXIBLE
 from lunfit_hpc.results.records import RecordedSettings
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.results.verdict import verdict
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.selection.summary import SelectionSummary
-
-
-def fit(
-    brightness: ArrayLike,
-    selection: Selection | Sequence[Group],
-    *,
-    obs_time: float | None = None,
-    period: float | None = None,
-    max_pulses: int | None = None,
-    models: str | Model | Iterable[str | Model] | None = None,
-    priors: setup.PriorSpecs | None = None,
-    n_prior: str = "auto",
-    unit: str | None = None,
-    prior_scale: float | None = None,
-    flux_scale: float | None = None,
-    group: ArrayLike | None = None,
-    mjd: ArrayLike | None = None,
-    width_ms: ArrayLike | None = None,
-    n_observations: int = 1,
-    engine: str = "auto",
-    sample_n: bool = False,
-    live_points: int | None = None,
-    fixed_selection: bool = False,
-    checks: bool = True,
-    source: str | None = None,
-    seed: int = SEED,
-    sampler: WalkRunner | None = None,
-    selection_error: float | None = None,
-    above: float | None = None,
-) -> Result:
-    """Infer a source's luminosity function, total pulse count N and nulling fraction.
-
-    Parameters
-    ----------
-    brightness
-        Measured brightness of the detected pulses. With none, and `priors` for every parameter,
-        the result is an upper limit.
-    selection
-        A `Selection`, or a `Group` for each night, epoch or telescope.
-    obs_time, period
-        In seconds. Groups carry their own times. Without a period there is no nulling fraction.
-    max_pulses
-        The bound on N; by default the number of rotations, or `obs_time` / 1 ms.
-    models
-        Models or their names. By default the estimate comes from the flexible luminosity function,
-        with the paper's two models beside it. If you name models it comes from them, unless
-        `"flexible"` is among them.
-    priors, n_prior
-        Priors such as `{"mu": "normal(0,4)"}`, in the data's unit; and `"uniform"` or
-        `"log-uniform"` for N. By default, N's is uniform for the models of a fixed shape if
-        `period` or `max_pulses` is given, and otherwise log-uniform.
-    unit, prior_scale
-        Default priors are for brightness / `prior_scale`: 1 for S/N, otherwise half the cut.
-    flux_scale
-        Jy per unit of brightness, to report the parameters in Jy as well.
-    group, mjd
-        Each pulse's group, and its arrival time. If every group has dates, `mjd` alone will do;
-        it may be barycentric.
-    width_ms
-        Each pulse's measured Gaussian σ, to fit widths too. The injections must span widths.
-    n_observations
-        Each observation may hold one pulse more than its whole rotations.
-    engine, sample_n, live_points
-        `"auto"`, `"quadrature"`, `"smc"` or `"dynesty"`. The other two select dynesty: to sample
-        N too, and with these live points in place of the compiled sampler.
-    fixed_selection
-        Leave out the selection's uncertainty.
-    selection_error
-        The 1 σ uncertainty of the position of a given curve or threshold: 0.1 for 10 %.
-    above
-        The brightness above which `Result.above` gives the source's rate and slope. By default it
-        is where the selection is complete.
-    checks
-        Whether to check each model's fit, and to compare the priors on N.
-    source, seed
-        The name in the result, and the random seed.
-    sampler
-        Spreads dynesty's work over processes; `lunfit fit` supplies it under MPI.
-
-    Returns
-    -------
-    A `Result`. Read its `verdict` and its `warnings` before quoting a number.
-
-    Raises
-    ------
-    InputError
-        For input that cannot be fitted. The message gives the cause and the remedy.
-    """
-    # Most arguments are settings under the same name.
-    same = {name: value for name, value in locals().items() if hasattr(FitSettings, name)}
-    for name in ("obs_time", "period", "flux_scale", "above"):
-        same[name] = optional_number(same[name], name.replace("obs", "observing").replace("_", " "))
-    settings = FitSettings(
-        **same,
-        model=_named(models),
-        prior=tuple((priors or {}).items()),
-        width=width_ms is not None,
-        no_checks=not checks,
-    )
-    pulses = Pulses.from_arrays(brightness, width_ms, group, mjd, n_observations)
-    if isinstance(selection, Selection):
-        selection = selection.with_error(selection_error)
-    elif selection_error is not None:
-        selection = [
-            replace(each, selection=each.selection.with_error(selection_error))
-            for each in checked_groups(selection)
-        ]
-    return fit_pulses(pulses, selection, settings, source=source, seed=seed, sampler=sampler)
 
 
 def fit_pulses(
@@ -153,7 +43,7 @@ def fit_pulses(
     sampler: WalkRunner | None = None,
     n_real_below_cut: int = 0,
 ) -> Result:
-    """`fit`, for pulses and settings that are already records.
+    """The result for these pulses, selection and settings, each of which is a record.
 
     `n_real_below_cut` counts further pulses that are known to be real, towards the limit on N.
     """
@@ -267,15 +157,6 @@ def fit_pulses(
         ]
     )
     return replace(result, verdict=verdict(result))
-
-
-def _named(models: str | Model | Iterable[str | Model] | None) -> tuple[str | Model, ...]:
-    named = (
-        () if models is None else (models,) if isinstance(models, str | Model) else tuple(models)
-    )
-    if models is not None and not named:
-        raise InputError("There is no model to fit. Name at least one.")
-    return named
 
 
 def _targets(

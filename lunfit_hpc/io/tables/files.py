@@ -37,6 +37,8 @@ def read_table(source: TableSource, hints: TableHints = NO_HINTS) -> Table:
 
     A table that is already in memory is taken as it is.
     """
+    if isinstance(source, Table):
+        return source
     if is_table(source):
         return from_memory(source)
     if not isinstance(source, str | os.PathLike):

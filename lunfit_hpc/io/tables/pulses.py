@@ -20,6 +20,7 @@ from lunfit_hpc.io.tables.names import keys, words
 from lunfit_hpc.io.tables.rows import ChosenRows, Texts, choose_rows
 from lunfit_kernels.arrays import Floats, Integers
 
+CHOOSE_COLUMN = "Choose one with --column."
 _MILLISECONDS = {"ms": 1.0, "s": 1e3, "us": 1e-3, "µs": 1e-3, "μs": 1e-3}
 _LONGEST_PULSE = 60.0  # seconds; merged rows that lie further apart are suspect
 _DAY = 86400.0
@@ -82,7 +83,7 @@ def read_pulses(
     """
     whole, unit = read_table(path, hints), None if unit is None else parsing.unit(unit)
     if column is None:
-        name = brightness_column(whole, unit, "Choose one with --column.")
+        name = brightness_column(whole, unit, CHOOSE_COLUMN)
     else:
         name = choose_column(whole, column, "--column")
     rows = choose_rows(whole, where, merge_by)

@@ -1,0 +1,242 @@
+"""`fit` as Python users call it: from arrays, quantities or a table to the records of a fit."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from lunfit_hpc.core import parsing, units
+from lunfit_hpc.core.defaults import SEED
+from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.core.records import SNR, Pulses, optional_number
+from lunfit_hpc.engines.walks import WalkRunner
+from lunfit_hpc.fitting import setup
+from lunfit_hpc.fitting.fit import fit_pulses
+from lunfit_hpc.fitting.settings import FitSettings
+from lunfit_hpc.io.tables.brightness import brightness_column, stated_unit, unit_factor
+from lunfit_hpc.io.tables.files import TableSource, read_table
+from lunfit_hpc.io.tables.memory import is_table
+from lunfit_hpc.io.tables.pulses import CHOOSE_COLUMN, read_pulses
+from lunfit_hpc.io.tables.rows import Texts
+from lunfit_hpc.likelihood.groups import Group, checked_groups
+from lunfit_hpc.models import Model
+from lunfit_hpc.results.result import Result
+from lunfit_hpc.selection import Selection
+
+
+def fit(
+    brightness: ArrayLike | TableSource | Pulses,
+    selection: Selection | Sequence[Group],
+    *,
+    obs_time: float | None = None,
+    period: float | None = None,
+    max_pulses: int | None = None,
+    models: str | Model | Iterable[str | Model] | None = None,
+    priors: setup.PriorSpecs | None = None,
+    n_prior: str = "auto",
+    unit: str | None = None,
+    prior_scale: float | None = None,
+    flux_scale: float | None = None,
+    group: ArrayLike | None = None,
+    mjd: ArrayLike | None = None,
+    width_ms: ArrayLike | None = None,
+    n_observations: int = 1,
+    engine: str = "auto",
+    sample_n: bool = False,
+    live_points: int | None = None,
+    fixed_selection: bool = False,
+    checks: bool = True,
+    source: str | None = None,
+    seed: int = SEED,
+    sampler: WalkRunner | None = None,
+    selection_error: float | None = None,
+    above: float | None = None,
+    column: str | int | None = None,
+    where: Texts = None,
+    merge_by: Texts = None,
+) -> Result:
+    """Infer a source's luminosity function, total pulse count N and nulling fraction.
+
+    Times, brightness and widths may be astropy quantities, and `mjd` an astropy time.
+
+    Parameters
+    ----------
+    brightness
+        Measured brightness of the detected pulses; or their table, as a path, a DataFrame or an
+        astropy table; or what `read_pulses` returned. With no pulses, and `priors` for every
+        parameter, the result is an upper limit.
+    selection
+        A `Selection`, or a `Group` for each night, epoch or telescope.
+    obs_time, period
+        In seconds. Groups carry their own times. Without a period there is no nulling fraction.
+    max_pulses
+        The bound on N; by default the number of rotations, or `obs_time` / 1 ms.
+    models
+        Models or their names. By default the estimate comes from the flexible luminosity function,
+        with the paper's two models beside it. If you name models it comes from them, unless
+        `"flexible"` is among them.
+    priors, n_prior
+        Priors such as `{"mu": "normal(0,4)"}`, in the data's unit; and `"uniform"` or
+        `"log-uniform"` for N. By default, N's is uniform for the models of a fixed shape if
+        `period` or `max_pulses` is given, and otherwise log-uniform.
+    unit
+        The unit of brightness, to which quantities, columns and selections are converted. By
+        default it is the pulses' own, or else the selection's, or else S/N.
+    prior_scale
+        Default priors are for brightness / `prior_scale`: 1 for S/N, otherwise half the cut.
+    flux_scale
+        Jy per unit of brightness, to report the parameters in Jy as well.
+    group, mjd
+        Each pulse's group, and its arrival time. If every group has dates, `mjd` alone will do;
+        it may be barycentric.
+    width_ms
+        Each pulse's measured Gaussian σ, to fit widths too. The injections must span widths.
+    n_observations
+        Each observation may hold one pulse more than its whole rotations.
+    engine, sample_n, live_points
+        `"auto"`, `"quadrature"`, `"smc"` or `"dynesty"`. The other two select dynesty: to sample
+        N too, and with these live points in place of the compiled sampler.
+    fixed_selection
+        Leave out the selection's uncertainty.
+    selection_error
+        The 1 σ uncertainty of the position of a given curve or threshold: 0.1 for 10 %.
+    above
+        The brightness above which `Result.above` gives the source's rate and slope. By default it
+        is where the selection is complete.
+    column, where, merge_by
+        For a table, as in `read_pulses`: the column of brightness, conditions such as
+        `"dish = st"` that a row must pass, and the columns by which rows are joined into a pulse.
+    checks
+        Whether to check each model's fit, and to compare the priors on N.
+    source, seed
+        The name in the result, and the random seed.
+    sampler
+        Spreads dynesty's work over processes; `lunfit fit` supplies it under MPI.
+
+    Returns
+    -------
+    A `Result`. Read its `verdict` and its `warnings` before quoting a number.
+
+    Raises
+    ------
+    InputError
+        For input that cannot be fitted. The message gives the cause and the remedy.
+    """
+    # Most arguments are settings under the same name.
+    same = {name: value for name, value in locals().items() if hasattr(FitSettings, name)}
+    groups = () if isinstance(selection, Selection) else checked_groups(selection)
+    selections = [selection] if isinstance(selection, Selection) else [g.selection for g in groups]
+    same["unit"] = unit = None if unit is None else parsing.unit(unit)
+    # With scales, `unit` is the one to which they convert, and the pulses are in the groups' own.
+    scaled = any(each.scale != 1 for each in groups)
+    own_unit = None if scaled else unit
+    selection_unit = next((s.unit for s in selections if units.is_physical(s.unit)), None)
+
+    if is_table(brightness) or isinstance(brightness, str | PathLike):
+        table = read_table(brightness)
+        if column is None:
+            column = brightness_column(table, own_unit or selection_unit, CHOOSE_COLUMN)
+        brightness = _read(table, column, own_unit, groups, where=where, merge_by=merge_by)
+    elif column is not None or where or merge_by:
+        raise InputError(
+            "column, where and merge_by need a table. Give the table in place of its brightness."
+        )
+    pulses = _converted(_pulses(brightness, width_ms, group, mjd, n_observations), own_unit)
+    pulses = _with_mismatch(pulses, selection_unit)
+
+    if own_unit is None and units.is_physical(pulses.unit):
+        own_unit = pulses.unit
+    elif own_unit is None and not scaled:
+        own_unit = selection_unit
+    # Groups that share a selection go on sharing it, as their errors are then not independent.
+    ready = {s: s.in_unit(own_unit).with_error(selection_error) for s in dict.fromkeys(selections)}
+    if isinstance(selection, Selection):
+        selection = ready[selection]
+    elif any(new is not old for old, new in ready.items()):
+        selection = [replace(each, selection=ready[each.selection]) for each in groups]
+
+    common = unit or own_unit or pulses.unit
+    wanted = {"obs_time": "s", "period": "s", "flux_scale": "Jy"}
+    for name, to in (wanted | dict.fromkeys(("above", "prior_scale"), common)).items():
+        what = name.replace("obs", "observing").replace("_", " ")
+        same[name] = optional_number(same[name], what, to)
+    settings = FitSettings(
+        **same,
+        model=_named(models),
+        prior=_priors(priors or {}, common),
+        width=width_ms is not None,
+        no_checks=not checks,
+    )
+    return fit_pulses(pulses, selection, settings, source=source, seed=seed, sampler=sampler)
+
+
+def _read(
+    table: TableSource, column: str | int, unit: str | None, groups: Sequence[Group], **rows: Any
+) -> Pulses:
+    try:
+        return read_pulses(table, column, unit, with_groups=bool(groups), **rows)
+    except InputError:
+        # Groups with dates need no names, so a column called `group` may mean something else.
+        if not groups or any(each.start_mjd is None for each in groups):
+            raise
+        return read_pulses(table, column, unit, with_mjd=True, **rows)
+
+
+def _pulses(
+    brightness: Any,
+    width_ms: ArrayLike | None,
+    group: ArrayLike | None,
+    mjd: ArrayLike | None,
+    n_observations: int,
+) -> Pulses:
+    """The caller's arrays. They take the place of those that came with pulses from a table."""
+    if not isinstance(brightness, Pulses):
+        return Pulses.from_arrays(brightness, width_ms, group, mjd, n_observations)
+    given = Pulses.from_arrays(brightness.brightness, width_ms, group, mjd)
+    arrays = {name: getattr(given, name) for name in ("width_ms", "group", "mjd")}
+    return replace(
+        brightness,
+        **{name: values for name, values in arrays.items() if values is not None},
+        n_observations=max(n_observations, brightness.n_observations),
+    )
+
+
+def _stated_unit(pulses: Pulses) -> str | None:
+    """S/N is also the unit of plain numbers, so it is stated only by a column's name."""
+    if units.is_physical(pulses.unit):
+        return pulses.unit
+    return SNR if stated_unit(pulses.column or "") == SNR else None
+
+
+def _converted(pulses: Pulses, unit: str | None) -> Pulses:
+    if unit is None or (stated := _stated_unit(pulses)) is None:
+        return pulses
+    if (factor := unit_factor(stated, unit)) is None:
+        raise InputError(f"The brightness is in {stated}, which cannot be converted to {unit}.")
+    return replace(pulses, brightness=units.rescaled(pulses.brightness, factor), unit=unit)
+
+
+def _with_mismatch(pulses: Pulses, selection_unit: str | None) -> Pulses:
+    if selection_unit is None or _stated_unit(pulses) != SNR:
+        return pulses
+    message = (
+        f"The pulses' column {pulses.column!r} is named as S/N, but was taken to be in "
+        f"{selection_unit}, as the selection is. If it is not, the fit is wrong."
+    )
+    return replace(pulses, warnings=(*pulses.warnings, Notice("unit_mismatch", message)))
+
+
+def _priors(priors: Mapping[str, Any], unit: str) -> tuple[tuple[str, Any], ...]:
+    """A parameter that is fixed at a quantity is a brightness."""
+    return tuple((name, units.in_unit(spec, unit, name)) for name, spec in priors.items())
+
+
+def _named(models: str | Model | Iterable[str | Model] | None) -> tuple[str | Model, ...]:
+    named = (
+        () if models is None else (models,) if isinstance(models, str | Model) else tuple(models)
+    )
+    if models is not None and not named:
+        raise InputError("There is no model to fit. Name at least one.")
+    return named
