@@ -19,7 +19,9 @@ if TYPE_CHECKING:
     from lunfit_hpc.models import Model
     from lunfit_hpc.nulling.measure import measure_nulling
     from lunfit_hpc.nulling.result import Nulling
+    from lunfit_hpc.raw.interface import inject, match, measure, run, search
     from lunfit_hpc.raw.nulling import fit_nulling
+    from lunfit_hpc.raw.tables import FoundPulses, RecoveredInjections
     from lunfit_hpc.report import latex_table
     from lunfit_hpc.results.result import Result
     from lunfit_hpc.selection import Selection
@@ -30,46 +32,60 @@ if TYPE_CHECKING:
 
 __version__ = "1.1.0"
 __all__ = [
+    "FoundPulses",
     "Group",
     "InputError",
     "Likelihood",
     "Model",
     "Nulling",
+    "RecoveredInjections",
     "Result",
     "Selection",
     "fit",
     "fit_nulling",
+    "inject",
     "latex_table",
     "load",
+    "match",
+    "measure",
     "measure_nulling",
     "radiometer_flux_scale",
     "read_injections",
     "read_pulses",
     "read_stack",
+    "run",
     "run_survey",
     "run_sweep",
+    "search",
     "simulate_injections",
     "simulate_pulses",
 ]
 
 _HOMES = {
+    "FoundPulses": "raw.tables",
     "Group": "likelihood.groups",
     "Likelihood": "likelihood.likelihood",
     "Model": "models",
     "Nulling": "nulling.result",
+    "RecoveredInjections": "raw.tables",
     "Result": "results.result",
     "Selection": "selection",
     "fit": "workflow.call",
     "fit_nulling": "raw.nulling",
+    "inject": "raw.interface",
     "latex_table": "report",
     "load": "io.stored.results",
+    "match": "raw.interface",
+    "measure": "raw.interface",
     "measure_nulling": "nulling.measure",
     "radiometer_flux_scale": "fitting.settings",
     "read_injections": "io.tables.inputs",
     "read_pulses": "io.tables.pulses",
     "read_stack": "io.telescope.stacks",
+    "run": "raw.interface",
     "run_survey": "survey.run",
     "run_sweep": "sweep.run",
+    "search": "raw.interface",
     "simulate_injections": "simulation.sources",
     "simulate_pulses": "simulation.sources",
 }

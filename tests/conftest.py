@@ -10,6 +10,7 @@ for _name in THREAD_VARIABLES:
 
 import hypothesis  # noqa: E402
 import pytest  # noqa: E402
+from astropy.utils.data import conf as astropy_data  # noqa: E402
 from click.testing import CliRunner  # noqa: E402
 from hypothesis.internal.conjecture import providers  # noqa: E402
 
@@ -17,6 +18,9 @@ from lunfit_hpc.cli import lunfit as lunfit_command  # noqa: E402
 from tests.reseed import sitecustomize as reseed  # noqa: E402
 
 pytest_plugins = ["tests.processes"]
+
+# sigpyproc's readers would have astropy download its list of observatories.
+astropy_data.allow_internet = False
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")

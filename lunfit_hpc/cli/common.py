@@ -25,6 +25,12 @@ _workers_flag = click.option(
     show_default=True,
     help="Local processes. Under mpiexec or srun the ranks are used instead.",
 )
+recompute_flag = click.option(
+    "--recompute",
+    is_flag=True,
+    help="Fit again what an earlier run has finished, as when something that your own model uses "
+    "has changed unseen.",
+)
 out_folder_flag = click.option(
     "--out", type=click.Path(path_type=Path), metavar="DIR", required=True, help="Output folder."
 )

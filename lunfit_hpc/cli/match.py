@@ -45,14 +45,7 @@ def command(
     outputs.refuse_overwriting(output.out, [truth, *paths])
     chosen = read_chosen_candidates(paths, options.hints, options.where, options.merge_by)
     recovery = match_files(truth, chosen.tables, tolerance, options.hints)
-    table, matching = recovery.table, recovery.matching
-    assert matching is not None
-    write_csv(output.out, table)
-    summary = {
-        "n_injected": len(table["detected"]),
-        "n_recovered": int(table["detected"].sum()),
-        "time_offset": matching.time_offset,
-        "chance_matches": matching.chance_matches,
-    }
+    write_csv(output.out, recovery.table)
+    summary = recovery.counts()
     text = f"{raw_output.describe_injections(summary)}\nwrote {output.out}"
     output.finish(summary, text, [*chosen.warnings, *recovery.warnings], rows=chosen.rows)

@@ -20,6 +20,7 @@ from lunfit_hpc.raw.options import (
     SimulationOptions,
     Tolerance,
 )
+from lunfit_hpc.raw.run_options import RunOptions
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -78,6 +79,7 @@ reading_flags = _gathered("raw", RawOptions, *declared_flags(RawOptions, *_READI
 search_flags = _gathered("raw", RawOptions, *declared_flags(RawOptions))
 injection_flags = _gathered("grid", InjectionOptions, *declared_flags(InjectionOptions))
 nulling_flags = _gathered("nulling", NullingOptions, *declared_flags(NullingOptions))
+[scales_flag] = declared_flags(RunOptions, "scales")
 _CANDIDATES = (
     click.option(
         "--dm-tolerance",

@@ -6,11 +6,10 @@ import click
 
 from lunfit_hpc.cli import common, raw_flags, raw_output
 from lunfit_hpc.cli.options import fit_flags
-from lunfit_hpc.cli.outputs import FILE, FOLDER, deliver
+from lunfit_hpc.cli.outputs import FOLDER, deliver
 from lunfit_hpc.raw.options import InjectionOptions, RawOptions
-from lunfit_hpc.workflow.options import ROW_OPTIONS, SELECTION_SOURCES, TABLE_OPTIONS, FitOptions
-
-_SETTLED_BY_THE_DATA = ("column", "measured_column", "injections_where", "obs_time", "width")
+from lunfit_hpc.raw.run_options import SETTLED_BY_THE_DATA, RunOptions
+from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
 
 
 @click.command("run")
@@ -18,17 +17,11 @@ _SETTLED_BY_THE_DATA = ("column", "measured_column", "injections_where", "obs_ti
 @click.option("--out", type=FOLDER, required=True, metavar="DIR", help="Folder for all output.")
 @raw_flags.search_flags
 @raw_flags.injection_flags
-@fit_flags(
-    *_SETTLED_BY_THE_DATA, *SELECTION_SOURCES, "selection_error", *ROW_OPTIONS, *TABLE_OPTIONS
-)
-@click.option(
-    "--scales",
-    type=FILE,
-    metavar="F.csv",
-    help="A table of `observation` and `scale`: what S/N 1 is in each, in a common --unit.",
-)
+@fit_flags(*SETTLED_BY_THE_DATA, *TABLE_OPTIONS)
+@raw_flags.scales_flag
 @click.option("--source", metavar="NAME", help="The source's name. Default: the header's.")
 @common.figure_format_flag
+@common.recompute_flag
 @common.workers_flag
 @common.seed_flag
 @common.json_flag
@@ -41,6 +34,7 @@ def command(
     scales: Path | None,
     source: str | None,
     plot_format: str,
+    recompute: bool,
     workers: int,
     seed: int,
     as_json: bool,
@@ -58,25 +52,12 @@ def command(
       lunfit simulate filterbank --duration 60 --out short.fil
       lunfit run short.fil --dm 30 --period 0.5 --count 1000 --out short-run
     """
-    from lunfit_hpc.parallel.farm import Farm
-    from lunfit_hpc.raw.campaign.run import run_all_stages
+    from lunfit_hpc.raw.interface import finished_run
 
-    with Farm(workers) as farm:
-        farm.hold(out)
-        result, search = run_all_stages(
-            observations,
-            out,
-            raw,
-            grid,
-            options,
-            farm,
-            scales=scales,
-            seed=seed,
-            source=source,
-            plot_format=plot_format,
-        )
-    click.echo(raw_output.describe_pulses(search.to_dict()), err=True)
+    run = RunOptions(raw, grid, fit=options, scales=scales, seed=seed, plot_format=plot_format)
+    result, summary = finished_run(observations, out, run, source, workers, recompute)
+    click.echo(raw_output.describe_pulses(summary), err=True)
     deliver(result, as_json=as_json)
     click.echo(f"wrote the tables, selection.h5, result.h5 and figures to {out}", err=True)
-    if search.failed:
+    if summary["failed"]:
         raise SystemExit(1)

@@ -2,10 +2,15 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 _HEX_DIGITS = 16  # 64 bits: short enough for every line of a journal, too long to match by chance
+
+MISSING = "missing"  # the fingerprint of a file that cannot be read
+
+Fingerprints = dict[str, str]  # by the name of a file, or of another input
 
 
 def digest(value: Any) -> str:
@@ -15,15 +20,32 @@ def digest(value: Any) -> str:
     return hashlib.sha256(value).hexdigest()[:_HEX_DIGITS]
 
 
+def is_readable(path: Path) -> bool:
+    """Whether a file can be opened and read, which its permissions alone do not show."""
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb", buffering=0) as stream:
+            stream.read(1)
+    except (OSError, ValueError):
+        return False
+    return True
+
+
 def file_digest(path: str | Path) -> str:
     """The fingerprint of a file's content, or `missing` if it cannot be read."""
     try:
         if not Path(path).is_file():  # a pipe can be read only once
-            return "missing"
+            return MISSING
         with Path(path).open("rb") as stream:
             return hashlib.file_digest(stream, "sha256").hexdigest()[:_HEX_DIGITS]
     except (OSError, ValueError):
-        return "missing"
+        return MISSING
+
+
+def by_name(paths: Iterable[Path]) -> Fingerprints:
+    """The fingerprints of files in one folder."""
+    return {path.name: file_digest(path) for path in paths}
 
 
 def _list_or_repr(value: Any) -> Any:

@@ -3,12 +3,15 @@
 import functools
 import re
 import runpy
+import threading
 from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.models.builtin import BUILTIN_MODELS
 from lunfit_hpc.models.model import Model
+from lunfit_hpc.models.watching import Dependencies
 
 DEFAULT_MODELS = ("lognormal", "exponential")
 BUILTIN = {model.name: model for model in BUILTIN_MODELS}
@@ -35,7 +38,7 @@ def get_model(model: str | Model) -> Model:
         )
     if not file.is_file():
         raise InputError(f"{file}: no such file. Check the path in the model {model!r}.")
-    defined = _models_in(file.resolve(), file.read_bytes())
+    defined = _loaded(file.resolve()).models
     if name not in defined:
         raise InputError(
             f"{file} defines no model {name!r}. It has: {', '.join(defined) or 'none'}."
@@ -61,9 +64,41 @@ def split_reference(model: str) -> tuple[Path | None, str]:
     return (Path(file), name) if file.endswith(".py") else (None, model)
 
 
-@functools.lru_cache(maxsize=32)
-def _models_in(file: Path, source: bytes) -> dict[str, Model]:
-    """The file's models, by variable and by name. `source` makes an edit miss the cache."""
+def dependencies_of(file: Path) -> Dependencies:
+    """What a file of models imports and opens. It is run, unless it has been already."""
+    return _loaded(file.resolve()).dependencies
+
+
+@dataclass(frozen=True)
+class _ModelFile:
+    source: bytes
+    dependencies: Dependencies
+    models: dict[str, Model]  # by variable and by name
+
+
+_FILES: dict[Path, _ModelFile] = {}
+_LOADING = threading.RLock()  # a survey's sources may ask for one file from several threads
+
+
+def _loaded(file: Path) -> _ModelFile:
+    """A file of models, which is run again only if it or something that it reads has changed."""
+    with _LOADING:
+        try:
+            source = file.read_bytes()
+        except OSError as error:
+            raise InputError(f"{file}: cannot be read ({error.strerror}). Check it.") from error
+        if known := _FILES.get(file):
+            if known.source == source and not known.dependencies.have_changed():
+                return known
+            _FILES.pop(file).dependencies.forget()
+        dependencies = Dependencies(file)
+        with dependencies.recording():
+            models = _models_in(file)
+        _FILES[file] = _ModelFile(source, dependencies, models)
+        return _FILES[file]
+
+
+def _models_in(file: Path) -> dict[str, Model]:
     try:
         variables = runpy.run_path(str(file))
     except Exception as error:

@@ -1,6 +1,7 @@
 """From whatever holds every rotation, be it raw data, pulse stacks or tables, to a result."""
 
 import os
+import tempfile
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +17,7 @@ from lunfit_hpc.io.tables.memory import is_table
 from lunfit_hpc.io.tables.rotations import read_rotations
 from lunfit_hpc.io.tables.rows import Texts
 from lunfit_hpc.io.telescope.readers import is_observation
+from lunfit_hpc.io.telescope.sigpyproc_objects import is_from_sigpyproc, observation_paths
 from lunfit_hpc.io.telescope.stack_rows import with_whole_pulses
 from lunfit_hpc.io.telescope.stacks import as_stack, read_stack, stack_format
 from lunfit_hpc.nulling.classical import emission_forms
@@ -54,7 +56,7 @@ def fit_nulling(
         One observation, or a list of them. Each is the path of raw data, of a pulse stack or of
         a table of on- and off-pulse energies; or an array of rotations by phase bins, with NaN
         or a mask where data are missing; or what `read_stack` returned; or a DataFrame or astropy
-        table of energies.
+        table of energies; or raw data as sigpyproc's reader, time series or block.
     period
         In seconds. Raw data need it, and it gives the others a rate per hour.
     emission
@@ -94,7 +96,7 @@ def fit_nulling(
     if kind != _TABLE and (where or merge_by):
         raise InputError(f"{names[0]}: is {kind}, but --where and --merge-by are for tables.")
     if kind == _RAW:
-        energies, stated = _fold(names, raw, period, workers, seed)
+        energies, stated = _fold(items, raw, period, workers, seed)
     elif kind == _TABLE:
         table = read_rotations(items, on_column, off_column, hints, where, merge_by)
         energies = RotationEnergies.from_table(table.on, table.off, table.observation)
@@ -108,7 +110,7 @@ def fit_nulling(
         energies = replace(energies, warnings=(*notices, *energies.warnings))
         periods = [stack.period or 0.0 for stack in stacks]
         period, stated = float(np.median(periods)) if all(periods) else None, stacks[0].source
-    if source is None and _is_path(items[0]):
+    if source is None and (_is_path(items[0]) or kind == _RAW):
         source = stated or Path(names[0]).stem
     with located(", ".join(names[:3])):
         result = nulling_from(
@@ -140,13 +142,17 @@ def _is_path(item: Any) -> bool:
 
 def _as_list(data: Any) -> list[Any]:
     """The observations. A list of lists of numbers is one stack, and not many profiles."""
-    is_one = _is_path(data) or is_table(data) or isinstance(data, PulseStack | np.ndarray)
-    if is_one or not np.iterable(data):
+    if _is_one(data) or isinstance(data, np.ndarray) or not np.iterable(data):
         return [data]
     if not (items := list(data)):
         raise InputError("There are no observations. Give a path or a pulse stack.")
-    several = _is_path(items[0]) or is_table(items[0]) or isinstance(items[0], PulseStack)
-    return items if several or np.ndim(items[0]) > 1 else [items]
+    return items if _is_one(items[0]) or np.ndim(items[0]) > 1 else [items]
+
+
+def _is_one(item: Any) -> bool:
+    return (
+        _is_path(item) or is_table(item) or isinstance(item, PulseStack) or is_from_sigpyproc(item)
+    )
 
 
 def _name(item: Any, number: int) -> str:
@@ -154,7 +160,14 @@ def _name(item: Any, number: int) -> str:
         return os.fspath(item)
     if is_table(item):
         return f"table {number}"
+    if is_from_sigpyproc(item):
+        return str(getattr(getattr(item, "header", None), "filename", f"observation {number}"))
     return item.name if isinstance(item, PulseStack) else f"stack {number}"
+
+
+def are_raw(names: Sequence[str], named_columns: bool) -> bool:
+    """Whether these files are raw data, rather than pulse stacks or tables of energies."""
+    return _kind(names, names, named_columns) == _RAW
 
 
 def _kind(items: Sequence[Any], names: Sequence[str], named_columns: bool) -> str:
@@ -163,7 +176,8 @@ def _kind(items: Sequence[Any], names: Sequence[str], named_columns: bool) -> st
     seen: dict[Path, str] = {}
     for item, name in zip(items, names, strict=True):
         if not _is_path(item):
-            kinds.setdefault(_TABLE if is_table(item) else _STACK, name)
+            kind = _RAW if is_from_sigpyproc(item) else _TABLE if is_table(item) else _STACK
+            kinds.setdefault(kind, name)
             continue
         if (path := Path(name).resolve()) in seen:
             raise InputError(f"{name}: is the same observation as {seen[path]}. Give it once.")
@@ -185,7 +199,7 @@ def _kind(items: Sequence[Any], names: Sequence[str], named_columns: bool) -> st
 
 
 def _fold(
-    names: Sequence[str], raw: RawOptions, period: float | None, workers: int, seed: int
+    items: Sequence[Any], raw: RawOptions, period: float | None, workers: int, seed: int
 ) -> tuple[RotationEnergies, str]:
     """The energies, and the source's name in the first header that can be read."""
     from lunfit_hpc.io.telescope.readers import open_observation
@@ -193,10 +207,11 @@ def _fold(
 
     if period is None:
         raise InputError("Raw data are folded at the pulsar's period. Give it with --period.")
-    with Farm(workers) as farm:
+    with Farm(workers) as farm, tempfile.TemporaryDirectory() as folder:
+        names = observation_paths(items, Path(folder))
         energies = measure_rotations(names, raw, period, farm, seed)
-    first = next(name for name in names if energies.names[0] in (name, Path(name).name))
-    return energies, open_observation(first).source
+        first = next(name for name in names if energies.names[0] in (name, Path(name).name))
+        return energies, open_observation(first).source
 
 
 def _refuse_raw_options(raw: RawOptions, name: str) -> None:

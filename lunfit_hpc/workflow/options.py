@@ -130,7 +130,7 @@ class FitOptions(FitSettings, SelectionOptions):
     def input_files(self) -> list[Path]:
         """The files that these options name directly: a selection's, and users' models."""
         files = [self.injections, self.selection, self.groups]
-        files += [Path(name.rpartition(":")[0]) for name in self.model if ".py:" in name]
+        files += [Path(name.rpartition(":")[0]) for name in self.model if ".py:" in str(name)]
         return [file for file in files if file is not None]
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.core.errors import InputError, Notice, OutputError
 from lunfit_hpc.fitting.warnings import NOT_THE_ESTIMATE
 from lunfit_hpc.nulling.estimate import estimate_from, every_rotation
 from lunfit_hpc.nulling.fit import fit_rotations
@@ -37,6 +37,8 @@ class RotationCount:
         try:
             energies = measure_rotations(names, raw, search.period, farm, seed, work)
             [fit] = farm.call(functools.partial(fit_rotations, energies, seed))
+        except OutputError:
+            raise
         except InputError as error:
             return cls(None, None, str(error))
         folds = dict(zip(energies.names, energies.folds, strict=True))

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from lunfit_hpc.core.defaults import SEED
-from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.core.errors import InputError, Notice, explaining_writes
 from lunfit_hpc.nulling.energies import series_energies
 from lunfit_hpc.nulling.records import RotationEnergies, WindowEnergies
 from lunfit_hpc.nulling.series import Series
@@ -131,7 +131,8 @@ def _saved(samples: np.ndarray | str, path: Path) -> str | None:
     """Write a segment's samples; or pass on the reason that it could not be read."""
     if isinstance(samples, str):
         return samples
-    path.write_bytes(samples.data)
+    with explaining_writes(path):
+        path.write_bytes(samples.data)
     return None
 
 

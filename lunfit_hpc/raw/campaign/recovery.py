@@ -48,29 +48,37 @@ class Recovery:
 
     def injections(self) -> Injections:
         """The record that `read_injections` would make of the written table."""
-        table, measured = self.table, self.table["measured_snr"]
-        observation = np.unique(table["observation"], return_inverse=True)[1]
-        places = np.column_stack((observation, table["time"]))
+        table, measured, noise_id = self.table, self.table.get("measured_snr"), None
+        if "observation" in table and "time" in table:  # a user's table of truths may lack them
+            observation = np.unique(table["observation"], return_inverse=True)[1]
+            places = np.column_stack((observation, table["time"]))
+            noise_id = np.unique(places, axis=0, return_inverse=True)[1].ravel()
         return Injections(
             table["injected_snr"],
             table["detected"],
-            None if np.isnan(measured).all() else measured,
-            width_ms=table["width_ms"],
-            measured_width_ms=table["measured_width_ms"],
-            noise_id=np.unique(places, axis=0, return_inverse=True)[1].ravel(),
+            None if measured is None or np.isnan(measured).all() else measured,
+            width_ms=table.get("width_ms"),
+            measured_width_ms=table.get("measured_width_ms"),
+            noise_id=noise_id,
         )
+
+    def counts(self) -> dict[str, Any]:
+        """The part of the summary that a matched table has too."""
+        matching = self.matching
+        return {
+            "n_injected": len(self.table["detected"]),
+            "n_recovered": int(self.table["detected"].sum()),
+            "time_offset": matching and matching.time_offset,
+            "chance_matches": matching and matching.chance_matches,
+        }
 
     def to_dict(self) -> dict[str, Any]:
         """A summary for JSON."""
-        table, matching = self.table, self.matching
-        return {
-            "n_injected": len(table["detected"]),
-            "n_recovered": int(table["detected"].sum()),
+        table = self.table
+        return self.counts() | {
             "n_sites": len(np.unique(np.rec.fromarrays([table["observation"], table["time"]]))),
             "snr_range": [table["injected_snr"].min(), table["injected_snr"].max()],
             "widths_ms": np.unique(table["width_ms"]).tolist(),
             "clipped_samples": int(table["clipped"].sum()),
-            "time_offset": matching and matching.time_offset,
-            "chance_matches": matching and matching.chance_matches,
             "failed_copies": self.failed,
         }

@@ -1,24 +1,24 @@
 """From observations to a result, keeping each table on the way."""
 
+import functools
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.digests import Fingerprints, by_name
+from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import Pulses
 from lunfit_hpc.fitting.fit import fit_pulses
-from lunfit_hpc.io.atomic import write_text
+from lunfit_hpc.io.atomic import remove, write_text
 from lunfit_hpc.io.tables.files import write_csv
 from lunfit_hpc.io.tables.rotations import write_rotations
 from lunfit_hpc.io.tables.scales import read_scales
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.parallel.farm import Farm
-from lunfit_hpc.plots.raw import gallery_figure, injection_figures
-from lunfit_hpc.plots.style import save_figures
 from lunfit_hpc.raw.campaign.comparison import comparison_warnings
 from lunfit_hpc.raw.campaign.counting import RotationCount
 from lunfit_hpc.raw.campaign.gallery import gallery
@@ -26,43 +26,32 @@ from lunfit_hpc.raw.campaign.inject import Campaign
 from lunfit_hpc.raw.campaign.recovery import Recovery
 from lunfit_hpc.raw.campaign.saturation import saturation_warnings
 from lunfit_hpc.raw.campaign.search import SearchResult, search_observations
-from lunfit_hpc.raw.options import InjectionOptions, RawOptions
+from lunfit_hpc.raw.options import RawOptions
+from lunfit_hpc.raw.run_options import RunOptions
+from lunfit_hpc.results.cutout import Cutout
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.results.verdict import verdict
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.selection.warnings import width_warnings
-from lunfit_hpc.workflow.fit import check_options
+from lunfit_hpc.workflow.fingerprints import read_while_fitting
 from lunfit_hpc.workflow.options import FitOptions
 from lunfit_hpc.workflow.selections import estimate_selection
 
 
 def run_all_stages(
-    names: Sequence[str],
-    out: Path,
-    raw: RawOptions,
-    grid: InjectionOptions,
-    options: FitOptions,
-    farm: Farm,
-    *,
-    scales: Path | None = None,
-    seed: int,
-    source: str | None,
-    plot_format: str,
-) -> tuple[Result, SearchResult]:
+    names: Sequence[str], out: Path, options: RunOptions, farm: Farm, source: str | None = None
+) -> tuple[Fingerprints, Fingerprints]:
     """Search, measure every rotation if there is a period, inject and fit.
 
-    The tables and their figures are written to `out` before the fit.
+    Everything is written to `out`. All long work is done by the farm's workers. Returns the
+    fingerprints of the files written, and of those that the user's models read as they were fitted.
     """
-    options = replace(options, injections=out / "injections.csv", width=len(grid.widths_ms) > 1)
-    # Refuse bad options before hours of work; the observing time is not known yet.
-    check_options(replace(options, obs_time=1e6 * (options.period or 1)))
-    if options.unit and not scales:
-        raise InputError("A run measures in S/N. For another --unit, give --scales too.")
-    known = read_scales(scales, names) if scales else {}
+    raw, grid, seed, period = options.raw, options.grid, options.seed, options.fit.period
+    known = read_scales(options.scales, names) if options.scales else {}
 
-    search = search_observations(names, raw, farm, out / "work", options.period)
+    search = search_observations(names, raw, farm, out / "work", period)
     # Before the injections, so that events off the pulse's phase do not set their width.
-    count = RotationCount.of(search, raw, farm, out / "work", seed) if options.period else None
+    count = RotationCount.of(search, raw, farm, out / "work", seed) if period else None
     n_searched = len(search.observations)
     try:
         recovery = Campaign(search, farm, out / "work", seed).run(grid)
@@ -70,8 +59,34 @@ def run_all_stages(
         raise InputError(f"{error}{_other_way(count)}") from error
     if count and len(search.observations) < n_searched:
         count = RotationCount.of(search, raw, farm, out / "work", seed)
-    _write_tables(search, recovery, raw, farm, out, plot_format)
+    saturation = saturation_warnings(search, farm)
+    cutouts = gallery(search, farm) if options.plot_format else []
 
+    # A result left by an earlier run would not belong to the new tables.
+    for name in ("selection.h5", "result.h5", "rotations.csv"):
+        remove(out / name)
+    (written, model_data), figures = farm.call(
+        functools.partial(
+            _conclude, search, count, recovery, saturation, known, options, source, out
+        ),
+        functools.partial(_draw_stages, cutouts, recovery, out, options.plot_format),
+    )
+    return written | figures, model_data
+
+
+def _conclude(
+    search: SearchResult,
+    count: RotationCount | None,
+    recovery: Recovery,
+    saturation: Sequence[Notice],
+    known: Mapping[str, float],
+    run: RunOptions,
+    source: str | None,
+    out: Path,
+) -> tuple[Fingerprints, Fingerprints]:
+    """Write the tables, then make the selection and the fit, and write and draw those."""
+    written = _write_tables(search, recovery, run.raw, out)
+    options, seed = run.fit_options(out / "injections.csv"), run.seed
     first = search.observations[0].metadata
     source = source or first.source_name or Path(first.label).stem
     by_label = {one.metadata.label: known[one.name] for one in search.observations if known}
@@ -85,7 +100,7 @@ def run_all_stages(
             f"{error} The tables are in {out}, for {search.obs_time:.6g} s of observing time; a "
             f"second run reuses them.{_other_way(count)}"
         ) from error
-    notices = [*search.warnings(), *recovery.warnings, *saturation_warnings(search, farm)]
+    notices = [*search.warnings(), *recovery.warnings, *saturation]
     if count:
         result = count.added_to(result, search, as_estimate=not options.model, seed=seed)
         # First, since they bear on the estimate.
@@ -94,10 +109,15 @@ def run_all_stages(
     result = result.with_warnings(comparison_warnings(result, search, injections, by_label))
     result = replace(result, verdict=verdict(result))
     result.save(out / "result.h5")
+    written += [out / "selection.h5", out / "result.h5"]
     if result.rotations:
-        write_rotations(out / "rotations.csv", result.rotations)
-    save_figures(result.figures(), out, plot_format)
-    return result, search
+        written.append(out / "rotations.csv")
+        write_rotations(written[-1], result.rotations)
+    if run.plot_format:
+        from lunfit_hpc.plots.style import save_figures
+
+        written += save_figures(result.figures(), out, run.plot_format)
+    return by_name(written), read_while_fitting(options)
 
 
 def _other_way(count: RotationCount | None) -> str:
@@ -108,17 +128,27 @@ def _other_way(count: RotationCount | None) -> str:
 
 
 def _write_tables(
-    search: SearchResult, recovery: Recovery, raw: RawOptions, farm: Farm, out: Path, suffix: str
-) -> None:
-    # A result left by an earlier run would not belong to these tables.
-    for name in ("selection.h5", "result.h5", "rotations.csv"):
-        (out / name).unlink(missing_ok=True)
-    search.write(out / "pulses.csv", with_phase=search.period is not None)
-    write_csv(out / "injections.csv", recovery.table)
+    search: SearchResult, recovery: Recovery, raw: RawOptions, out: Path
+) -> list[Path]:
+    paths = [out / name for name in ("pulses.csv", "injections.csv", "observations.json")]
+    search.write(paths[0], with_phase=search.period is not None)
+    write_csv(paths[1], recovery.table)
     record = search.to_dict() | recovery.to_dict() | {"settings": raw.to_dict()}
-    write_text(out / "observations.json", json.dumps(record, indent=2) + "\n")
-    figures = injection_figures(recovery.table) | {"gallery": gallery_figure(gallery(search, farm))}
-    save_figures(figures, out, suffix)
+    write_text(paths[2], json.dumps(record, indent=2) + "\n")
+    return paths
+
+
+def _draw_stages(
+    cutouts: Sequence[Cutout], recovery: Recovery, out: Path, plot_format: str | None
+) -> Fingerprints:
+    """The figures of the search and the injections, which help most when the fit fails."""
+    if plot_format is None:
+        return {}
+    from lunfit_hpc.plots.raw import gallery_figure, injection_figures
+    from lunfit_hpc.plots.style import save_figures
+
+    figures = injection_figures(recovery.table) | {"gallery": gallery_figure(cutouts)}
+    return by_name(save_figures(figures, out, plot_format))
 
 
 def _fit_detections(
