@@ -55,7 +55,10 @@ class _Commands(click.Group):
             raise _BadInput(str(cannot_write(error.filename or "The output", error))) from error
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
 @click.version_option(__version__, prog_name="lunfit")
 def lunfit() -> None:
     """Find how often a pulsar, RRAT or repeating FRB really emits.

@@ -7,10 +7,15 @@ import click
 from lunfit_hpc.cli.common import figure_format_flag, json_flag, seed_flag, workers_flag
 from lunfit_hpc.cli.options import fit_flags
 from lunfit_hpc.cli.outputs import FILE, deliver, plots_flag, refuse_overwriting
+from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.workflow.options import FitOptions
 
 
-@click.command("fit")
+@click.command(
+    "fit",
+    cls=SectionedCommand,
+    first="--injections --threshold --obs-time --period --column --out --plots",
+)
 @click.argument("pulses", type=FILE)
 @fit_flags()
 @click.option("--source", metavar="NAME", help="The source's name. Default: the file's.")

@@ -4,11 +4,12 @@ import click
 
 from lunfit_hpc.cli import common, outputs, raw_flags, raw_output
 from lunfit_hpc.cli.options import only_flags
+from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.raw.options import InjectionOptions, OwnPipeline, RawOptions, Tolerance
 from lunfit_hpc.workflow.options import FitOptions
 
 
-@click.command("inject")
+@click.command("inject", cls=SectionedCommand, first="--dm --period --out --plots")
 @raw_flags.observations_argument
 @raw_flags.table_and_figures
 @raw_flags.injection_flags

@@ -4,11 +4,12 @@ import click
 
 from lunfit_hpc.cli import common, outputs, raw_flags, raw_output
 from lunfit_hpc.cli.options import only_flags
+from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.raw.options import RawOptions, Tolerance
 from lunfit_hpc.workflow.options import ROW_OPTIONS, TABLE_OPTIONS, FitOptions
 
 
-@click.command("measure")
+@click.command("measure", cls=SectionedCommand, first="--candidates --dm --out --plots")
 @raw_flags.observations_argument
 @click.option(
     "--candidates",

@@ -8,11 +8,17 @@ from lunfit_hpc.cli import common
 from lunfit_hpc.cli.options import only_flags
 from lunfit_hpc.cli.outputs import FILE, deliver, plots_flag, refuse_overwriting
 from lunfit_hpc.cli.raw_flags import nulling_flags, reading_flags
+from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.raw.options import NullingOptions, RawOptions
 from lunfit_hpc.workflow.options import ROW_OPTIONS, TABLE_OPTIONS, FitOptions
 
 
-@click.command("nulling", short_help="Nulling fraction from every rotation.")
+@click.command(
+    "nulling",
+    short_help="Nulling fraction from every rotation.",
+    cls=SectionedCommand,
+    first="--period --dm --out --plots",
+)
 @click.argument("files", nargs=-1, required=True, metavar="OBS... | STACK... | ONOFF...")
 @click.option(
     "--out",

@@ -7,12 +7,13 @@ import click
 from lunfit_hpc.cli import common, raw_flags, raw_output
 from lunfit_hpc.cli.options import fit_flags
 from lunfit_hpc.cli.outputs import FOLDER, deliver
+from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.raw.options import InjectionOptions, RawOptions
 from lunfit_hpc.raw.run_options import SETTLED_BY_THE_DATA, RunOptions
 from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
 
 
-@click.command("run")
+@click.command("run", cls=SectionedCommand, first="--dm --period --mask --out --workers")
 @raw_flags.observations_argument
 @click.option("--out", type=FOLDER, required=True, metavar="DIR", help="Folder for all output.")
 @raw_flags.search_flags

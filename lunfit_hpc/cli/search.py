@@ -4,11 +4,12 @@ import click
 
 from lunfit_hpc.cli import common, outputs, raw_flags, raw_output
 from lunfit_hpc.cli.options import only_flags
+from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.workflow.options import FitOptions
 
 
-@click.command("search")
+@click.command("search", cls=SectionedCommand, first="--dm --period --mask --out --plots")
 @raw_flags.observations_argument
 @raw_flags.table_and_figures
 @raw_flags.search_flags

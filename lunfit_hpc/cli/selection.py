@@ -9,13 +9,14 @@ import click
 from lunfit_hpc.cli.common import figure_format_flag, json_flag
 from lunfit_hpc.cli.options import only_flags
 from lunfit_hpc.cli.outputs import FILE, deliver, plots_flag, refuse_overwriting
+from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.core.errors import located
 from lunfit_hpc.workflow.options import ROW_OPTIONS, TABLE_OPTIONS, FitOptions
 
 _ESTIMATE_OPTIONS = ("method", "calibrate", "measured_column", "cut", "noise", "unit")
 
 
-@click.command("selection")
+@click.command("selection", cls=SectionedCommand, first="--cut --out --plots")
 @click.argument("injections", type=FILE)
 @only_flags([*_ESTIMATE_OPTIONS, *ROW_OPTIONS, *TABLE_OPTIONS])
 @click.option(

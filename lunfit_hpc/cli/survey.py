@@ -8,9 +8,15 @@ import click
 from lunfit_hpc.cli.batch import batch_flags, finish
 from lunfit_hpc.cli.common import print_warnings, seed_flag
 from lunfit_hpc.cli.options import fit_flags
+from lunfit_hpc.cli.sections import SectionedCommand
 
 
-@click.command("survey", short_help="Fit every source of a catalogue.")
+@click.command(
+    "survey",
+    short_help="Fit every source of a catalogue.",
+    cls=SectionedCommand,
+    first="--out --workers --periods",
+)
 @click.argument("catalogue", type=click.Path(path_type=Path))
 @batch_flags
 @click.option(
