@@ -24,7 +24,7 @@ from lunfit_hpc.core.errors import DISK_FAULTS, InputError, cannot_write
 
 COMMANDS = (
     "demo", "fit", "selection", "show", "report", "simulate", "sweep", "survey",
-    "run", "search", "measure", "inject", "match", "nulling",
+    "run", "search", "measure", "inject", "match", "nulling", "compile",
 )  # fmt: skip
 
 

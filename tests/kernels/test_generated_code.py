@@ -36,7 +36,8 @@ def run(**environment):
 
 
 def test_a_generic_processor_gives_the_same_numbers_from_vector_instructions(tmp_path):
-    generic = run(NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="", NUMBA_CACHE_DIR=str(tmp_path))
+    cold = dict.fromkeys(("NUMBA_CACHE_DIR", "XDG_CACHE_HOME", "TMPDIR"), str(tmp_path))
+    generic = run(NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="", **cold)
     assert generic["values"] == pytest.approx(run()["values"], rel=1e-10)
     packed = r"mulpd" if platform.machine() == "x86_64" else r"\.2d"
     sums, density = (len(re.findall(packed, code)) for code in generic["code"])

@@ -1,4 +1,4 @@
-"""What jit.py relies on, which Numba does not document. Check these before raising its bound."""
+"""What jit.py relies on, which Numba does not document. With test_cache.py, it guards the bound."""
 
 from pathlib import Path
 
@@ -7,20 +7,13 @@ import numpy as np
 import pytest
 
 import lunfit_kernels
-from lunfit_kernels import jit, lanes, special
+from lunfit_kernels import jit, lanes
 
 
 def test_a_lean_kernel_cannot_allocate():
     allocate = jit.inner_kernel(lambda size: np.empty(size).size)
     with pytest.raises(Exception, match="NRT"):
         numba.njit(lambda: allocate(3))()
-
-
-def test_our_cache_folder_is_used_and_numbas_setting_is_left_alone():
-    before = numba.config.CACHE_DIR
-    assert Path(special.log_normal_cdf.stats.cache_path).is_relative_to(jit.cache_root())
-    jit.kernel(special.log_choose.py_func)
-    assert before == numba.config.CACHE_DIR
 
 
 def test_generated_code_reaches_arrays_and_llvms_functions():
@@ -36,4 +29,5 @@ def test_generated_code_reaches_arrays_and_llvms_functions():
 def test_no_other_module_uses_them():
     details = ("make_array", "numba.core", "_nrt", "numba.config", "get_dummy_value")
     sources = Path(lunfit_kernels.__file__).parent.rglob("*.py")
-    assert [p.name for p in sources if any(word in p.read_text() for word in details)] == ["jit.py"]
+    users = {path.name for path in sources if any(word in path.read_text() for word in details)}
+    assert users == {"jit.py", "cache.py"}
