@@ -73,7 +73,7 @@ def sample(
     with np.errstate(all="ignore"), warnings.catch_warnings():
         # A flat likelihood ends the run properly, so the warning about it is of no use.
         warnings.filterwarnings("ignore", message=".*plateau")
-        x, log_likelihood, possible_share = prior_draws(target, live_points, rng)
+        x, log_likelihood, possible_share = prior_draws(runner.shared(target), live_points, rng)
         nested = dynesty.NestedSampler(
             lambda point: target.evaluate(point[None])[0][0],
             lambda levels: target.from_cube(levels[None])[0],
@@ -89,12 +89,17 @@ def sample(
         )
         nested.run_nested(dlogz=_REMAINING_LOG_EVIDENCE, print_progress=False, save_bounds=False)
     results, size = nested.results, _SAMPLES_PER_LIVE_POINT * max(live_points, 500)
-    x = results.samples[resample(results.logwt, size, rng)]
+    # Many samples are drawn more than once, and each is evaluated once.
+    drawn, repeats = np.unique(resample(results.logwt, size, rng), return_inverse=True)
+    shared = runner.shared(target)
+    log_likelihood, derived = shared.evaluate(results.samples[drawn])
+    x = results.samples[drawn[repeats]]
+    carry = carrier(shared, x, log_likelihood[repeats])
     return Solution(
         "dynesty",
         float(results.logz[-1]) + math.log(possible_share),
         math.sqrt(float(results.logzerr[-1]) ** 2 + (1 - possible_share) / live_points),
         x,
-        target.evaluate(x)[1],
-        carrier(target, x),
+        derived[repeats],
+        lambda similar, size, rng: carry(runner.shared(similar), size, rng),
     )

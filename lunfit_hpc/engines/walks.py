@@ -1,7 +1,6 @@
 """How dynesty's new live points are found: in batches, which may be shared out or replayed."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,14 +35,7 @@ class Walk:
         starts = self.live[rng.integers(len(self.live), size=self.walkers)]
         jumps, log_uniforms = _draw_moves(self.live, self.steps, self.walkers, rng)
         own = slice(self.walkers * part // parts, self.walkers * (part + 1) // parts)
-
-        def log_density(x: Floats) -> Floats:
-            return np.where(
-                target.evaluate(x)[0] > self.log_threshold, target.log_prior(x), -math.inf
-            )
-
-        x, accepted = _walk(starts[own], log_density, jumps[:, own], log_uniforms[:, own])
-        return NewPoints(x, target.evaluate(x)[0], accepted)
+        return _walk(target, self.log_threshold, starts[own], jumps[:, own], log_uniforms[:, own])
 
 
 class WalkRunner:
@@ -60,6 +52,10 @@ class WalkRunner:
     def advance(self, walk: Walk) -> NewPoints:
         """The outcome of `walk`."""
         return walk.run(self._target)
+
+    def shared(self, target: Target) -> Target:
+        """A target with the same values, for evaluating many points outside the walks."""
+        return target
 
 
 def _draw_moves(
@@ -79,16 +75,23 @@ def _draw_moves(
 
 
 def _walk(
-    x: Floats, log_density: Callable[[Floats], Floats], jumps: Floats, log_uniforms: Floats
-) -> tuple[Floats, int]:
-    """Metropolis steps from each row of x. Returns where they end, and the moves accepted."""
+    target: Target, log_threshold: float, x: Floats, jumps: Floats, log_uniforms: Floats
+) -> NewPoints:
+    """Metropolis steps from each row of x, under the prior and within L > threshold."""
     x, accepted = x.copy(), 0
     with np.errstate(all="ignore"):
-        current = log_density(x)
+        log_prior, log_likelihood = target.log_prior(x), np.full(len(x), math.nan)
         for jump, log_uniform in zip(jumps, log_uniforms, strict=True):
             proposal = x + jump
-            proposed = log_density(proposal)
-            moved = proposed > current + log_uniform
-            x[moved], current[moved] = proposal[moved], proposed[moved]
-            accepted += int(np.count_nonzero(moved))
-    return x, accepted
+            proposed = target.log_prior(proposal)
+            # The prior is cheap, so it is asked first, and the likelihood only where it agrees.
+            if not len(tried := np.flatnonzero(proposed > log_prior + log_uniform)):
+                continue
+            values = target.evaluate(proposal[tried])[0]
+            moved = tried[inside := values > log_threshold]
+            x[moved], log_prior[moved] = proposal[moved], proposed[moved]
+            log_likelihood[moved] = values[inside]
+            accepted += len(moved)
+        if (stayed := np.isnan(log_likelihood)).any():
+            log_likelihood[stayed] = target.evaluate(x[stayed])[0]
+    return NewPoints(x, log_likelihood, accepted)

@@ -117,5 +117,5 @@ def _run_engine(
     if not isinstance(explored, JointTarget):
         return Solved(target, solution)
     x = solution.x[:, :-1]
-    without_n = replace(solution, x=x, nearby=smc.carrier(target, x))
+    without_n = replace(solution, x=x, nearby=smc.carrier(runner.shared(target), x))
     return Solved(target, without_n, explored.n_total(solution.x))

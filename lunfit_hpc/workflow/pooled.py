@@ -1,14 +1,18 @@
 """dynesty over the farm's workers, with a checkpoint.
 
 A run is a function of its seed and of its batches of new live points. Each batch is split among
-the workers and joined again in order, so the result is that of one process. The checkpoint is a
-journal of the batches, which a second run replays.
+the workers and joined again in order, and so are the points that are evaluated before and after
+the run. The result is therefore that of one process. The checkpoint is a journal of the batches,
+which a second run replays.
 """
 
 import functools
+import math
+import operator
+import time
 from collections import Counter
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +20,7 @@ from typing import Any
 import numpy as np
 
 from lunfit_hpc.core.digests import digest, file_digest
+from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.engines.target import Target
 from lunfit_hpc.engines.walks import NewPoints, Walk, WalkRunner
 from lunfit_hpc.parallel import stopping
@@ -27,8 +32,10 @@ from lunfit_hpc.results.result import Result
 from lunfit_hpc.workflow.fingerprints import fingerprints
 from lunfit_hpc.workflow.fit import check_options, fit_file
 from lunfit_hpc.workflow.options import FitOptions
+from lunfit_kernels.arrays import Floats
+from lunfit_kernels.jit import start_compiler
 
-_WALKERS_PER_PART = 4  # fewer would cost more to send than to walk
+_SHORTEST_PART_SECONDS = 0.01  # less work than this costs more to send than to do
 
 
 def fit_pooled(
@@ -41,6 +48,10 @@ def fit_pooled(
     checkpoint: Path | None,
 ) -> Result:
     """`fit_file` on the MPI ranks or on `workers`. Under MPI only rank 0 returns."""
+    # All ranks load the models and the compiler now, or rank 0 would wait for them to do it later.
+    with suppress(InputError):  # which rank 0 alone reports, below
+        check_options(options)
+    start_compiler()
     with Farm(workers) as farm, ExitStack() as stack:
         journal, inputs = None, {}
         if checkpoint:
@@ -68,7 +79,7 @@ class _PooledRunner(WalkRunner):
 
     def start(self, target: Target) -> None:
         super().start(target)
-        self._function: SharedFunction | None = None
+        self._shared = _SharedTarget(target, self._farm)
         self._runs[target.name] += 1
 
     def advance(self, walk: Walk) -> NewPoints:
@@ -108,20 +119,71 @@ class _PooledRunner(WalkRunner):
         return None if changed else NewPoints(x, log_likelihood, record["value"]["accepted"])
 
     def _walk(self, walk: Walk) -> NewPoints:
-        parts = min(self._farm.pool.size, walk.walkers // _WALKERS_PER_PART)
-        if parts <= 1:
-            return super().advance(walk)
-        if self._function is None:
-            self._function = SharedFunction(functools.partial(_part, self._target))
-        batches = self._farm.map(self._function, [(walk, part, parts) for part in range(parts)])
+        batches = self._shared.in_parts(
+            lambda part, parts: functools.partial(_walk_part, walk, part, parts),
+            most_parts=walk.walkers,
+            n_points=walk.walkers * walk.steps,
+        )
         return NewPoints(
             np.concatenate([batch.x for batch in batches]),
             np.concatenate([batch.log_likelihood for batch in batches]),
             sum(batch.accepted for batch in batches),
         )
 
+    def shared(self, target: Target) -> Target:
+        if target is self._target:
+            return self._shared
+        return _SharedTarget(target, self._farm, self._shared.seconds_per_point)
 
-def _part(target: Target, share: tuple[Walk, int, int]) -> NewPoints:
-    walk, part, parts = share
+
+class _SharedTarget:
+    """A target whose points are divided among the workers, whenever that saves time.
+
+    A point's value does not depend on the others, so the clock may decide how they are divided.
+    """
+
+    def __init__(self, target: Target, farm: Farm, seconds_per_point: float = math.inf) -> None:
+        self._target, self._farm, self.seconds_per_point = target, farm, seconds_per_point
+        self.name, self.dimensions, self.log_prior = (
+            target.name,
+            target.dimensions,
+            target.log_prior,
+        )
+        self.from_cube, self.to_cube = target.from_cube, target.to_cube
+
+    @functools.cached_property
+    def _function(self) -> SharedFunction:
+        return SharedFunction(functools.partial(_timed, self._target))
+
+    def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
+        def some(part: int, parts: int) -> Callable[[Target], Any]:
+            return operator.methodcaller("evaluate", x[part::parts].copy())
+
+        values = np.empty((2, len(x)))
+        answers = self.in_parts(some, most_parts=len(x), n_points=len(x))
+        for part, answer in enumerate(answers):
+            values[:, part :: len(answers)] = answer
+        return values[0], values[1]
+
+    def in_parts(
+        self, work: Callable[[int, int], Callable[[Target], Any]], most_parts: int, n_points: int
+    ) -> list[Any]:
+        """`work(part, parts)(target)` for each part of a job that evaluates about `n_points`."""
+        worthwhile = n_points * self.seconds_per_point / _SHORTEST_PART_SECONDS
+        parts = int(min(self._farm.pool.size, most_parts, worthwhile))
+        if parts <= 1:
+            answers = [_timed(self._target, work(0, 1))]
+        else:
+            answers = self._farm.map(self._function, [work(part, parts) for part in range(parts)])
+        self.seconds_per_point = sum(seconds for _, seconds in answers) / max(n_points, 1)
+        return [answer for answer, _ in answers]
+
+
+def _walk_part(walk: Walk, part: int, parts: int, target: Target) -> NewPoints:
+    return walk.run(target, part, parts)
+
+
+def _timed(target: Target, work: Callable[[Target], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
     with np.errstate(all="ignore"):
-        return walk.run(target, part, parts)
+        return work(target), time.perf_counter() - start

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from lunfit_hpc.engines.walks import Walk
+from lunfit_hpc.workflow import pooled
 
 
 @pytest.fixture
@@ -26,14 +27,22 @@ def walks(monkeypatch):
     return seen
 
 
-def test_ranks_and_workers_give_the_serial_result(fit, lunfit, launch, tmp_path, own_model, walks):
+def test_ranks_give_the_serial_result(fit, lunfit, launch, tmp_path, own_model):
     command = *fit, "--model", tmp_path / own_model, "--no-checks"
     serial = lunfit(*command).stdout
     assert launch("-m", "lunfit_hpc", *command, ranks=3).finish().stdout == serial
-    serial = lunfit(*fit).stdout
+
+
+@pytest.mark.parametrize(("shortest", "shared"), [(1e-12, True), (1e3, False)])
+def test_work_is_shared_if_that_pays_and_the_result_is_the_same(
+    fit, lunfit, monkeypatch, walks, shortest, shared
+):
+    command = *fit, "--selection-error", 0.05
+    serial, batches = lunfit(*command).stdout, walks[:]
     walks.clear()
-    assert lunfit(*fit, "--workers", 2).stdout == serial
-    assert not walks
+    monkeypatch.setattr(pooled, "_SHORTEST_PART_SECONDS", shortest)
+    assert lunfit(*command, "--workers", 3).stdout == serial
+    assert walks == ([] if shared else batches)
 
 
 def test_a_killed_fit_resumes_on_other_workers(fit, lunfit, launch, tmp_path, walks):
