@@ -2,12 +2,16 @@
 
 import itertools
 
-from benchmarks import speed_batch, speed_fit, speed_nulling, speed_raw
+from benchmarks import speed_batch, speed_fit, speed_nulling, speed_raw, speed_tables
 from benchmarks.harness import print_table
 
 if __name__ == "__main__":
     print_table(
         itertools.chain(
-            speed_fit.rows(), speed_raw.rows(), speed_nulling.rows(), speed_batch.rows()
+            speed_fit.rows(),
+            speed_raw.rows(),
+            speed_nulling.rows(),
+            speed_batch.rows(),
+            speed_tables.rows(),
         )
     )

@@ -11,9 +11,9 @@ from pathlib import Path
 from lunfit_hpc.core.digests import digest
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.tables.columns import missing_column
-from lunfit_hpc.io.tables.files import Table, read_table
+from lunfit_hpc.io.tables.files import Table, TableSource, read_table
 from lunfit_hpc.io.tables.hints import NO_HINTS
-from lunfit_hpc.io.tables.option_cells import option_cells
+from lunfit_hpc.io.tables.option_cells import in_one_unit, option_cells
 from lunfit_hpc.survey.periods import PeriodTable
 from lunfit_hpc.workflow.fit import check_options
 from lunfit_hpc.workflow.options import OPTIONS, FitOptions
@@ -43,7 +43,7 @@ class CatalogueEntry:
 
 
 def read_catalogue(
-    path: Path, defaults: FitOptions, periods: Path | None = None
+    path: TableSource, defaults: FitOptions, periods: Path | None = None
 ) -> tuple[list[CatalogueEntry], list[Notice]]:
     """The catalogue's sources, and a warning if the table `periods` lacks some of them.
 
@@ -84,6 +84,7 @@ def _entries(
             except InputError as error:
                 unusable.append(f"{source} ({error})")
         try:
+            values = in_one_unit(values, option_columns, values.get("unit") or defaults.unit)
             options = defaults.updated(values, folder)
             _check(options)
         except InputError as error:

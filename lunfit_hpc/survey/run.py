@@ -12,6 +12,8 @@ from lunfit_hpc.core.digests import file_digest
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.atomic import require_writable
 from lunfit_hpc.io.stored.results import save_result
+from lunfit_hpc.io.tables.files import TableSource, read_table, write_csv
+from lunfit_hpc.io.tables.memory import is_table
 from lunfit_hpc.parallel.farm import Farm, Outcomes, Task
 from lunfit_hpc.report.summary_table import (
     BESIDE_ESTIMATE_COLUMNS,
@@ -25,7 +27,7 @@ from lunfit_hpc.survey.catalogue import CatalogueEntry, read_catalogue
 from lunfit_hpc.workflow.batch import BatchResult
 from lunfit_hpc.workflow.fingerprints import fingerprints
 from lunfit_hpc.workflow.fit import fit_file
-from lunfit_hpc.workflow.options import FitOptions
+from lunfit_hpc.workflow.options import SELECTION_SOURCES, FitOptions
 
 _FIRST_COLUMNS = (
     "source", "status", "error", "n_detected", "best_model", *ESTIMATE_COLUMNS,
@@ -64,11 +66,11 @@ class Survey(BatchResult):
 
 
 def run_survey(
-    catalogue: str | Path,
+    catalogue: TableSource,
     out: str | Path,
     options: FitOptions | Mapping[str, Any] | None = None,
     *,
-    periods: str | Path | None = None,
+    periods: TableSource | None = None,
     workers: int = 1,
     seed: int = SEED,
     source_plots: bool = False,
@@ -82,12 +84,14 @@ def run_survey(
     ----------
     catalogue
         A table with the columns `source` and `pulses`, and any options of `lunfit fit` as further
-        columns. Paths in it are relative to it.
+        columns. Paths in it are relative to it, or to the working folder if it is a DataFrame or
+        an astropy table.
     out
         The output folder. Sources that an earlier run finished there are not fitted again, unless
         their files or options have changed.
     options
-        Defaults for the rows, by the names of the options, such as `{"obs_time": "2h"}`.
+        Defaults for the rows, by the names of the options, such as `{"obs_time": "2h"}`. A table
+        in memory, here or as `periods`, is saved in `out`/inputs for the workers to read.
     periods
         A table of names and periods, for the rows that give no period.
     workers
@@ -115,14 +119,15 @@ def run_survey(
     folder = Path(out)
     with Farm(workers) as farm:
         if not isinstance(options, FitOptions):
-            options = FitOptions().updated(options or {})
+            given = {name: _as_file(v, name, folder) for name, v in (options or {}).items()}
+            options = FitOptions().updated(given)
+        periods = _as_file(periods, "periods", folder)
         for file in options.input_files():
             if not file.is_file():
                 raise InputError(f"{file}: no such file. Check the path.")
-        entries, notices = read_catalogue(
-            Path(catalogue), options, Path(periods) if periods else None
-        )
-        if (folder / "summary.csv").resolve() == Path(catalogue).resolve():
+        entries, notices = read_catalogue(catalogue, options, Path(periods) if periods else None)
+        summary = (folder / "summary.csv").resolve()
+        if not is_table(catalogue) and summary == Path(catalogue).resolve():
             raise InputError(f"{catalogue}: the summary would replace it. Choose another --out.")
         farm.hold(folder)
         require_writable(folders=[folder, folder / "results"])
@@ -146,6 +151,16 @@ def run_survey(
         )
         figures = _draw(folder, plot_format) if plot_format else []
     return Survey.of(outcomes, figures, warning_counts=dict(counts.most_common()), warnings=notices)
+
+
+def _as_file(value: Any, name: str, folder: Path) -> Any:
+    """A table in memory as a file, which has a fingerprint and which every worker can read."""
+    if name not in (*SELECTION_SOURCES, "periods") or not is_table(value):
+        return value
+    table, path = read_table(value), folder / "inputs" / f"{name}.csv"
+    require_writable(folders=[path.parent])
+    write_csv(path, {column: table.column(column) for column in table.names})
+    return path
 
 
 def fit_source(

@@ -14,7 +14,7 @@ from lunfit_hpc.core.records import Pulses
 from lunfit_hpc.io.tables.columns import missing_column
 from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.io.tables.logs import Schedule, read_named_schedule, read_schedule
-from lunfit_hpc.io.tables.option_cells import option_cells
+from lunfit_hpc.io.tables.option_cells import in_one_unit, option_cells
 from lunfit_hpc.likelihood.groups import DAY, Group, checked_groups
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.workflow.options import OPTIONS, FitOptions, SelectionOptions
@@ -115,10 +115,12 @@ class GroupTable:
         cells = dict(zip(self._found, self._cells[row], strict=True))
         scale = cells.pop("scale", None)
         with located(self._table.place(row)):
+            if scale in (None, 1):
+                cells = in_one_unit(cells, self._found, defaults.unit)
             return defaults.updated(cells, self._folder), 1.0 if scale is None else scale
 
     def _selection(self, row: int, unit: str | None) -> tuple[Selection, float]:
-        options, scale = self._options(row, self._defaults)
+        options, scale = self._options(row, replace(self._defaults, unit=unit))
         with located(self._table.place(row)):
             # A group with a scale of its own does not measure in the common unit.
             return selection_from(replace(options, unit=unit if scale == 1 else None)), scale

@@ -60,6 +60,7 @@ class Table:
         self.names = list(self._columns)
         self._rows: Integers | None = None  # of a subset: their positions in `_columns`
         self._subsets: dict[str, Column] = {}
+        self._parsed: dict[str, Floats] = {}  # columns of plain numbers that have been converted
 
     def __len__(self) -> int:
         return len(self._columns[self.names[0]] if self._rows is None else self._rows)
@@ -68,6 +69,7 @@ class Table:
         """Some of the rows, which keep their places in the file."""
         part = copy.copy(self)
         part._rows, part._subsets = rows if self._rows is None else self._rows[rows], {}
+        part._parsed = {name: values[rows] for name, values in self._parsed.items()}
         return part
 
     def column(self, name: str) -> Column:
@@ -140,11 +142,14 @@ class Table:
 
     def values(self, name: str, allow_limits: bool = False) -> Floats:
         """A column as numbers, NaN where missing. With `allow_limits`, so is a cell such as >4."""
-        column = self.column(name)
-        if not isinstance(column, list):
-            return column.astype(float)
-        values = self._plain_numbers(column)
-        return self._written_numbers(name, column, allow_limits) if values is None else values
+        if name not in self._parsed:
+            column = self.column(name)
+            if not isinstance(column, list):
+                return column.astype(float)
+            if (values := self._plain_numbers(column)) is None:
+                return self._written_numbers(name, column, allow_limits)
+            self._parsed[name] = values
+        return self._parsed[name].copy()
 
     def numbers(self, name: str, allow_blank: bool = False) -> Floats:
         """A column as finite numbers. With `allow_blank`, a missing one is NaN."""

@@ -1,22 +1,27 @@
 """A table's column as values for an option, such as `obs_time (h)` in a catalogue."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
-from lunfit_hpc.core import parsing
+from lunfit_hpc.core import parsing, units
 from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.io.tables.brightness import stated_unit
 from lunfit_hpc.io.tables.cells import MISSING, looks_numeric
 from lunfit_hpc.io.tables.columns import Table
 
 _NUMERIC = (parsing.number, parsing.not_negative, parsing.positive, parsing.count)
+_BRIGHTNESS_OPTIONS = ("threshold", "noise", "cut", "above", "prior_scale")
 
 
 def option_cells(table: Table, column: str, parse: Callable[[Any], Any]) -> list[Any]:
     """Cells that `parse` can take, with None for blanks. A duration gains its column's unit."""
     if parse in _NUMERIC:
         return _numbers(table, column)
-    cells = [None if text.lower() in MISSING else text for text in table.text(column)]
+    texts = table.text(column)
+    if not isinstance(table.column(column), list):  # whole numbers become floats beside a blank
+        texts = [text.removesuffix(".0") for text in texts]
+    cells = [None if text.lower() in MISSING else text for text in texts]
     if parse is not parsing.duration:
         return cells
     try:
@@ -26,6 +31,26 @@ def option_cells(table: Table, column: str, parse: Callable[[Any], Any]) -> list
             raise
     unit = table.unit(column) or ""
     return [cell + unit if cell and looks_numeric(cell) else cell for cell in cells]
+
+
+def in_one_unit(
+    cells: Mapping[str, Any], columns: Mapping[str, str], unit: str | None
+) -> dict[str, Any]:
+    """A row's options, with those that are a brightness converted to `unit` from their columns'.
+
+    Without a unit, that of a column such as `threshold (Jy ms)` becomes the option `unit`.
+    """
+    converted = dict(cells)
+    for name in _BRIGHTNESS_OPTIONS:
+        stated = stated_unit(columns.get(name, ""))
+        if cells.get(name) is None or stated is None or not units.is_physical(stated):
+            continue
+        if not units.is_physical(unit) and unit != units.SNR:
+            converted["unit"] = unit = stated
+        if (factor := units.conversion(stated, unit or stated)) is None:
+            raise InputError(f"column {columns[name]!r} cannot be converted to {unit}. Correct it.")
+        converted[name] = units.rescaled(cells[name], factor)
+    return converted
 
 
 def _numbers(table: Table, column: str) -> list[Any]:

@@ -4,7 +4,6 @@ import operator
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import RowCounts, RowStep
 from lunfit_hpc.io.tables import cells
 from lunfit_hpc.io.tables.columns import Table, choose_column, flag_value
+from lunfit_hpc.io.tables.keys import distinct_if_few, first_alike, first_equal, numbered
 from lunfit_kernels.arrays import Flags, Floats, Integers
 
 Texts = str | Sequence[str] | None
@@ -118,11 +118,14 @@ def _passing(
     table: Table, name: str, condition: Condition, text: str
 ) -> tuple[Flags, list[Notice]]:
     """Which rows pass, and warnings of those that failed only for want of a value."""
+    distinct, index = distinct_if_few(table, name)
     if not condition.value:
-        return table.blanks(name) == (condition.operator == "=") | condition.or_blank, []
-    passed, blank = _compare(table, name, condition, text)
-    notices = []
-    if is_limit := _limits(table, name, blank):
+        blank = distinct.blanks(name)[index]
+        return (blank if condition.operator == "=" else ~blank | condition.or_blank), []
+    passed, blank = _compare(distinct, name, condition, text)
+    is_limit = np.flatnonzero(_limits(distinct, name, blank)[index])
+    passed, blank, notices = passed[index], blank[index], []
+    if is_limit.size:
         blank[is_limit] = False
         message = (
             f"--where {text!r} left out {len(is_limit):,} row(s) whose {name} is only a limit, "
@@ -185,14 +188,13 @@ def _compare(table: Table, name: str, condition: Condition, text: str) -> tuple[
     return (equal if condition.operator == "=" else ~equal & ~blank), blank
 
 
-def _limits(table: Table, name: str, without_value: Flags) -> list[int]:
-    column = table.column(name)
-    if not isinstance(column, list):
-        return []
-    rows = np.flatnonzero(without_value).tolist()
-    signed = {cell for cell in map(column.__getitem__, rows) if cell}
-    signed = {cell for cell in signed if cells.is_limit(cells.tidy(cell))}
-    return [row for row in rows if column[row] in signed] if signed else []
+def _limits(table: Table, name: str, without_value: Flags) -> Flags:
+    column, is_limit = table.column(name), np.zeros_like(without_value)
+    if isinstance(column, list):
+        held = [column[row] for row in np.flatnonzero(without_value).tolist()]
+        limits = {cell for cell in set(held) if cells.is_limit(cells.tidy(cell))}
+        is_limit[without_value] = [cell in limits for cell in held]
+    return is_limit
 
 
 def _keeps_no_row(table: Table, name: str, text: str, after_others: bool) -> InputError:
@@ -224,13 +226,13 @@ def _key_columns(table: Table, keys: Sequence[str]) -> list[str]:
 
 def _merged(chosen: ChosenRows, names: list[str]) -> ChosenRows:
     table, rows = chosen.table, np.arange(len(chosen.table))
-    first, blank = _first_alike(table, names[0])
+    first, blank = first_alike(table, names[0])
     for name in names[1:]:
-        other, also_blank = _first_alike(table, name)
-        first, blank = _first_equal(first * len(rows) + other), blank | also_blank
+        other, also_blank = first_alike(table, name)
+        first, blank = first_equal(first * len(rows) + other), blank | also_blank
     first[blank] = rows[blank]
-    leads = first == rows
-    step = RowStep("merge_by", ", ".join(names), len(rows) - int(leads.sum()))
+    leads, pulse = numbered(first)
+    step = RowStep("merge_by", ", ".join(names), len(rows) - len(leads))
     warnings = chosen.warnings
     if blank.any():
         message = (
@@ -239,24 +241,5 @@ def _merged(chosen: ChosenRows, names: list[str]) -> ChosenRows:
             "above, fill in its value."
         )
         warnings += (Notice("rows_without_value", message),)
-    counts = RowCounts(chosen.counts.read, [*chosen.counts.steps, step], int(leads.sum()))
-    return replace(chosen, counts=counts, warnings=warnings, pulse=(np.cumsum(leads) - 1)[first])
-
-
-def _first_alike(table: Table, name: str) -> tuple[Integers, Flags]:
-    """For each row, the first that has the same value; and which rows have none."""
-    column = table.column(name)
-    if not isinstance(column, list):
-        return _first_equal(column), table.blanks(name)
-    # Keys are compared as text, since burst 1.10 is not burst 1.1. But 7.0 is 7.
-    labels = table.labels(name)
-    if ".0" in (joined := "\r".join(labels)):
-        labels = re.sub(r"\.0+(e0)?(?=\r|\Z)", "", joined).split("\r")[: len(labels)]
-    seen: dict[str, int] = {}
-    first = np.fromiter(map(seen.setdefault, labels, count()), np.int64, len(labels))
-    return first, np.isin(first, [seen[mark] for mark in cells.BLANKS if mark in seen])
-
-
-def _first_equal(values: np.ndarray) -> Integers:
-    _, first, index = np.unique(values, return_index=True, return_inverse=True)
-    return first[index]
+    counts = RowCounts(chosen.counts.read, [*chosen.counts.steps, step], len(leads))
+    return replace(chosen, counts=counts, warnings=warnings, pulse=pulse)

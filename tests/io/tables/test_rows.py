@@ -9,10 +9,12 @@ from hypothesis import strategies as st
 
 from lunfit_hpc.core.conditions import Condition, conditions, parse_condition
 from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.io.tables.hints import NO_HINTS
 from lunfit_hpc.io.tables.inputs import read_injections
 from lunfit_hpc.io.tables.pulses import read_pulses
 from lunfit_hpc.io.tables.rotations import read_rotations
+from lunfit_hpc.io.tables.rows import choose_rows
 from lunfit_hpc.io.telescope.candidate_rows import read_chosen_candidates
 
 OPERATORS = {
@@ -202,7 +204,8 @@ def test_fluences_are_summed_and_of_fluxes_the_largest_is_kept(name, unit, combi
 def test_a_merged_pulse_has_its_earliest_time_and_its_brightest_width(saved):
     path = saved(
         "id,fluence,width_ms,toa_mjd,group\n"
-        "7,1,2,59000.5000002,a\n7.0,5,3,,a\n 7,2,4,59000.5000001,a\n1.1,4,5,59001.5,b\n1.10,6,6,59002,b"
+        "7,1,2,59000.5000002,a\n7.0,5,3,,a\n 7,2,4,59000.5000001,a\n"
+        "1.1,4,5,59001.5,b\n1.10,6,6,59002,b"
     )
     pulses = read_pulses(path, merge_by="id", with_width=True, with_groups=True, with_mjd=True)
     assert (pulses.brightness.tolist(), pulses.width_ms.tolist()) == ([8, 4, 6], [3, 5, 6])
@@ -262,3 +265,10 @@ def test_candidates_are_chosen_over_all_their_files(tmp_path):
     assert (chosen.rows.read, [step.removed for step in chosen.rows.steps]) == (5, [2, 1])
     with pytest.raises(InputError, match="keeps no row"):
         read_chosen_candidates(paths, NO_HINTS, "snr > 50", None)
+
+
+@given(st.lists(st.sampled_from(["", "--", "nan"]) | st.text("ab1", max_size=10), min_size=1))
+def test_keys_of_any_length_are_told_apart(keys):
+    rows = choose_rows(read_table({"id": keys}), merge_by="id")
+    own = [row if key in ("", "--", "nan") else key for row, key in enumerate(keys)]
+    assert rows.pulse.tolist() == [list(dict.fromkeys(own)).index(key) for key in own]
