@@ -1,6 +1,6 @@
 #!/bin/bash
 # A lunfit job for PBS Professional that resumes when it is rerun, and submits itself again if it
-# runs out of time. Edit the lines below, then:
+# runs out of time or a rank dies. Edit the lines below, then:
 #
 #   qsub jobs/pbs.sh
 #
@@ -18,22 +18,78 @@ cd "$PBS_O_WORKDIR"
 # source "$HOME/lunfit-env/bin/activate"
 arguments=(sweep jobs/paper_sweep.toml --out paper)
 this_script=jobs/pbs.sh
-work_seconds=3300  # a few minutes short of the walltime
+work_seconds=3300  # a few minutes short of the walltime; used if qstat does not give that
 most_restarts=20
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1
 
-# One process fills the cache of compiled kernels, so that the ranks need not all compile.
-scratch=$(mktemp -d)
-lunfit demo --out "$scratch" > /dev/null 2>&1
-rm -r "$scratch"
+# Rank 0 writes here "running", and then its exit status. A launcher's own status cannot always tell
+# a failed source from a dead rank.
+LUNFIT_STATUS_FILE=$(mktemp)
+export LUNFIT_STATUS_FILE
+trap 'rm -f "$LUNFIT_STATUS_FILE"' EXIT
+
+# An attribute of this job. qstat folds long lines, and starts each further part with a tab.
+attribute() {
+    qstat -f "$PBS_JOBID" | tr '\n\t' '\1\2' | sed 's/\x01\x02//g' | tr '\1' '\n' |
+        sed -n "s/^ *$1 = //p"
+}
+
+# Submit this job again, with the options that it was given. PBS does not keep their quotes, so a
+# value with a space in it belongs in a #PBS line.
+resubmit() {
+    local given options=() variables="LUNFIT_RESTARTS=$1"
+    read -r -a given <<< "$(attribute Submit_arguments)"
+    if [ ${#given[@]} -eq 0 ]; then
+        echo "qstat does not give the first options, so only the #PBS lines will apply." >&2
+    elif [ -f "${given[-1]}" ]; then
+        this_script=${given[-1]}
+        unset 'given[-1]'
+    fi
+    set -- ${given[@]+"${given[@]}"}
+    while [ $# -gt 0 ]; do
+        case "$1 ${2:-}" in
+            "-W depend="* | "-a "*) shift ;;
+            "-h "*) ;;
+            "-v "*) variables+=$(sed 's/,LUNFIT_RESTARTS=[0-9]*//' <<< ",$2"); shift ;;
+            *) options+=("$1") ;;
+        esac
+        shift
+    done
+    qsub -v "$variables" -W "depend=afterany:$PBS_JOBID" \
+        ${options[@]+"${options[@]}"} "$this_script"
+}
+
+if [[ $(attribute Resource_List.walltime) =~ ^([0-9]+):([0-9]+):([0-9]+)$ ]]; then
+    walltime=$((10#${BASH_REMATCH[1]} * 3600 + 10#${BASH_REMATCH[2]} * 60 + 10#${BASH_REMATCH[3]}))
+    work_seconds=$((walltime > 3000 ? walltime - 300 : walltime * 9 / 10))
+fi
 
 # PBS gives no warning of the walltime. `timeout` sends SIGTERM, and then exits with 124.
-status=0
-timeout --foreground "$work_seconds" \
-    mpiexec -n "$(wc -l < "$PBS_NODEFILE")" lunfit "${arguments[@]}" || status=$?
+run() {
+    status=0
+    timeout --foreground $((work_seconds > SECONDS ? work_seconds - SECONDS : 1)) "$@" || status=$?
+}
+
+# One process compiles the kernels, so that the ranks need not all do it.
+run lunfit compile >&2
+if [ "$status" -ne 0 ] && [ "$status" -ne 124 ]; then exit "$status"; fi
+
+: > "$LUNFIT_STATUS_FILE"
+if [ "$status" -eq 0 ]; then
+    ranks=$(wc -l < "$PBS_NODEFILE")
+    if [ "$ranks" -gt 1 ]; then export LUNFIT_MPI=1; fi
+    run mpiexec -n "$ranks" lunfit "${arguments[@]}"
+fi
+ending=$(cat "$LUNFIT_STATUS_FILE")
+
+# 0, 1 and 2 are lunfit's own endings, and 126 and 127 mean that it is not installed. Anything else
+# means that it was stopped or that a rank died, and the next start goes on from there.
+case ${ending:-$status} in
+    0 | 1 | 2 | 126 | 127) exit "${ending:-$status}" ;;
+esac
 restarts=${LUNFIT_RESTARTS:-0}
-if [ "$status" -eq 124 ] && [ "$restarts" -lt "$most_restarts" ]; then
-    qsub -v LUNFIT_RESTARTS=$((restarts + 1)) -W "depend=afterany:$PBS_JOBID" "$this_script"
+if [ "$restarts" -lt "$most_restarts" ]; then
+    resubmit $((restarts + 1))
 fi
 exit "$status"

@@ -1,5 +1,6 @@
 #!/bin/bash
-# A lunfit job for Slurm that resumes when it is requeued. Its arguments are lunfit's:
+# A lunfit job for Slurm that requeues itself, and resumes, when it runs out of time or a rank dies.
+# Its arguments are lunfit's:
 #
 #   sbatch jobs/slurm.sh survey catalogue.csv --out results
 #   sbatch --ntasks=256 jobs/slurm.sh sweep jobs/paper_sweep.toml --repeats 1000 --out paper
@@ -25,33 +26,57 @@ most_restarts=20
 
 export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1
 
-# One process fills the cache of compiled kernels, so that the ranks need not all compile.
-scratch=$(mktemp -d)
-lunfit demo --out "$scratch" > /dev/null 2>&1
-rm -r "$scratch"
+# Rank 0 writes here "running", and then its exit status. A launcher's own status cannot always tell
+# a failed source from a dead rank.
+LUNFIT_STATUS_FILE=$(mktemp)
+export LUNFIT_STATUS_FILE
+trap 'rm -f "$LUNFIT_STATUS_FILE"' EXIT
 
 out_of_time=false
-# srun answers its own SIGTERM by killing the ranks outright, so the step is signalled first.
+program= running=
 stop() {
     out_of_time=true
-    if [ "${launcher[0]}" = srun ]; then
+    # srun answers its own SIGTERM by killing the ranks outright, so the step is signalled instead.
+    if [ "$program" = srun ]; then
         scancel --signal=TERM "$SLURM_JOB_ID"
-    else
+    elif [ -n "$running" ]; then
         kill -TERM "$running"
-    fi
+    fi || true
 }
-"${launcher[@]}" lunfit "$@" &
-running=$!
 trap stop USR1
 
-status=0
-wait "$running" || status=$?
-if $out_of_time; then
-    # The signal ended the first wait; lunfit is still saving.
+# Run a command in the background, where the shell can answer USR1, and set `status`.
+run() {
+    status=143
+    if $out_of_time; then return; fi
+    program=$1
+    "$@" &
+    running=$!
     status=0
     wait "$running" || status=$?
-    if [ "$status" -ne 0 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt "$most_restarts" ]; then
-        scontrol requeue "$SLURM_JOB_ID"
+    if $out_of_time; then
+        # The signal ended the first wait; lunfit is still saving.
+        status=0
+        wait "$running" || status=$?
     fi
+    program= running=
+}
+
+# One process compiles the kernels, so that the ranks need not all do it.
+run lunfit compile >&2
+if [ "$status" -ne 0 ] && ! $out_of_time; then exit "$status"; fi
+
+: > "$LUNFIT_STATUS_FILE"
+if [ "${SLURM_NTASKS:-1}" -gt 1 ]; then export LUNFIT_MPI=1; fi
+run "${launcher[@]}" lunfit "$@"
+ending=$(cat "$LUNFIT_STATUS_FILE")
+
+# 0, 1 and 2 are lunfit's own endings, and 126 and 127 mean that it is not installed. Anything else
+# means that it was stopped or that a rank died, and the next start goes on from there.
+case ${ending:-$status} in
+    0 | 1 | 2 | 126 | 127) exit "${ending:-$status}" ;;
+esac
+if [ "${SLURM_RESTART_COUNT:-0}" -lt "$most_restarts" ]; then
+    scontrol requeue "$SLURM_JOB_ID"
 fi
 exit "$status"

@@ -90,8 +90,12 @@ def main() -> None:
     _note_status("running")
     try:
         lunfit(prog_name="lunfit")
-    except BaseException as ending:
-        _note_status(str(ending.code or 0) if isinstance(ending, SystemExit) else "1")
+    except SystemExit as ending:
+        _note_status(str(ending.code or 0))
+        raise
+    except Exception as error:
+        if not type(error).__module__.startswith("mpi4py"):  # as when another rank has died
+            _note_status("1")
         raise
     finally:
         _drop_unwritable_output()

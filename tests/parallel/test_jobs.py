@@ -17,11 +17,19 @@ n_detected = 50
 repeats = 20_000
 fit = { model = "exponential" }
 """
+# As `qstat -f` prints the second job of a chain.
+QSTAT = """\
+Job Id: 7
+    Resource_List.walltime = 02:00:00
+    Submit_arguments = -v LUNFIT_RESTARTS=1,SITE=a -W depend=afterany:6 -q long -A pul
+\tsars -l select=4:ncpus=8 pbs.sh
+    project = _pbs_project_default
+"""
 
 
 @pytest.fixture
 def site(tmp_path):
-    """The environment of a job. `lunfit` skips the demo, which only fills the cache."""
+    """The environment of a job. `lunfit` skips `compile`, or does as $COMPILE says."""
     programs = Path(sys.executable).parent
     if not (programs / "mpiexec").exists():
         pytest.skip("the mpich wheel is not installed")
@@ -30,18 +38,23 @@ def site(tmp_path):
         "scancel": f"kill -TERM $(cat {tmp_path}/step)",
         "scontrol": f'echo "$@" > {tmp_path}/queued',
         "qsub": f'echo "$@" > {tmp_path}/queued',
-        "lunfit": f'[ "$1" = demo ] || exec {sys.executable} -m lunfit_hpc "$@"',
+        "lunfit": '[ "$1" = compile ] && exec sh -c "$COMPILE"\n'
+        f'exec {sys.executable} -m lunfit_hpc "$@"',
+        "qstat": f"cat {tmp_path}/attributes",
     }
     (tmp_path / "bin").mkdir()
     for name, body in commands.items():
         (tmp_path / "bin" / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / "bin" / name).chmod(0o755)
     (tmp_path / "nodes").write_text("localhost\nlocalhost\n")
+    (tmp_path / "attributes").write_text(QSTAT)
     (tmp_path / "job.toml").write_text(SWEEP)
     return {
         "PATH": f"{tmp_path / 'bin'}:{programs}:{os.environ['PATH']}",
         "SLURM_JOB_ID": "7",
+        "SLURM_NTASKS": "2",
         "PBS_JOBID": "7",
+        "LUNFIT_RESTARTS": "1",
         "PBS_O_WORKDIR": str(tmp_path),
         "PBS_NODEFILE": str(tmp_path / "nodes"),
     }
@@ -60,15 +73,65 @@ def test_slurm_requeues_when_out_of_time_and_then_resumes(site, launch, tmp_path
     assert not (tmp_path / "queued").exists()
 
 
-def test_pbs_submits_itself_again_when_out_of_time(site, launch, tmp_path):
+def script_for(scheduler, folder):
+    """The command that runs the sweep of job.toml as a job."""
+    if scheduler == "slurm":
+        return JOBS / "slurm.sh", "sweep", folder / "job.toml", "--out", folder / "paper"
     script = (JOBS / "pbs.sh").read_text().replace("jobs/paper_sweep.toml", "job.toml")
     # SIGALRM is how `timeout` learns that its time is up.
     script = script.replace(
         "timeout --foreground", "sh -c 'echo $$ > timer; exec \"$@\"' - timeout --foreground"
     )
-    (tmp_path / "pbs.sh").write_text(script)
-    job = launch(tmp_path / "pbs.sh", program="bash", **site)
+    (folder / "pbs.sh").write_text(script)
+    return (folder / "pbs.sh",)
+
+
+def test_pbs_submits_itself_again_with_its_options_when_out_of_time(site, launch, tmp_path):
+    job = launch(*script_for("pbs", tmp_path), program="bash", **site)
     job.wait_for_lines(tmp_path / "paper/journal.jsonl", 5)
     os.kill(int((tmp_path / "timer").read_text()), signal.SIGALRM)
     assert "stopped with" in job.finish(status=124).stderr
-    assert (tmp_path / "queued").read_text().startswith("-v LUNFIT_RESTARTS=1 -W depend=afterany:7")
+    assert (tmp_path / "queued").read_text() == (
+        "-v LUNFIT_RESTARTS=2,SITE=a -W depend=afterany:7 -q long -A pulsars -l select=4:ncpus=8 "
+        "pbs.sh\n"
+    )
+
+
+@pytest.mark.parametrize("scheduler", ["slurm", "pbs"])
+@pytest.mark.parametrize(
+    ("ending", "launchers_status", "status", "requeued"),
+    [
+        ("", 137, 137, True),
+        ("running", 1, 1, True),  # a rank called exit(1)
+        ("143", 137, 137, True),  # the launcher stopped rank 0 when another died
+        ("1", 137, 1, False),  # a source failed, and the launcher killed the ranks that were left
+        ("", 1, 1, False),
+        ("2", 2, 2, False),
+    ],
+)
+def test_a_dead_rank_requeues_and_a_failed_source_does_not(
+    site, launch, tmp_path, scheduler, ending, launchers_status, status, requeued
+):
+    (mpiexec := tmp_path / "bin/mpiexec").write_text(
+        f"#!/bin/sh\necho {ending} > $LUNFIT_STATUS_FILE; exit {launchers_status}\n"
+    )
+    mpiexec.chmod(0o755)
+    launch(*script_for(scheduler, tmp_path), program="bash", **site).finish(status)
+    assert (tmp_path / "queued").exists() == requeued
+
+
+@pytest.mark.parametrize("scheduler", ["slurm", "pbs"])
+def test_an_error_in_compiling_is_shown_and_ends_the_job(site, launch, tmp_path, scheduler):
+    command = script_for(scheduler, tmp_path)
+    job = launch(*command, program="bash", COMPILE="echo no room >&2; exit 2", **site).finish(2)
+    assert job.stderr == "no room\n"
+    assert not (tmp_path / "queued").exists()
+
+
+def test_slurm_requeues_when_time_runs_out_while_compiling(site, launch, tmp_path):
+    compiling = f"touch {tmp_path}/compiling; exec sleep 3600"
+    job = launch(*script_for("slurm", tmp_path), program="bash", COMPILE=compiling, **site)
+    job.wait_for((tmp_path / "compiling").exists).process.send_signal(signal.SIGUSR1)
+    job.finish(status=143)
+    assert (tmp_path / "queued").read_text() == "requeue 7\n"
+    assert not (tmp_path / "paper").exists()
