@@ -2,7 +2,7 @@
 
 import itertools
 
-from benchmarks import speed_batch, speed_fit, speed_nulling, speed_raw, speed_tables
+from benchmarks import speed_batch, speed_fit, speed_nulling, speed_psrfits, speed_raw, speed_tables
 from benchmarks.harness import print_table
 
 if __name__ == "__main__":
@@ -10,6 +10,7 @@ if __name__ == "__main__":
         itertools.chain(
             speed_fit.rows(),
             speed_raw.rows(),
+            speed_psrfits.rows(),
             speed_nulling.rows(),
             speed_batch.rows(),
             speed_tables.rows(),

@@ -14,7 +14,9 @@ class BlockReader:
     def __init__(self, observation: Observation) -> None:
         self._observation = observation
         self._columns = -(-observation.spectrum_bytes // 4)
-        self.size = max(_BLOCK_BYTES // (4 * self._columns) // 512, 2) * 512
+        # Short rows slow the kernels, but wide spectra of floats would outgrow even the last cache.
+        fewest = 512 if observation.nbits == 32 else 1024
+        self.size = max(_BLOCK_BYTES // (4 * self._columns) // 512 * 512, fewest)
         self._spectra = aligned_words(self.size, self._columns)
         self.words = aligned_words(self._columns, self.size, padded=True)
 

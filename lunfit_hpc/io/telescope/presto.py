@@ -24,6 +24,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?", re.ASCII)
 _PAIR = re.compile(r"(\d{1,15})\s*,\s*(\d{1,15})", re.ASCII)
 # Older labels hold signs of their own, as in "Barycentered? (1=yes, 0=no)  =  1".
 _LINE = re.compile(r"((?:[^=(]|\([^()]*\))*)=(.*)")
+_CLOSING_LINES = ("data analyzed by", "any additional notes")  # only free text follows
 _NO_TELESCOPE = ("none", "unknown", "unset", "fake")
 
 
@@ -50,7 +51,9 @@ def open_presto(name: str) -> Observation:
     sample_time = float(lines.required("Width of each time series bin"))
     if promised <= 0:
         raise InputError(f"{description}: the number of bins is {promised}. Correct it.")
-    cause = f"The .inf promises {promised} samples, and the .dat holds {on_disk}."
+    causes = [] if lines.is_whole else ["The .inf lacks its last lines."]
+    if on_disk != promised:
+        causes.append(f"The .inf promises {promised} samples, and the .dat holds {on_disk}.")
     epoch, dm = lines.number("Epoch of observation") or Decimal(0), lines.number("Dispersion meas")
     telescope = lines.text("Telescope used")
     return PrestoSeries(
@@ -66,7 +69,7 @@ def open_presto(name: str) -> Observation:
         position=position_from_text(lines.text("J2000 Right Asc"), lines.text("J2000 Decl")),
         telescope="" if telescope.lower().startswith(_NO_TELESCOPE) else telescope,
         dm=None if dm is None else float(dm),
-        warnings=(size_warning(name, cause),) if on_disk != promised else (),
+        warnings=(size_warning(name, " ".join(causes)),) if causes else (),
         offset=0,
         recorded=lines.recorded() or ((0, promised),),
     )
@@ -87,10 +90,14 @@ class _Description:
         self._path = path
         self._lines: list[tuple[int, str, str]] = []
         text, _ = decode(read_bytes(path), path)
-        for number, line in enumerate(text.split("\n"), 1):
+        lines, self.is_whole = text.split("\n"), False
+        for number, line in enumerate(lines, 1):
             words = " ".join(line.split())
-            if words.lower().startswith("any additional notes"):
+            if words.lower().startswith(_CLOSING_LINES):
+                self.is_whole = True
                 break
+            if words and number == len(lines):
+                raise InputError(f"{path}: is truncated within line {number}. Copy it again.")
             if parts := _LINE.fullmatch(words):
                 self._lines.append((number, parts[1].lower(), parts[2].strip()))
 

@@ -23,7 +23,7 @@ from lunfit_hpc.io.telescope.subint import SubintTable, number_in, open_subint, 
 from lunfit_kernels.arrays import Flags, Floats, Integers
 from lunfit_kernels.raw.words import Singles
 
-_GROUP_BYTES = 1 << 23  # the scales of the rows in this much of the file are read together
+_GROUP_SCALES, _KEPT_GROUPS = 1 << 15, 256  # scales read at once; this keeps up to 75 MB of them
 _SAMPLED = 1 << 16  # samples from which the sign is judged
 
 
@@ -40,16 +40,18 @@ class _RowScales:
 
     def __init__(self, table: SubintTable, stored_as: SampleFormat) -> None:
         self._table, data = table, table.column("DATA")
-        self.rows_per_group = max(_GROUP_BYTES // table.row_bytes, 1)
+        self.rows_per_group = max(_GROUP_SCALES // (table.n_polarisations * table.n_channels), 1)
         # The number in DATA is `gain` × level + `lowest`. FITS may scale a column, too.
         self._gain, self._lowest = data.scale, data.zero - data.scale * stored_as.zero_level
         self._lowest -= abs(number_in(table.header, "ZERO_OFF") or 0)
-        self._last: tuple[int, _Scales] | None = None
+        self._groups: dict[int, _Scales] = {}
 
     def group(self, index: int) -> _Scales:
-        if self._last is None or self._last[0] != index:
-            self._last = index, self._read(index)
-        return self._last[1]
+        if index not in self._groups:
+            if len(self._groups) == _KEPT_GROUPS:
+                del self._groups[next(iter(self._groups))]
+            self._groups[index] = self._read(index)
+        return self._groups[index]
 
     def _read(self, index: int) -> _Scales:
         table, size = self._table, self.rows_per_group

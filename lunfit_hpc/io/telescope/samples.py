@@ -6,7 +6,6 @@ import numpy as np
 
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.io.telescope.binary import BinaryFile
-from lunfit_kernels.arrays import Flags
 
 _PLACES = 16  # over the file, from which spectra are taken to judge the samples
 
@@ -75,11 +74,13 @@ def settle_sign(
 
     # The levels at the two boundaries are left out, because saturated samples pile up there.
     wrapping, crossing = astride(top, 0), astride(middle - 1, middle)
-    against: Flags = wrapping > 2 * crossing
-    needed = np.count_nonzero(crossing > 2 * wrapping)
+    against = (wrapping > 2 * crossing) & (wrapping > len(levels) / 100)
     if certain:
-        against &= wrapping > len(levels) / 100
         needed = np.count_nonzero(np.ptp(levels, axis=0)) // 2
+    else:
+        # A few samples count too, unless a bright pulse may have crossed the middle to get there.
+        against |= wrapping > 20 * crossing + 2
+        needed = np.count_nonzero(crossing > 2 * wrapping)
     if np.count_nonzero(against) <= needed:
         return presumed, []
     stated, found = ("signed", "unsigned") if presumed.signed else ("unsigned", "signed")

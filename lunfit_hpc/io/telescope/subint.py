@@ -28,6 +28,9 @@ _FOLD_MODES = "PSR|CAL|FOLD|FO[NF]|PCM|LEV"
 FOLD_MODE = re.compile(f"OBS_MODE= *'({_FOLD_MODES})".encode())
 _INTENSITY_FIRST = ("IQUV", "STOKE", "INTEN")  # values of POL_TYPE
 _MOST_HEADER_BYTES = 1 << 23  # in all; with more, a header has lost its end or points backwards
+# FITS allows no more axes or columns than that, and astropy would go through every one.
+_OVER_999 = re.compile(rb"(NAXIS|TFIELDS) *= *\+?0*[1-9]\d{3}")
+_SHORT_ROW, _READ_BYTES = 1 << 14, 1 << 22  # shorter rows are read whole, this much at a time
 
 
 def _value(header: Any, key: str) -> Any:
@@ -131,8 +134,15 @@ class SubintTable:
         """A column's numbers, with each row flattened: writers disagree on its TDIM."""
         column, numbers = self.column(name), range(self.n_rows)[rows]
         stored = np.empty((len(numbers), column.size), dtype=np.uint8)
-        for row, cell in zip(numbers, stored, strict=True):
-            self.file.read_into(self.position(name, row), cell)
+        if self.row_bytes < _SHORT_ROW and numbers.step == 1:
+            count = _READ_BYTES // self.row_bytes
+            for done in range(0, len(numbers), count):
+                whole = np.empty((min(count, len(numbers) - done), self.row_bytes), dtype=np.uint8)
+                self.file.read_into(self._start + numbers[done] * self.row_bytes, whole)
+                stored[done : done + count] = whole[:, column.offset :][:, : column.size]
+        else:
+            for row, cell in zip(numbers, stored, strict=True):
+                self.file.read_into(self.position(name, row), cell)
         values = stored.view(column.kind)
         if (column.scale, column.zero) == (1, 0):
             return values
@@ -223,9 +233,10 @@ class _Headers(io.FileIO):
     _allowance = _MOST_HEADER_BYTES
 
     def read(self, size: int | None = -1) -> bytes:
-        self._allowance -= len(content := super().read(size))
-        if self._allowance < 0:
-            raise InputError(f"{self.name}: has a damaged header, with no end. Copy it again.")
+        content = super().read(size) if self._allowance > 0 else b""
+        self._allowance -= len(content)
+        if card := _OVER_999.search(content):
+            raise OverflowError(f"{card[1].decode()} is over 999")
         return content
 
 
@@ -253,4 +264,7 @@ def open_subint(name: str) -> Iterator[SubintTable]:
         raise InputError(f"{name}: is truncated. Copy it again.") from error
     except (*faults, AssertionError, fits.VerifyError) as error:
         cause = " ".join(str(error).split())[:200].rstrip(".")
-        raise InputError(f"{name}: cannot be read as PSRFITS ({cause}). Copy it again.") from error
+        raise InputError(
+            f"{name}: cannot be read as PSRFITS ({cause}). It is damaged or truncated; copy it "
+            "again."
+        ) from error
