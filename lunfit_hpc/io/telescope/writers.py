@@ -174,7 +174,8 @@ class _Filler:
             # A channel that begins masked takes the level at which it is first seen.
             for low, high, usable in observation.stretches(0, observation.n_spectra):
                 self._measure(low, min(high, low + _FILLER_SPECTRA), usable & ~self._measured)
-        for low, high, usable in observation.stretches(self._until, spectrum):
+        since = max(self._until - _FILLER_SPECTRA, 0)
+        for low, high, usable in observation.stretches(since, spectrum):
             self._measure(max(low, high - _FILLER_SPECTRA), high, usable)
         self._until = spectrum
         return self._levels
