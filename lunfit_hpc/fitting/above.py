@@ -58,7 +58,7 @@ def rates_above(
     others = [] if fixed_selection else bright.replica_responses(dataset, theta)
     replicas = [pulses.matrix(each) for each in others]
     variation = counts.variation if counts else None
-    steady = not (variation and variation.rates_differ)
+    steady = dataset.steady and not (variation and variation.rates_differ)
     slope, p_value = fit_power_law(pulses, matrix, replicas, steady)
     correction = fit_correction(pulses, matrix, replicas, steady)
 

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.groups import GroupLikelihood
-from lunfit_hpc.plots.style import GREY, plain
+from lunfit_hpc.plots.style import GREY, brightness_label, plain_log_ticks
 from lunfit_hpc.results.records import Curves
 from lunfit_kernels.arrays import Floats
 
@@ -85,11 +84,15 @@ class DetectionsPanel:
     ) -> None:
         """Where the detections should fall, with its 68 % band, and the residuals."""
         (model, thetas), bins = curves, self._bins
-        fractions = sum(
+        fractions = [
             seen.share * seen.bin_fractions(model, thetas, bins.fine) for seen in likelihoods
-        )
-        total = sum(seen.share * seen.integrate(model, thetas)[1] for seen in likelihoods)
-        expected = self._dataset.n_detected * np.asarray(fractions) / np.reshape(total, (-1, 1))
+        ]
+        totals = [seen.share * seen.integrate(model, thetas)[1][:, None] for seen in likelihoods]
+        if self._dataset.steady:
+            expected = self._dataset.n_detected * np.sum(fractions, axis=0) / sum(totals)
+        else:
+            counts = np.array([len(seen.brightness) for seen in likelihoods])
+            expected = np.tensordot(counts, np.array(fractions) / np.maximum(totals, 1e-300), 1)
         low, middle, high = np.quantile(expected * _STEPS_PER_BIN, [0.16, 0.5, 0.84], axis=0)
         steps = (bins.fine[1:] + bins.fine[:-1]) / 2
         if p_value is not None:
@@ -114,7 +117,7 @@ class DetectionsPanel:
         fullest, left = self._bins.counts.max(), min(true[0], 0.0)
         if self._bins.logarithmic:
             main.set_xscale("log")
-            _plain_log_ticks(residuals, left := true[0], true[-1])
+            plain_log_ticks(residuals.xaxis, left := true[0], true[-1])
         if self._bins.logarithmic or peak > _HIGHEST_LINEAR * fullest:
             top = 5 * max(fullest, min(peak, 1000 * fullest))
             main.set(yscale="log", ylim=(min(0.5, fullest / 50), top))
@@ -126,7 +129,9 @@ class DetectionsPanel:
         residuals.axhspan(-2, 2, color="0.92", zorder=0)
         residuals.axhline(0, color="black", linewidth=0.6)
         reach = min(max(3.5, *np.abs(residuals.get_ylim())), 15)
-        residuals.set(xlabel=plain(unit), ylabel=r"residual ($\sigma$)", ylim=(-reach, reach))
+        residuals.set(
+            xlabel=brightness_label(unit), ylabel=r"residual ($\sigma$)", ylim=(-reach, reach)
+        )
 
 
 def _deviance(counts: np.ndarray, expected: Floats) -> Floats:
@@ -143,10 +148,3 @@ def _selection_axis(main: Axes, dataset: Dataset, brightness: Floats) -> None:
     axes: Any = main.twinx()
     axes.plot(brightness, chance, ":", color="black")
     axes.set(ylim=(0, 1.05), ylabel="probability of detection")
-
-
-def _plain_log_ticks(axes: Axes, low: float, high: float) -> None:
-    if low > 1e-3 and high < 1e5:
-        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-        axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes.xaxis.set_minor_formatter(NullFormatter())

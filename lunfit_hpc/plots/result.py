@@ -6,19 +6,26 @@ from matplotlib.figure import Figure, SubFigure
 from lunfit_hpc.plots.corner import corner_figure
 from lunfit_hpc.plots.detections import Bins, DetectionsPanel, intrinsic
 from lunfit_hpc.plots.estimate import draw_estimate
+from lunfit_hpc.plots.rates import cumulative_figure, observations_figure
 from lunfit_hpc.plots.rotations import rotation_figures
 from lunfit_hpc.plots.selection import selection_figure
-from lunfit_hpc.plots.style import COLOURS, plain, styled
+from lunfit_hpc.plots.style import COLOURS, MOST_MODELS, plain, styled
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.results.text import supposing
 
-_MOST_MODELS = 4  # in the figure of the fit
-
 
 def result_figures(result: Result) -> dict[str, Figure]:
-    """Those of every rotation, `fit`, `corner_<model>`, and `selection` or `selection_<number>`."""
+    """By name, each figure that the result has the data for.
+
+    They are those of every rotation, `fit`, `cumulative`, `observations`, `corner_<model>`, and
+    `selection` or `selection_<number>`.
+    """
     figures = rotation_figures(result.rotations) if result.rotations else {}
     figures |= {"fit": fit_figure(result)} if result.n_detected else {}
+    if (result.dataset.brightness > 0).any():
+        figures["cumulative"] = cumulative_figure(result)
+    if len(result.groups) > 1 and result.above:
+        figures["observations"] = observations_figure(result)
     figures |= {f"corner_{name}": corner_figure(result, name) for name in result.models}
     selections = list(dict.fromkeys(group.selection for group in result.groups))
     unit = result.unit if all(group.scale == 1 for group in result.groups) else None
@@ -47,7 +54,7 @@ def fit_figure(result: Result) -> Figure:
 
 def _draw_models(place: SubFigure, result: Result, bins: Bins) -> DetectionsPanel:
     """Each model's fit to the detections, and the median of its luminosity function."""
-    ranked = result.ranked_models[:_MOST_MODELS]
+    ranked = result.ranked_models[:MOST_MODELS]
     title = plain(supposing([model.name for model in ranked]))
     if len(ranked) < len(result.models):
         title = f"the best {len(ranked)} of the {len(result.models)} models fitted"
@@ -55,7 +62,12 @@ def _draw_models(place: SubFigure, result: Result, bins: Bins) -> DetectionsPane
     for colour, fitted in zip(COLOURS, ranked, strict=False):
         likelihoods = result.dataset.likelihoods
         panel.add_fit(fitted.curves, likelihoods, fitted.name, fitted.fit_p_value, colour)
-        median = np.median(intrinsic(fitted.curves, fitted.samples["N"], bins), axis=0)
+        curves = intrinsic(fitted.curves, fitted.samples["N"], bins)
+        median = np.median(curves, axis=0)
+        if not fitted.curves.model.is_smooth:
+            # Each sample has its edge elsewhere, so their median would be a staircase that the
+            # model cannot make. The sample that lies nearest to it is drawn in its place.
+            median = curves[((np.sqrt(curves) - np.sqrt(median)) ** 2).sum(axis=1).argmin()]
         panel.main.plot(bins.true, median, "--", color=colour, linewidth=1)
         if fitted is ranked[0]:
             panel.make_room_for(median)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lunfit_hpc.plots.style import BLUE, GREY, RED, plain, styled
+from lunfit_hpc.plots.style import BLUE, GREY, RED, brightness_label, styled
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.selection.checks import counted, measured_brightness
 from lunfit_hpc.selection.equations import chance_in_bins
@@ -19,7 +19,7 @@ _MOST_DOTS = 5000
 @styled
 def selection_figure(selection: Selection, unit: str | None = None) -> Figure:
     """Recovery against true and against measured brightness, and the measurement's error."""
-    injections, unit = selection.injections, plain(unit or selection.unit)
+    injections, unit = selection.injections, brightness_label(unit or selection.unit)
     has_measured = injections is not None and injections.measured is not None
     figure = Figure(figsize=(11.0 if has_measured else 7.6, 3.5))
     against_true, against_measured, *errors = figure.subplots(1, 3 if has_measured else 2)

@@ -1,20 +1,35 @@
 """The look that all figures share, and saving them. No pyplot, so no window and no global state."""
 
 import functools
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar
 
 import matplotlib
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from lunfit_hpc.io.atomic import replacing
 
 _Arguments = ParamSpec("_Arguments")
 _Returned = TypeVar("_Returned")
 
+MOST_MODELS = 4  # that are drawn in one panel
+# The quantity that a unit measures. The first pattern that is found in the unit decides.
+_QUANTITIES = {
+    r"jy[ .*·]*[mnuµμ]?s\b": "fluence",
+    r"jy[ /]*(beam)?$|jy ?/ ?beam": "flux density",
+    r"jy ?kpc": "pseudo-luminosity",
+    r"erg.*(/ ?s\b|s\^?-1).*hz|erg.*hz.*(/ ?s\b|s\^?-1)": "spectral luminosity",
+    r"erg.*(/ ?s\b|s\^?-1)": "luminosity",
+    r"erg.*hz": "spectral energy",
+    r"ergs?$": "energy",
+}
+_NAMES_ITS_QUANTITY = r"s/n|snr|fluence|flux|energy|luminosity|brightness|amplitude"
 LINEAR_RANGE = 70  # in units of the noise; a brighter source gets an axis that turns logarithmic
 
 # Okabe and Ito's palette, whose colours colour-blind readers can tell apart.
@@ -53,6 +68,23 @@ def styled(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _R
 def plain(text: str) -> str:
     """A user's text, kept from being read as mathematics."""
     return text.replace("$", r"\$")
+
+
+def brightness_label(unit: str) -> str:
+    """An axis's label, such as `fluence (Jy ms)` for the unit `Jy ms`."""
+    if re.search(_NAMES_ITS_QUANTITY, unit, re.IGNORECASE):
+        return plain(unit)
+    found = (name for pattern, name in _QUANTITIES.items() if re.search(pattern, unit.lower()))
+    return f"{next(found, 'brightness')} ({plain(unit)})"
+
+
+def plain_log_ticks(axis: Axis, low: float, high: float) -> None:
+    """Label a logarithmic axis with plain numbers, if they are short over this range."""
+    if low > 1e-3 and high < 1e5:
+        steps = (1,) if high > 300 * low else (1, 2, 5) if high > 5 * low else (1, 1.5, 2, 3, 5, 7)
+        axis.set_major_locator(LogLocator(subs=steps))
+        axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+        axis.set_minor_formatter(NullFormatter())
 
 
 @styled

@@ -138,9 +138,11 @@ class Result:
     def dataset(self) -> Dataset:
         """The pulses that count, sorted into their groups, as the figures need them."""
         selection = self.groups if self.groups[0].name else self.groups[0].selection
-        return Dataset.of(
+        dataset = Dataset.of(
             self.pulses, selection, fit_widths=self.settings.width, period=self.period
         )
+        differ = self.rate_variation is not None and self.rate_variation.rates_differ
+        return replace(dataset, steady=not differ)
 
     def with_warnings(self, notices: Iterable[Notice]) -> "Result":
         """A copy that carries these warnings too."""
