@@ -2,13 +2,22 @@
 
 import itertools
 
-from benchmarks import speed_batch, speed_fit, speed_nulling, speed_psrfits, speed_raw, speed_tables
+from benchmarks import (
+    speed_batch,
+    speed_fit,
+    speed_nulling,
+    speed_rates,
+    speed_psrfits,
+    speed_raw,
+    speed_tables,
+)
 from benchmarks.harness import print_table
 
 if __name__ == "__main__":
     print_table(
         itertools.chain(
             speed_fit.rows(),
+            speed_rates.rows(),
             speed_raw.rows(),
             speed_psrfits.rows(),
             speed_nulling.rows(),

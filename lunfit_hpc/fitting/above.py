@@ -5,11 +5,13 @@ pulses that are truly brighter than X, and c is from `correction.py`. So R = k /
 interval is Jeffreys', widened by the error of c and by any scatter between the groups' rates.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import gammaincinv, ndtri
 
+from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.formatting import limit
 from lunfit_hpc.fitting.correction import fit_correction
 from lunfit_hpc.fitting.power_law import fit_power_law, widened
@@ -23,6 +25,7 @@ from lunfit_hpc.selection.curve import Curve
 from lunfit_kernels.arrays import Floats, Integers
 
 _COMPLETE = 0.95  # of the best recovery
+_FURTHEST_BELOW = 1000  # the cut over X
 _LEVELS = np.array(list(LEVELS.values()))
 _LARGEST_LOG = 300.0  # of an error's factor, for an extrapolation that means nothing
 
@@ -34,6 +37,7 @@ class RatesAbove:
     above: Above
     group_counts: list[int]
     group_rates: list[Interval | None]
+    best_recovery: float  # of the pulses above X, by the most sensitive selection
 
 
 def rates_above(
@@ -62,7 +66,7 @@ def rates_above(
     slope, p_value = fit_power_law(pulses, matrix, replicas, steady)
     correction = fit_correction(pulses, matrix, replicas, steady)
 
-    k = len(pulses.excess)
+    k, recoveries = len(pulses.excess), correction.per_pool / pulses.shares
     found = np.bincount(dataset.group_of_pulse[pulses.chosen], minlength=len(dataset.groups))
     # A group's count over this is its rate, in pulses per total observing time.
     exposures = correction.per_pool[dataset.pool_of_group] * dataset.shares_of_pool + 1e-100
@@ -93,7 +97,20 @@ def rates_above(
         correction=float(1 / exposures.sum()),
         complete_above=complete,
     )
-    return RatesAbove(above, found.tolist(), group_rates)
+    return RatesAbove(above, found.tolist(), group_rates, float(recoveries.max()))
+
+
+def check_brightness(brightness: float | None, dataset: Dataset) -> None:
+    """Refuse an X that cannot be meant."""
+    if brightness is None:
+        return
+    if not 0 < brightness < math.inf:
+        raise InputError(f"--above is {brightness}. Give a finite brightness above 0.")
+    if brightness * _FURTHEST_BELOW < dataset.cut:
+        raise InputError(
+            f"--above {brightness:g} is over {_FURTHEST_BELOW:,} times fainter than the cut at "
+            f"{dataset.cut:g}, so no rate can be given. State it in the pulses' unit."
+        )
 
 
 def complete_above(dataset: Dataset, theta: Floats | None = None) -> float | None:
@@ -110,7 +127,7 @@ def complete_above(dataset: Dataset, theta: Floats | None = None) -> float | Non
         else:
             recovery = selection.recovery
         complete = recovery.turn_on(_COMPLETE) * pool.scale
-        if complete > max(selection.after_cut.start * pool.scale, 0):
+        if complete > 0 and complete != selection.after_cut.start * pool.scale:
             complete = _rounded_up(complete)
         highest = max(highest, complete)
     return highest or bright.faintest(dataset)

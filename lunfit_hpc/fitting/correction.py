@@ -19,7 +19,6 @@ from lunfit_kernels.arrays import Floats
 # The priors are in units of the spread of the pulses' ln s: the σ of the slope at the faintest, and
 # the variance that the slope gains over one spread.
 _SLOPE_SCATTER, _BENDING = 1.5, 0.3
-_TYPICAL_VARIANCE = 0.5  # of ln s; it counts as one pulse more
 _KNOTS_BELOW = 3
 _MOST_STEPS, _SETTLED = 40, 0.01  # the search ends when ln(posterior) would rise by less than this
 
@@ -52,7 +51,7 @@ def fit_correction(
 
     # Fisher's scoring, with steps that are halved until they gain.
     weights, current = shape.means, evaluate(shape.means)
-    for _ in range(_MOST_STEPS):
+    for steps_left in reversed(range(_MOST_STEPS)):
         value, density, chances, expected = current
         slopes = matrix @ (density[..., None] * basis) / chances[..., None]
         scores = slopes - _mean(slopes, chances, (0, 1) if steady else 1)
@@ -64,7 +63,7 @@ def fit_correction(
             if (current := evaluate(weights + step))[0] > value:
                 break
             step /= 2
-        if not gain >= _SETTLED:
+        if not (gain >= _SETTLED and steps_left):
             break
         weights = weights + step
 
@@ -110,7 +109,8 @@ class _Shape:
     def of(cls, pulses: BrightPulses) -> "_Shape":
         excess, origin = pulses.excess, float(pulses.starts.min())
         squares = len(excess) * excess.var() if len(excess) else 0.0
-        spread = math.sqrt((squares + _TYPICAL_VARIANCE) / (len(excess) + 1))
+        # A power law's spread is its mean excess, which counts as one pulse more.
+        spread = math.sqrt((squares + pulses.mean_excess**2) / (len(excess) + 1))
         below = np.linspace(-max(origin, spread), 0, _KNOTS_BELOW + 1)[:-1]
         ends = origin + np.append(below, pulses.steps[::2])
         knots, gaps = (ends[1:] + ends[:-1]) / 2, np.diff(ends)

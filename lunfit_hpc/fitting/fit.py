@@ -12,7 +12,7 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import SNR, Pulses
 from lunfit_hpc.engines.walks import WalkRunner
 from lunfit_hpc.fitting import estimating, setup, summarise
-from lunfit_hpc.fitting.above import rates_above
+from lunfit_hpc.fitting.above import check_brightness, rates_above
 from lunfit_hpc.fitting.flexible_target import FlexibleTarget
 from lunfit_hpc.fitting.limits import pulses_above_the_cut
 from lunfit_hpc.fitting.posterior import Posterior, find_posterior
@@ -50,8 +50,6 @@ def fit_pulses(
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"The seed is {seed!r}. Give a whole number, 0 or above.")
     settings.check_engine()
-    if settings.above is not None and not 0 < settings.above < math.inf:
-        raise InputError(f"--above is {settings.above}. Give a finite brightness above 0.")
     flux_scale = settings.jy_per_unit()
     dataset = Dataset.of(pulses, selection, fit_widths=settings.width, period=settings.period)
     exposure = setup.Exposure.of(
@@ -61,6 +59,7 @@ def fit_pulses(
         settings.max_pulses,
         max(pulses.n_observations, len(dataset.groups)),
     )
+    check_brightness(settings.above, dataset)
     counts = GroupCounts.of(dataset, settings.fixed_selection, settings.width)
     variation = counts.variation if counts else None
     # Named models under the uniform prior are the paper's calculation, which stays as it is.
@@ -148,7 +147,7 @@ def fit_pulses(
     result = result.with_warnings(
         [
             *fit_warnings(result, posteriors, dataset),
-            *rate_warnings(result, dataset, asked=settings.above is not None),
+            *rate_warnings(result, dataset, rates, asked=settings.above is not None),
             *exposure.warnings,
             *dataset.warnings,
             *engine_warnings([*posteriors, *filter(None, [flexible])]),

@@ -22,6 +22,7 @@ _POINTS, _MOST_ZOOMS = 25, 12  # of the grid in ln a
 _NEGLIGIBLE = 10.0  # a fall in ln L
 _FINE_POINTS = 400
 _TEST_DEGREE = 3
+_SEARCHED_FOR_TIES = 4000  # pulses
 _LEVELS = np.array(list(LEVELS.values()))
 
 
@@ -72,7 +73,12 @@ def fit_power_law(
     log_a = widened(log_a, ndtri(_LEVELS) ** 2 * mean_square(shifts))
     p_value = None
     if k >= _FEWEST_FOR_TEST:
-        p_value = _smooth_test(pulses.counts, expected, score, others)
+        statistic = _smooth_statistic(pulses.counts, expected, score, others)
+        # Rounded values tie. A tie displaces the ranks by up to half of its share of the pulses,
+        # against a scatter of 1 / √k, and that is no fault of the power law.
+        some = pulses.excess[:: k // _SEARCHED_FOR_TIES + 1]
+        tied = (np.unique(some, return_counts=True)[1].max() - 1) / len(some)
+        p_value = float(chdtrc(_TEST_DEGREE, statistic / (1 + k * (tied / 2) ** 2)))
     return Interval(*(1 + np.exp(log_a)).tolist()), p_value
 
 
@@ -116,10 +122,10 @@ def _quantiles(grid: Floats, log_density: Floats) -> Floats:
     return np.interp(_LEVELS * density.sum(), below, np.linspace(grid[0], grid[-1], _FINE_POINTS))
 
 
-def _smooth_test(
+def _smooth_statistic(
     counts: np.ndarray, expected: Floats, score: Floats, replicas: Sequence[Floats]
 ) -> float:
-    """Neyman's smooth test, which is far keener than χ² on a bend, a bump or a cut-off.
+    """χ² of Neyman's smooth test, which is keener than a test of bins on a bend or a cut-off.
 
     Under the power law, a pulse's rank within its pool is uniform. The statistic holds the first
     Legendre polynomials of that rank, less their part that the fitted slope takes up.
@@ -135,4 +141,4 @@ def _smooth_test(
         shift = (replica - expected) @ terms
         covariance += np.outer(shift, shift) / len(replicas)
     found = (counts.ravel() - expected) @ terms
-    return float(chdtrc(_TEST_DEGREE, found @ np.linalg.lstsq(covariance, found)[0]))
+    return float(found @ np.linalg.lstsq(covariance, found)[0])

@@ -8,6 +8,7 @@ import numpy as np
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.core.formatting import as_p_value, with_unit
 from lunfit_hpc.core.records import WIDTH_PARAMETERS
+from lunfit_hpc.fitting.above import RatesAbove
 from lunfit_hpc.fitting.estimating import shows_no_turnover
 from lunfit_hpc.fitting.posterior import Posterior
 from lunfit_hpc.likelihood.dataset import Dataset
@@ -25,7 +26,8 @@ _NOISE_SHARE = 0.02  # of the detections that noise alone may supply
 _WIDEST_RANGE = 1e7  # of the brightest pulse over the median; giant pulses stay below it
 # A model this improbable adds nothing to the answer, so its looseness is not worth a warning.
 _NEGLIGIBLE_PROBABILITY = 1e-3
-_LARGE_CORRECTION = 1.5  # of the pulses truly above a brightness, over those measured above it
+# Of the pulses above a brightness: one under the turn-on, and one where the selection has fallen.
+_LOW_RECOVERY, _HARDLY_ANY_RECOVERY = 2 / 3, 0.05
 NOT_THE_ESTIMATE = " The estimate does not rest on this."
 
 
@@ -117,7 +119,9 @@ def _of_the_estimate(result: Result) -> Iterator[Notice]:
         yield Notice("more_pulses_than_rotations", message)
 
 
-def rate_warnings(result: Result, dataset: Dataset, asked: bool) -> Iterator[Notice]:
+def rate_warnings(
+    result: Result, dataset: Dataset, rates: RatesAbove | None, asked: bool
+) -> Iterator[Notice]:
     """Those about the rate and slope above a brightness. `asked`: the user chose the brightness."""
     if (variation := result.rate_variation) and variation.rates_differ:
         message = (
@@ -129,9 +133,9 @@ def rate_warnings(result: Result, dataset: Dataset, asked: bool) -> Iterator[Not
             message += " N supposes that the rate is unrelated to the sensitivity."
         yield Notice("rates_differ", message)
     # Most pulsars are no power law, so that is worth a warning only if one was asked for.
-    if (above := result.above) is None or not asked:
+    if rates is None or not asked:
         return
-    place = with_unit(above.brightness, result.unit)
+    above, place = rates.above, with_unit(rates.above.brightness, result.unit)
     if above.power_law_p_value is not None and not above.is_power_law:
         message = (
             f"A power law does not describe the pulses above {place} "
@@ -139,12 +143,12 @@ def rate_warnings(result: Result, dataset: Dataset, asked: bool) -> Iterator[Not
             "holds. Look at the cumulative figure (--plots), and try a higher --above."
         )
         yield Notice("not_a_power_law", message)
-    complete = above.complete_above
-    if complete and above.brightness < complete and above.correction > _LARGE_CORRECTION:
+    incomplete = above.brightness < (above.complete_above or 0)
+    if rates.best_recovery < (_LOW_RECOVERY if incomplete else _HARDLY_ANY_RECOVERY):
         message = (
-            f"The selection is complete only above {with_unit(complete, result.unit)}, so the rate "
-            f"above {place} is largely an extrapolation: {above.correction:.3g} pulses for each "
-            "one seen. Check the unit of --above, or raise it."
+            f"Only about {100 * rates.best_recovery:.2g} % of the pulses above {place} can be "
+            "detected, so their rate is largely an extrapolation. Check the unit of --above, or "
+            "leave it out for a brightness at which the selection is complete."
         )
         yield Notice("rate_extrapolated", message)
 

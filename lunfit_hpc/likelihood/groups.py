@@ -53,10 +53,11 @@ class Group:
     def __post_init__(self) -> None:
         # Plain types, whatever was given, so that they can be compared and stored.
         vars(self)["name"] = str(self.name)
-        vars(self).update(start_mjd=as_mjd(self.start_mjd), end_mjd=as_mjd(self.end_mjd))
         for name in ("obs_time", "scale", "start_mjd", "end_mjd"):
-            what, unit = f"{name} of group {self.name!r}", "s" if name == "obs_time" else None
-            vars(self)[name] = optional_number(getattr(self, name), what, unit)
+            if (value := getattr(self, name)) is not None and type(value) is not float:
+                what, unit = f"{name} of group {self.name!r}", "s" if name == "obs_time" else None
+                value = as_mjd(value) if name.endswith("_mjd") else value
+                vars(self)[name] = optional_number(value, what, unit)
         if not (0 < self.obs_time < math.inf and 0 < self.scale < math.inf):
             raise InputError(f"Group {self.name!r} needs an obs_time and a scale above 0.")
         if self.start_mjd is None and self.end_mjd is not None:

@@ -38,7 +38,7 @@ def cumulative_figure(result: Result) -> Figure:
     seen = np.sort(result.dataset.brightness)
     seen, hours = seen[seen > 0], (result.obs_time or 3600) / 3600
     chosen = result.above.brightness if result.above else seen[0]
-    low, high = min(seen[0], chosen) / 1.5, max(seen[-1], chosen) * 1.5
+    low, high = min(seen[0], chosen) / 1.5, np.clip(chosen, seen[-1], 100 * seen[-1]) * 1.5
     figure = Figure(figsize=(6.6, 5.6))
     axes = figure.subplots()
 

@@ -27,9 +27,9 @@ def to_json(value: Any) -> Any:
         return [to_json(each) for each in value]
     record: Any = type(value)
     document = {key: to_json(getattr(value, name)) for name, key, _ in _keys(record)}
-    for entry in fields(record):
-        if entry.metadata.get("only_if_set") and document[entry.name] is None:
-            del document[entry.name]
+    for name in _only_if_set(record):
+        if document[name] is None:
+            del document[name]
     return document
 
 
@@ -52,6 +52,11 @@ def from_json(kind: Any, value: Any, **others: Any) -> Any:
         if key in value and name not in others
     }
     return kind(**given, **others)
+
+
+@functools.cache
+def _only_if_set(record: Any) -> list[str]:
+    return [entry.name for entry in fields(record) if entry.metadata.get("only_if_set")]
 
 
 @functools.cache

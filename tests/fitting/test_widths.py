@@ -55,6 +55,7 @@ def test_lost_narrow_pulses_bias_only_the_plain_fit(selection, tmp_path):
     result.save(tmp_path / "result.h5")
     assert set(lf.load(tmp_path / "result.h5").figures()) == {
         "fit",
+        "cumulative",
         "corner_lognormal",
         "selection",
     }

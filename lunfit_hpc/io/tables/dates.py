@@ -1,8 +1,8 @@
 """Dates and times of day as logs write them. They are UTC, unless they state an offset."""
 
 import re
+from collections.abc import Iterable
 from datetime import date
-from typing import NamedTuple
 
 _MJD_ZERO = date(1858, 11, 17).toordinal()
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -23,22 +23,24 @@ _DATES = [
         rf"{_WORD} {_DAY},? {_YEAR}",
     )
 ]
-_EITHER_ORDER = re.compile(r"\d\d?[-/]\d\d?[-/]\d{2,4}\b.*")
+_EITHER_ORDER = re.compile(r"(\d\d?)[-/](\d\d?)[-/](\d{4})\b")
 
 
-class Date(NamedTuple):
-    """An MJD, and whether its text gave the time of day."""
+def is_day_first(cells: Iterable[str]) -> bool | None:
+    """For dates such as 25/09/2021, the order that a number above 12 proves; None if none does."""
+    pairs = [found.groups() for found in map(_EITHER_ORDER.match, cells) if found]
+    first, second = (any(int(pair[i]) > 12 for pair in pairs) for i in (0, 1))
+    return first if first != second else None
 
-    mjd: float
-    has_time: bool
 
-
-def parse_date(text: str) -> Date:
-    """Raises `ValueError`, with what to write instead, for text that is not certainly a date."""
+def parse_date(text: str, day_first: bool | None = None) -> float:
+    """The MJD. Raises `ValueError`, with what to write, for text that is not certainly a date."""
     text = " ".join(text.lower().split())
+    if day_first is not None:
+        text = _EITHER_ORDER.sub(r"\3-\2-\1" if day_first else r"\3-\1-\2", text)
     if not (found := next(filter(None, (each.fullmatch(text) for each in _DATES)), None)):
         doubt = "is no MJD or date"
-        if _EITHER_ORDER.fullmatch(text):
+        if _EITHER_ORDER.match(text):
             doubt = "may have its day or its month first"
         raise ValueError(f"{doubt}. Write it as 2021-09-25 22:37:01, or as an MJD")
     try:
@@ -55,7 +57,7 @@ def parse_date(text: str) -> Date:
     if found["sign"]:
         offset = 3600 * int(found["hours"]) + 60 * int(found["minutes"] or 0)
         seconds -= offset if found["sign"] == "+" else -offset
-    return Date(day + seconds / 86400, found["clock"] is not None)
+    return day + seconds / 86400
 
 
 def clock_seconds(text: str) -> float | None:

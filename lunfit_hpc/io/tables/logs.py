@@ -11,7 +11,7 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.arrivals import arrival_times
 from lunfit_hpc.io.tables.cells import MISSING, looks_numeric
 from lunfit_hpc.io.tables.columns import Table, missing_column
-from lunfit_hpc.io.tables.dates import clock_seconds, parse_date
+from lunfit_hpc.io.tables.dates import clock_seconds, is_day_first, parse_date
 from lunfit_hpc.io.tables.names import words
 from lunfit_kernels.arrays import Floats
 
@@ -62,6 +62,8 @@ def read_schedule(table: Table) -> Schedule:
         raise missing_column(
             table, "obs_time", "Give each row a duration with its unit, or a start and an end."
         )
+    if used and (blank := np.flatnonzero(np.isnan(starts))).size and not table.find("group"):
+        raise table.fault(blank[0], used[0], "is missing. Give the start, or remove the row.")
     # A date without a time of day stands for the whole day.
     ends = ends + ~end_is_timed
     if duration is None:
@@ -115,22 +117,19 @@ def _unit_seconds(table: Table, name: str) -> float | None:
 
 def _seconds(table: Table, name: str) -> Floats:
     """Durations with a unit in the column's name or in each cell, or as hours:minutes:seconds."""
-    unit, cells = _unit_seconds(table, name), table.text(name)
-    given = [cell for cell in cells if cell.lower() not in MISSING]
-    if unit is None and table.unit(name) and any(map(looks_numeric, given)):
-        raise InputError(
-            f"{table.path}: column {name!r} has no known unit of time. Use s, min or h."
-        )
-    if all(map(looks_numeric, given)):
+    unit = _unit_seconds(table, name)
+    try:
         numbers = table.numbers(name, allow_blank=True)
-        if (
-            unit is None
-            and name != table.find("obs_time")
-            and not (numbers > _SHORTEST_IN_SECONDS).any()
-        ):
+    except InputError:
+        if all(looks_numeric(cell) or cell.lower() in MISSING for cell in table.labels(name)):
+            raise
+    else:
+        # As everywhere else, an `obs_time` is in seconds unless it says otherwise.
+        in_seconds = name == table.find("obs_time") or (numbers > _SHORTEST_IN_SECONDS).any()
+        if unit is None and (table.unit(name) or not in_seconds):
             raise InputError(
-                f"{table.path}: column {name!r} does not state its unit. Call it {name}_s, "
-                f"{name}_min or {name}_h."
+                f"{table.path}: column {name!r} states no known unit of time. End its name in "
+                "(s), (min) or (h)."
             )
         return numbers * (unit or 1.0)
 
@@ -173,7 +172,8 @@ def _moments(
     if name in (kinds.get("mjd"), kinds.get("day")) and name:
         mjd = arrival_times(table, name)
     elif name:
-        mjd = np.array(_parsed(table, name, lambda cell: parse_date(cell).mjd))
+        day_first = is_day_first(table.labels(name))
+        mjd = np.array(_parsed(table, name, lambda cell: parse_date(cell, day_first)))
         timed = np.array([":" in cell for cell in table.labels(name)])
     elif clock and after is not None:
         return after + (_day_fractions(table, clock) - after) % 1, timed, [clock]
@@ -185,7 +185,7 @@ def _moments(
 
 
 def _day_fractions(table: Table, name: str) -> Floats:
-    return np.array(_parsed(table, name, lambda cell: parse_date(f"1970-01-01 {cell}").mjd % 1))
+    return np.array(_parsed(table, name, lambda cell: parse_date(f"1970-01-01 {cell}") % 1))
 
 
 def _kind(table: Table, name: str) -> str | None:

@@ -25,7 +25,8 @@ _VOCABULARY = frozenset(
     """snr flux fluxdensity peakflux fluence energy brightness amplitude sigma time mjd dm width
     widthms observation searchsnr injectedsnr injected measuredsnr measured detected ninjected
     ndetected measuredwidthms probability completeness efficiency source name pulses obstime period
-    selection injections threshold noise cut group on off rotation peaksnr""".split()  # noqa: SIM905
+    selection injections threshold noise cut group on off rotation peaksnr start end duration date
+    startmjd mjdstart""".split()  # noqa: SIM905
 )
 
 
