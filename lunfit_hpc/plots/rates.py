@@ -47,7 +47,7 @@ def cumulative_figure(result: Result) -> Figure:
     axes.stairs(ranks / hours, edges, color=GREY, linewidth=1.6, label="observed", zorder=3)
     highest = _draw_corrected(axes, result, seen)
     _draw_fits(axes, result, np.geomspace(low, high, _CURVE_POINTS), hours)
-    if result.above:
+    if result.above and chosen < high:
         _draw_power_law(axes, result.above, high, hours)
         place = plain(with_unit(chosen, result.unit))
         axes.axvline(chosen, color=GREY, linewidth=0.8, linestyle="-.", label=place)

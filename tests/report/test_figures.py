@@ -4,12 +4,15 @@ import logging
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import lunfit_hpc as lf
 from benchmarks import width_sources
 from lunfit_hpc.plots.corner import corner_figure
 from lunfit_hpc.plots.detections import Bins, intrinsic
+from lunfit_hpc.plots.rates import cumulative_figure, observations_figure
 from lunfit_hpc.plots.result import fit_figure
+from lunfit_hpc.plots.style import brightness_label
 
 
 def narrow(telescope, rng):
@@ -87,3 +90,58 @@ def test_a_corner_plot_keeps_logging_disabled_and_logs_nothing(sparse_result, ca
     finally:
         logging.disable(logging.NOTSET)
     assert [record.message for record in caplog.records if record.name == "root"] == []
+
+
+def test_the_cumulative_figure_shows_the_true_rate_as_corrected_and_as_fitted(telescope):
+    pulses = lf.simulate_pulses("lognormal", [0.7, 0.6], telescope, n_total=8000).brightness
+    result = lf.fit(pulses, telescope, obs_time=7200, models="lognormal", unit="Jy ms")
+    (axes,) = cumulative_figure(result).axes
+    assert (axes.get_xscale(), axes.get_yscale()) == ("log", "log")
+    assert axes.get_xlabel() == "fluence (Jy ms)" and "per hour" in axes.get_ylabel()
+    assert axes.patches[0].get_data().values[[0, -1]].tolist() == [len(pulses) / 2, 0.5]
+    fitted = next(line for line in axes.lines if line.get_label() == "lognormal")
+    for line in (axes.containers[0].lines[0], fitted):
+        x, rate = line.get_xydata()[line.get_xdata() < 5].T
+        assert rate == pytest.approx(4000 * stats.lognorm(0.6, scale=np.exp(0.7)).sf(x), rel=0.16)
+
+
+def test_an_empty_night_is_drawn_as_a_limit():
+    step = lf.Selection.from_threshold(1)
+    groups = [lf.Group(str(n), step, 3600, start_mjd=60000.5 + n) for n in range(2)]
+    result = lf.fit([2, 3, 4], groups, mjd=[60000.51] * 3, models="exponential")
+    (axes,) = observations_figure(result).axes
+    assert axes.containers[0].lines[0].get_xydata().ravel() == pytest.approx([60000.5, 3])
+    assert axes.lines[-1].get_xydata().ravel() == pytest.approx([60001.5, np.log(20)])
+
+
+@pytest.mark.parametrize(
+    ("unit", "quantity"),
+    [
+        ("mJy ms", "fluence"),
+        ("mJy", "flux density"),
+        ("1e37 erg", "energy"),
+        ("erg/Hz", "spectral energy"),
+        ("erg/s/Hz", "spectral luminosity"),
+        ("counts", "brightness"),
+    ],
+)
+def test_an_axis_names_the_quantity_and_the_unit(unit, quantity):
+    assert brightness_label(unit) == f"{quantity} ({unit})"
+
+
+def test_a_schechter_function_is_drawn_with_one_edge_and_no_steps():
+    pulses = stats.gamma(0.3, scale=600).isf(np.linspace(0.005, 0.6, 120))
+    result = lf.fit(pulses, lf.Selection.from_threshold(20), max_pulses=10**5, models="schechter")
+    curve = next(line for line in fit_figure(result).axes[0].lines if line.get_linestyle() == "--")
+    height = curve.get_ydata()[curve.get_ydata() > 0]
+    assert (np.diff(np.log(height), 2) < 1e-9).all()
+
+
+def test_a_corner_plot_has_no_islands_where_n_takes_few_values():
+    pulses = stats.lognorm(0.5, scale=np.exp(2)).ppf((np.arange(160) + 0.5) / 160)
+    result = lf.fit(pulses, lf.Selection.from_threshold(2.2), max_pulses=999, models="lognormal")
+    count = result.estimate.N
+    assert 2 <= count.upper95 - count.lower95 < 10
+    for axes in corner_figure(result, "lognormal").axes[6:8]:
+        inner = axes.collections[-1].get_paths()[-1]
+        assert np.count_nonzero(inner.codes == inner.MOVETO) == 1
