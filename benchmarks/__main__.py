@@ -6,8 +6,8 @@ from benchmarks import (
     speed_batch,
     speed_fit,
     speed_nulling,
-    speed_rates,
     speed_psrfits,
+    speed_rates,
     speed_raw,
     speed_tables,
 )

@@ -139,7 +139,7 @@ def test_a_schechter_function_is_drawn_with_one_edge_and_no_steps():
 
 def test_a_corner_plot_has_no_islands_where_n_takes_few_values():
     pulses = stats.lognorm(0.5, scale=np.exp(2)).ppf((np.arange(160) + 0.5) / 160)
-    result = lf.fit(pulses, lf.Selection.from_threshold(2.2), max_pulses=999, models="lognormal")
+    result = lf.fit(pulses, lf.Selection.from_threshold(1.8), max_pulses=999, models="lognormal")
     count = result.estimate.N
     assert 2 <= count.upper95 - count.lower95 < 10
     for axes in corner_figure(result, "lognormal").axes[6:8]:
