@@ -95,6 +95,13 @@ class RowCounts:
     def __str__(self) -> str:
         return "; ".join([f"{self.read:,} read", *map(str, self.steps), f"{self.kept:,} left"])
 
+    def as_lines(self) -> dict[str, str]:
+        """Labels and text for a summary: a line for each step, and none if there were no steps."""
+        if not self.steps:
+            return {}
+        steps = {f"  step {number}": str(step) for number, step in enumerate(self.steps, 1)}
+        return {"rows": f"{self.read:,} read, {self.kept:,} left"} | steps
+
     def to_dict(self) -> dict[str, Any]:
         """The `rows` of a JSON document."""
         steps = [{key: v for key, v in vars(step).items() if v is not None} for step in self.steps]

@@ -15,6 +15,8 @@ _PREFIXES = {"milli": "m", "micro": "u", "μ": "u", "kilo": "k", "mega": "M"}
 _SUPERSCRIPTS = re.compile("[⁺⁻]?[⁰¹²³⁴-⁹]+")
 # In names such as FluxmJy or Fjyms, nothing else shows where the unit begins.
 _FUSED = re.compile(r"(flux|fluence|peak|density|energy|(?<![a-z])[sf])(?=[mkuμ]?jy)", re.I)
+# Tools that tidy names split them at capitals, and so make fluence_m_jy of FluencemJy.
+_SPLIT = re.compile(r"(?<![a-z])([mμ])[ _](?=jy)", re.I)
 _HEAD = re.compile(
     r"(?<![a-zμ])(?:(?P<time>[mnuμ]?s)[ .*·]+(?=[mkuμ]?jy$))?"
     r"(?:(?P<prefix>milli|micro|kilo|mega|[mkuμ])?(?:janskys?|jy)|ergs?(?![a-z]))",
@@ -54,7 +56,7 @@ def unit_within(text: str) -> str | None:
 
 def _spelled(text: str) -> tuple[str | None, bool]:
     """The unit, and whether the text holds nothing else."""
-    text = _FUSED.sub(r"\1 ", _plain(text))
+    text = _SPLIT.sub(lambda match: match[1].lower(), _FUSED.sub(r"\1 ", _plain(text)))
     for head in _HEAD.finditer(text):
         is_energy, prefix = head[0].lower().startswith("erg"), head["prefix"] or ""
         # Mega is meant only where the case is exact: MJY and mjy are millijanskys.

@@ -140,7 +140,7 @@ class Nulling(ClassicalFit):
             ["nulling fraction by other methods", *text.aligned(comparison_rows(self), "  ")],
         ]
         if self.rows and self.rows.steps:
-            blocks.insert(1, text.aligned({"rows": str(self.rows)}))
+            blocks.insert(1, text.aligned(self.rows.as_lines()))
         if self.observations:
             rows = observation_rows(self)
             widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]

@@ -162,8 +162,8 @@ def data_rows(result: "Result") -> dict[str, str]:
         rows["brightness"] += f", {result.flux_scale:.4g} Jy per unit"
     if result.column:
         rows["column"] = result.column
-    if result.rows and result.rows.steps:
-        rows["rows"] = str(result.rows)
+    if result.rows:
+        rows |= result.rows.as_lines()
     if result.selection:
         rows["selection"] = str(result.selection)
         if result.selection.rows:

@@ -11,7 +11,8 @@ from lunfit_hpc.selection.summary import SelectionSummary
 def as_dict(selection: SelectionFunction) -> dict[str, Any]:
     """The summary, the brightness of 50 % recovery (before the cut) and the warnings."""
     injections = selection.injections
-    if injections is None:
+    # The forward method's curve is itself a fit to the recovery; a second could contradict it.
+    if injections is None or selection.method == "forward":
         against_true = selection.curve.smoothed(selection.noise)
     else:
         against_true = RecoveryFit(injections.injected, injections.detected).curve()
@@ -44,8 +45,7 @@ def as_text(selection: SelectionFunction) -> str:
         lines["injections"] = f"{facts['n_recovered']:,} of {facts['n_injected']:,} recovered"
     if (injections := selection.injections) and injections.column:
         lines["column"] = injections.column
-        if injections.rows and injections.rows.steps:
-            lines["rows"] = str(injections.rows)
+        lines |= injections.rows.as_lines() if injections.rows else {}
     if selection.order:
         lines["polynomial"] = f"order {selection.order}, reduced χ² {selection.reduced_chi2:.2f}"
     if calibration := selection.calibration:

@@ -24,10 +24,9 @@ def first_alike(table: Table, name: str) -> tuple[Integers, Flags]:
     column = table.column(name)
     if not isinstance(column, list):
         return first_equal(column), table.blanks(name)
-    if not _has_few_values(column) and _is_plain(joined := "\r".join(column)):
-        if (packed := _as_integers(joined, len(column))) is not None:
-            blanks = _as_integers("\r".join(marks := list(filter(str.isascii, BLANKS))), len(marks))
-            return first_equal(packed), np.isin(packed, [] if blanks is None else blanks)
+    if not _has_few_values(column) and (packed := _as_integers(column)) is not None:
+        blanks = [int.from_bytes(mark.encode(), "little") for mark in BLANKS]
+        return first_equal(packed), np.isin(packed, np.array(blanks, dtype=np.uint64))
     first, seen = _first_same(column)
     if not _is_plain("\r".join(seen)):
         leads, index = numbered(first)
@@ -81,15 +80,17 @@ def _first_same(column: list[str]) -> tuple[Integers, dict[str, int]]:
     return np.fromiter(map(seen.setdefault, column, count()), np.int64, len(column)), seen
 
 
-def _as_integers(joined: str, size: int) -> np.ndarray | None:
+def _as_integers(column: list[str]) -> np.ndarray | None:
     """The bytes of each cell as one integer, since sorting those beats hashing text.
 
-    None if a cell is too long for that.
+    None if a cell is too long for that, or needs tidying.
     """
+    if not _is_plain(joined := "\r".join(column)):
+        return None
     content = joined.encode() + b"\r" + bytes(_WORD)
     ends = np.flatnonzero(np.frombuffer(content, np.uint8) == ord("\r"))
     lengths = np.diff(ends, prepend=-1) - 1
-    if len(ends) != size or lengths.max() > _WORD:
+    if len(ends) != len(column) or lengths.max() > _WORD:
         return None
     # The eight bytes from each position on, of which those beyond the cell are then cleared.
     words = np.ndarray(len(content) - _WORD, "<u8", content, strides=(1,))

@@ -37,7 +37,7 @@ def table_of(*names):
         ("E/10^37 (erg)", 1e37 * u.erg), ("E (10+30J)", 1e30 * u.J), ("S (0.1 mJy)", 0.1 * u.mJy),
         ("energy_iso_erg_per_hz", u.erg / u.Hz), ("L (erg s$^{-1}$ Hz$^{-1}$)", u.erg / u.s / u.Hz),
         ("Fluence (10^-8 erg cm-2)", 1e-8 * u.erg / u.cm**2), ("L (mJy kpc^2)", u.mJy * u.kpc**2),
-        ("T_peak (mK)", u.mK),
+        ("T_peak (mK)", u.mK), ("fluence_m_jy_ms", u.mJy * u.ms), ("F (M Jy Ms)", u.mJy * u.ms),
     ],
 )  # fmt: skip
 def test_a_unit_is_honoured_wherever_it_stands(name, unit):
