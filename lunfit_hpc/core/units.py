@@ -36,7 +36,8 @@ _POWER_OF_TEN = re.compile(
 _MULTIPLE = re.compile(r"(?:^|[(\[])\s*(\d*\.?\d+(?:e[-+]?\d+)?)\s+$", re.I)
 # These are words or initials as well, so they count as units only if they stand alone.
 _STANDING_ALONE = re.compile(
-    r"(\S*\d\s*)?([mk]?K|[kM]?[JW])([ ./].*)?|(?i:counts?|cts?|adu|a\.? ?u\.?|arb.*|crabs?)"
+    r"(\S*\d\s*)?([mk]?K|[kM]?[JW])([ ./(]+(m?s|Hz|c?m)\^?-?\d?\)?)*"
+    r"|(?i:counts?|cts?|adu|a\.? ?u\.?|arb.*)"
 )
 _SNR_NAMES = re.compile(r"(?<![a-z])(s ?/ ?nr?|snr?|sigma|σ)(?![a-z])", re.I)
 

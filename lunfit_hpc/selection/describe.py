@@ -1,5 +1,6 @@
 """A selection function as JSON and as text."""
 
+import math
 from dataclasses import asdict
 from typing import Any
 
@@ -7,15 +8,12 @@ from lunfit_hpc.selection.equations import SelectionFunction
 from lunfit_hpc.selection.recovery import RecoveryFit
 from lunfit_hpc.selection.summary import SelectionSummary
 
+_AGREEMENT = 0.05
+
 
 def as_dict(selection: SelectionFunction) -> dict[str, Any]:
     """The summary, the brightness of 50 % recovery (before the cut) and the warnings."""
     injections = selection.injections
-    # The forward method's curve is itself a fit to the recovery; a second could contradict it.
-    if injections is None or selection.method == "forward":
-        against_true = selection.curve.smoothed(selection.noise)
-    else:
-        against_true = RecoveryFit(injections.injected, injections.detected).curve()
     ceiling = selection.curve.final_value
     if selection.empirical:
         ceiling = float(selection.empirical.ceiling[-1])
@@ -29,12 +27,27 @@ def as_dict(selection: SelectionFunction) -> dict[str, Any]:
         "unit": selection.unit,
         "n_recovered": None if injections is None else int(injections.detected.sum()),
         "half_measured": selection.curve.first_reaching(0.5),
-        "half_true": against_true.first_reaching(0.5),
+        "half_true": _half_true(selection),
         "ceiling": ceiling,
         "order": selection.order,
         "reduced_chi2": selection.reduced_chi2,
         "warnings": [notice.to_dict() for notice in selection.warnings],
     }
+
+
+def _half_true(selection: SelectionFunction) -> float | None:
+    """The true brightness of 50 % recovery: as the injections show it, or else as D(s) implies."""
+    injections = selection.injections
+    if injections is not None:
+        shown = RecoveryFit(injections.injected, injections.detected).curve().first_reaching(0.5)
+        if selection.method != "forward":
+            return shown
+    implied = selection.curve.smoothed(selection.noise).first_reaching(0.5)
+    # The forward method's curve is a fit to the same recovery. With few injections the two fits
+    # can be far apart, and then the one to state is the one that is used.
+    if injections is not None and selection.noise and shown and implied:
+        return shown if math.isclose(shown, implied, rel_tol=_AGREEMENT) else implied
+    return implied
 
 
 def as_text(selection: SelectionFunction) -> str:

@@ -108,6 +108,14 @@ def test_auto_is_forward_when_missed_injections_were_not_measured():
         lf.Selection.from_injections(true, detected, measured, method="direct")
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_without_noise_half_are_recovered_at_one_brightness_however_few_the_injections(seed):
+    rng = np.random.default_rng(seed)
+    true = rng.uniform(2, 13, 50)
+    found = lf.Selection.from_injections(true, rng.random(50) < expit((true - 8) / 1.5)).to_dict()
+    assert found["half_true"] == pytest.approx(found["half_measured"])
+
+
 def test_a_biased_measurement_is_noticed_and_calibrated():
     true, detected, measured = inject(logistic)
     biased = lf.Selection.from_injections(true, detected, 1.3 * measured - 0.9, method="direct")

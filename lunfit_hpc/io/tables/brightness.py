@@ -7,6 +7,7 @@ from typing import NamedTuple
 from lunfit_hpc.core import units
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.units import SNR
+from lunfit_hpc.io.tables.cells import is_missing
 from lunfit_hpc.io.tables.columns import Table, flag_value, missing_column
 from lunfit_hpc.io.tables.names import UNCERTAINTY, bracketed, keys, seen, without_unit, words
 from lunfit_kernels.arrays import Floats
@@ -15,9 +16,10 @@ _PHYSICAL = ("fluence", "flux", "energy")
 BRIGHTNESS = ("snr", *_PHYSICAL, "brightness", "amplitude")
 _NOT_BRIGHTNESS = ("time", "mjd", "dm", "width", "width_ms", "toa")
 _ERROR = UNCERTAINTY - {"e"} | {
-    "errs", "uncert", "uncertainties", "stddev", "stdev", "sd", "sig", "sigma", "σ", "delta", "δ",
+    "errs", "uncert", "uncertainties", "stddev", "stdev", "sd", "delta", "δ",
     "plus", "minus", "errlo", "errhi", "errp", "errm", "ci",
 }  # fmt: skip
+_SIGMA = {"sig", "sigma", "σ"}
 _FLAG = {"flag", "flags", "flg", "use", "used", "is", "has", "ok", "good", "bad", "valid", "mask"}
 _OTHER = {
     "limit", "lim", "threshold", "thresh", "completeness", "sensitivity", "sefd", "rms", "noise",
@@ -25,10 +27,11 @@ _OTHER = {
     "high",
 }  # fmt: skip
 # Those words may also describe a brightness, so their column is taken if there is no other.
-_DOUBTFUL = "a limit, a noise level or a remark"
+_DOUBTFUL = "a limit, a noise level, a flag or a remark"
 # In a catalogue of the CDS or the AAS, e_Flux and E_Flux are errors, and l_Flux marks limits.
 _CATALOGUE_PREFIX = re.compile(r"(?:([eEuσΔ]|d)_?|([flnoqrw])_)(.+)")
 _FUSED = re.compile(rf"(?<=[a-z])(?={'|'.join(_PHYSICAL)}|err|unc)|(?<=snr)(?=[a-z]{{3}})", re.I)
+_WITH_ITS_ERROR = re.compile(r"(±|\+/-|\$?\\pm\$?) *[^\s(\[]*")  # as in Fluence ± error
 _LOGARITHM = re.compile(r"(?<![a-z])(?:[Ll]og|LOG|lg|dex|(ln))(?:_?10)?(?![a-z])")
 _ROWS_SAMPLED = 1000
 
@@ -85,15 +88,18 @@ def _with_word(names: list[str]) -> list[str]:
 
 def other_meaning(table: Table, name: str) -> str | None:
     """What a column holds, if its name or its values show that this is no brightness."""
-    if meaning := _meaning_of_name(name, table.names):
+    sample = table.column(name)[:_ROWS_SAMPLED]
+    values = {flag_value(str(cell)) for cell in sample if not is_missing(str(cell))}
+    meaning = _meaning_of_name(name, table.names)
+    if meaning == "a flag" and any(value and value % 1 for value in values):
+        return _DOUBTFUL  # no flag has fractions
+    if meaning:
         return meaning
     if not set(keys(name)).isdisjoint(keys(other)[0] for other in _NOT_BRIGHTNESS):
         return "a time, a width or a DM"
-    column = table.column(name)
-    if len(column) > 2 and len(table.value_names) > 1 and not stated_unit(name):
-        sample = {flag_value(str(cell)) for cell in column[:_ROWS_SAMPLED] if cell != ""}
-        if sample and sample <= {0, 1}:
-            return "a flag"
+    among_others = len(sample) > 2 and len(table.value_names) > 1
+    if among_others and values and values <= {0, 1} and not stated_unit(name):
+        return "a flag"
     return None
 
 
@@ -105,22 +111,22 @@ def is_error_or_flag(table: Table, name: str) -> bool:
 def _meaning_of_name(name: str, others: list[str]) -> str | None:
     if len(others) == 1 and _is_title(name):
         return None
+    name = _WITH_ITS_ERROR.sub("", name)
     parts = set(words(_FUSED.sub(" ", without_unit(name))))
     for remark in map(words, bracketed(name)):
-        if remark and remark != ["sigma"] and remark != ["σ"] and {*remark} <= _ERROR | _FLAG:
+        if {*remark} <= _ERROR | _FLAG:
             parts |= {*remark}
     own = without_unit(name).strip()
     if prefixed := _CATALOGUE_PREFIX.fullmatch(own):
         rest = keys(prefixed[3])[1]
         if rest in BRIGHTNESS or (rest and any(rest == keys(other)[1] for other in others)):
             return "an error" if prefixed[1] else "a flag"
-    if len(parts) > 1 or stated_unit(name):
-        if parts & _ERROR or ("e" in parts and parts & {*BRIGHTNESS} - {"energy"}):
-            return "an error"
-        if re.search("[_ ]e$", own) and not _logarithm(name):
-            return "an error"
-    elif parts & _ERROR - {"sigma", "σ", "sig"}:
+    # By itself, a sigma is a significance.
+    qualifies = len(parts) > 1 and (len(others) > 1 or not parts.isdisjoint(BRIGHTNESS))
+    if parts & _ERROR or (parts & _SIGMA and (qualifies or units.unit_within(name))):
         return "an error"
+    if "e" in parts and (parts & {*BRIGHTNESS} - {"energy"} or re.search("[_ ]e$", own)):
+        return None if _logarithm(name) else "an error"
     if parts & _FLAG:
         return "a flag"
     return _DOUBTFUL if parts & _OTHER else None
@@ -146,13 +152,14 @@ def _logarithm(name: str) -> re.Match[str] | None:
 def stated_unit(name: str) -> str | None:
     """The unit, if any, that a column's name gives, wherever it stands. S/N counts as one."""
     anywhere, brackets = units.unit_within(seen(name)), bracketed(name)
-    for text in brackets:
+    is_snr = "snr" in _name_words(name)
+    for text in () if is_snr and not anywhere else brackets:
         # As the author spelled it, unless a power of ten stands outside the brackets.
         if units.is_brightness_unit(text) and units.unit_within(text) == anywhere:
             return text
     if anywhere:
         return anywhere
-    if "snr" in _name_words(name) or any(words(t) in (["snr"], ["sigma"], ["σ"]) for t in brackets):
+    if is_snr or any(words(t) in (["snr"], ["sigma"], ["σ"]) for t in brackets):
         return SNR
     return None
 
@@ -161,7 +168,10 @@ def _own_unit(name: str) -> str:
     """The stated unit. Otherwise S/N, but a bare `fluence`, `flux` or `energy` is its own unit."""
     if stated := stated_unit(name):
         return stated
-    return SNR if _is_title(name) else _quantity(name) or SNR
+    if _is_title(name) or (quantity := _quantity(name)) is None:
+        return SNR
+    # An unfamiliar unit still serves as a label, but a frequency such as (1.4 GHz) does not.
+    return next((text for text in bracketed(name) if not text[0].isdigit()), quantity)
 
 
 def suits(name: str, unit: str) -> bool:

@@ -86,7 +86,7 @@ def test_a_flag_or_an_error_is_not_a_brightness(other):
     ("table", "cause"),
     [
         (table_of("fluence_err"), "seems to be an error"),
-        (table_of("use_fluence", "mjd"), "seems to be a flag"),
+        ({"use_fluence": [1, 1, 0], "n": VALUES}, "seems to be a flag"),
         ({"S": VALUES, "fluence_measured": [1, 0, 1]}, "seems to be a flag"),
         (table_of("F (Jy ms)", "S (Jy)"), "may be any of"),
         (table_of("logE (erg)"), "logarithms.*--unit 'erg'"),
@@ -95,6 +95,20 @@ def test_a_flag_or_an_error_is_not_a_brightness(other):
 def test_a_table_without_one_clear_brightness_is_refused(table, cause):
     with pytest.raises(InputError, match=cause):
         read_pulses(table)
+
+
+@pytest.mark.parametrize(
+    ("names", "unit"),
+    [
+        (["detection sigma"], "S/N"), (["good_snr"], "S/N"), (["snr_high", "mjd"], "S/N"),
+        (["snr (K band)", "mjd"], "S/N"), (["Fluence ± error (Jy ms)", "mjd"], "Jy ms"),
+        (["Flux (1.4 GHz)", "mjd"], "flux"), (["Energy (E/<E>)", "mjd"], "E/<E>"),
+        (["catalog_flux", "mjd"], "flux"), (["Amplitude (counts)", "mjd"], "counts"),
+    ],
+)  # fmt: skip
+def test_a_word_that_only_looks_like_a_mark_does_not_hide_the_brightness(names, unit):
+    pulses = read_pulses(table_of(*names))
+    assert (pulses.brightness.tolist(), pulses.unit) == (VALUES, unit)
 
 
 @pytest.mark.parametrize("column", ["e_Fluence", "mjd", "use"])
