@@ -34,7 +34,7 @@ def command(
 
     They go through the search and measurement that real pulses do: the built-in search, in
     memory, or your own with --command. Give the --period that the search had, if any. Run the
-    same command again to resume. ObservationFiles files are never changed.
+    same command again to resume. The observations are never changed.
 
     \b
     Example:

@@ -131,7 +131,7 @@ pipeline_flags = _gathered(
         "--command",
         callback=_arguments,
         help="Your own search, run on each copy without a shell. {file}, {stem}, {dir} and {dm} "
-        "are filled in.",
+        "are filled in. With {files} it is run once on all the files of a scan.",
     ),
     click.option(
         "--candidates",

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 _HEX_DIGITS = 16  # 64 bits: short enough for every line of a journal, too long to match by chance
+_SAMPLED_BLOCKS, _BLOCK_BYTES = 64, 1 << 14  # a file of up to 1 MB is read whole
 
 MISSING = "missing"  # the fingerprint of a file that cannot be read
 
@@ -46,6 +47,23 @@ def file_digest(path: str | Path) -> str:
 def by_name(paths: Iterable[Path]) -> Fingerprints:
     """The fingerprints of files in one folder."""
     return {path.name: file_digest(path) for path in paths}
+
+
+def sampled_digest(path: str | Path) -> str:
+    """The fingerprint of blocks spread evenly over a file, its start and its end among them."""
+    try:
+        if not Path(path).is_file():
+            return "missing"
+        with Path(path).open("rb", buffering=0) as stream:
+            last, blocks = max(stream.seek(0, 2) - _BLOCK_BYTES, 0), []
+            for place in sorted(
+                {last * k // (_SAMPLED_BLOCKS - 1) for k in range(_SAMPLED_BLOCKS)}
+            ):
+                stream.seek(place)
+                blocks.append(stream.read(_BLOCK_BYTES))
+    except (OSError, ValueError):
+        return "missing"
+    return digest(b"".join(blocks))
 
 
 def _list_or_repr(value: Any) -> Any:

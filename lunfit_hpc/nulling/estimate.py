@@ -38,6 +38,7 @@ def estimate_from(
 
 def every_rotation(energies: RotationEnergies, fit: RotationFit, timed: bool) -> EveryRotation:
     """The record of a fit. `timed` says that the folds' periods are in seconds."""
+    energies = energies.by_file()
     measured, counts, image = fit.kind == MEASUREMENT, fit.histogram, energies.image
     profiles = None
     if image is not None and fit.pulse_profile is not None and fit.null_profile is not None:

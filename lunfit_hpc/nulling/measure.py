@@ -129,7 +129,7 @@ def nulling_from(
     result = result.with_warnings(_disagreement(estimate, classical.mixture))
     if not per_observation:
         return result
-    alone, skipped = {}, []
+    alone, skipped, energies = {}, [], energies.by_file()
     for name in dict.fromkeys(energies.names):
         try:
             alone[name] = nulling_from(_part(energies, name), emission, period=period, seed=seed)

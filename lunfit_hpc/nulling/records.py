@@ -4,7 +4,7 @@ A `PulseStack`, or a dedispersed series, is folded (`Fold`) and summed into `Rot
 which the model of nulling is fitted (`RotationFit`). A missing rotation is NaN throughout.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -47,6 +47,10 @@ class Fold:
         """The observed period: the median over the stretches whose phase is known, if any."""
         known = self.periods[self.phase_known]
         return float(np.median(known if len(known) else self.periods))
+
+    def of_file(self, name: str, start: float) -> Self:
+        """The same, for a file that begins `start` seconds into the observation."""
+        return replace(self, name=name, starts=self.starts - start, epochs=self.epochs - start)
 
     def phase(self, times: Floats) -> Floats:
         """The phase of each time, from 0 to 1; NaN where the data do not fix it."""
@@ -100,6 +104,8 @@ class RotationEnergies:
     unphased: Integers | None = None
     redrawn: Floats | None = None  # (draws, unphased)
     unusable: str | None = None  # why no nulling fraction can be measured from these
+    # Of raw data, for each observation: its consecutive files, and the time at which each starts.
+    files: tuple[dict[str, float], ...] = ()
 
     @classmethod
     def from_table(
@@ -138,6 +144,29 @@ class RotationEnergies:
     def labels(self) -> NDArray[np.object_]:
         """The name of each rotation's observation."""
         return np.array(self.names, dtype=object)[self.observation]
+
+    def by_file(self) -> Self:
+        """The same rotations, each under the name of its file and timed from that file's start."""
+        if self.time is None or not self.files:
+            return self
+        starts = [np.array(list(files.values())) for files in self.files]
+        firsts = np.cumsum([0, *map(len, starts)])
+        ends = np.searchsorted(self.observation, np.arange(len(starts) + 1))
+        file = np.concatenate(
+            [
+                firsts[i] + np.searchsorted(own[1:], self.time[ends[i] : ends[i + 1]], side="right")
+                for i, own in enumerate(starts)
+            ]
+        )
+        pairs = zip(self.folds, self.files, strict=True)
+        return replace(
+            self,
+            observation=file,
+            names=tuple(name for files in self.files for name in files),
+            time=self.time - np.concatenate(starts)[file],
+            folds=tuple(fold.of_file(*each) for fold, files in pairs for each in files.items()),
+            files=(),
+        )
 
     def classical(self) -> WindowEnergies:
         """What Ritchings' method and the mixture are applied to."""

@@ -38,6 +38,11 @@ class PlannedInjections:
     time: Floats  # s
     snr: Floats
 
+    @property
+    def reach(self) -> float:
+        """Seconds from a pulse's middle to where it is cut off."""
+        return _REACH * self.width_ms * 1e-3
+
     def __getitem__(self, rows: Any) -> "PlannedInjections":
         return PlannedInjections(self.width_ms, self.copy[rows], self.time[rows], self.snr[rows])
 
@@ -90,11 +95,15 @@ class Injector:
         return Window(series.values, taken, self._guess(centre), series.prepared.window).noise
 
     def stream(
-        self, observation: Observation, write: Callable[[int, Bytes], None] | None = None
+        self,
+        observation: Observation,
+        write: Callable[[int, Bytes], None] | None = None,
+        within: tuple[int, int] | None = None,
     ) -> Singles:
         """Read the spectra under the pulses, and return what each adds to the dedispersed sums.
 
         With `write`, each block that changes is handed to it with its first spectrum's number.
+        `within` limits the work to one range of spectra, such as one file of a scan.
         """
         series, prepared = self._searched.series, self._searched.series.prepared
         order = np.argsort(self._firsts, kind="stable")
@@ -102,7 +111,9 @@ class Injector:
         profiles, dithers = self._profiles[order], self._dithers[order]
         changes, clipped = np.zeros_like(profiles), np.zeros(len(order))
         track, reader = profiles.shape[1] + prepared.sweep, BlockReader(observation)
-        for low, high, weights in series.pieces():
+        begins, ends = within or (0, observation.n_spectra)
+        for start, stop, weights in series.pieces():
+            low, high, gains = max(start, begins), min(stop, ends), prepared.band_at(start).gains
             for first in range(low, high, reader.size):
                 count = min(reader.size, high - first)
                 here = slice(*np.searchsorted(starts, (first - track + 1, first + count)))
@@ -110,7 +121,7 @@ class Injector:
                     continue
                 reader.load(first, count)
                 spectra.inject(
-                    reader.words, count, observation.nbits, weights, prepared.band.gains,
+                    reader.words, count, observation.nbits, weights, gains,
                     prepared.delays, starts[here] - first, profiles[here], dithers[here],
                     changes[here], clipped[here], write is not None,
                 )  # fmt: skip
@@ -179,13 +190,14 @@ def _response(searched: SegmentResult) -> tuple[Floats, Floats]:
     The response is the mean of that over samples from all over the segment.
     """
     series, prepared = searched.series, searched.series.prepared
-    observation, weights = prepared.observation, prepared.band.weights
+    observation = prepared.observation
     if observation.nbits == 32:
         return np.array([0, 1e30]), np.array([0, 1e30])
     free, origin = np.flatnonzero(~series.blank), series.first * prepared.downsample
     count = min(max(_RESPONSE_CELLS // observation.n_channels, 128), 2048)
     rows = free[np.linspace(0, len(free) - 1, count, dtype=int)]
     samples = observation.unpack(np.vstack([observation.packed(origin + row, 1) for row in rows]))
+    weights = np.array([prepared.band_at(origin + row).weights for row in rows])
     # Injections keep clear of the source's pulses, under which more samples are at the top.
     arrivals = (rows[:, None] - prepared.delays) // prepared.downsample
     clear = ~searched.events.taken.take(arrivals, mode="clip") & (weights != 0)

@@ -337,7 +337,8 @@ def _searched(
 
 def _pulses(found: SearchResult, more: dict[str, Any]) -> FoundPulses:
     notices, summary = found.warnings(), found.to_dict() | more
-    return FoundPulses(found.pulses(), found.failed, notices, summary, found.obs_time)
+    table = {name: values for name, values in found.pulses().items() if name != "scan_time"}
+    return FoundPulses(table, found.failed, notices, summary, found.obs_time)
 
 
 def _rows(chosen: ChosenCandidates) -> dict[str, Any]:

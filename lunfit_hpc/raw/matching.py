@@ -8,12 +8,13 @@ import numpy as np
 from lunfit_hpc.core.constants import MAD_TO_SIGMA
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.io.telescope.candidates import Candidates
+from lunfit_hpc.io.telescope.placing import LARGEST_OFFSET
 from lunfit_hpc.raw.options import Tolerance
 from lunfit_kernels.arrays import Flags, Floats, Integers
 
 _LEAST_REACH = 0.002  # s; candidates this close are one pulse, whatever their widths
 _OFFSET_BIN = 0.1  # s; time differences that agree this well count as the same offset
-_SMALLEST_OFFSET, _LARGEST_OFFSET = 0.02, 600.0  # s; barycentring shifts times by up to 500
+_SMALLEST_OFFSET = 0.02  # s
 # Finding an offset compares every pulse with every candidate, so only the brightest are used.
 _MOST_PULSES, _MOST_CANDIDATES = 300, 3000
 
@@ -39,7 +40,7 @@ def merge_trials(candidates: Candidates, sweep_per_dm: float) -> Candidates:
     return ordered[np.sort(np.array(kept, dtype=int))]
 
 
-def _pairs(
+def pairs_within(
     pulses: Candidates, candidates: Candidates, reach: float, tolerance: Tolerance
 ) -> tuple[Integers, Integers]:
     """Indices of each pulse and candidate that agree in DM and lie within `reach` seconds."""
@@ -55,7 +56,7 @@ def _pairs(
 
 def match(pulses: Candidates, candidates: Candidates, tolerance: Tolerance) -> Integers:
     """For each pulse its candidate's index, or −1. Brighter candidates take the nearest first."""
-    pulse, candidate = _pairs(pulses, candidates, tolerance.time, tolerance)
+    pulse, candidate = pairs_within(pulses, candidates, tolerance.time, tolerance)
     gaps = abs(candidates.time[candidate] - pulses.time[pulse])
     order = np.lexsort((gaps, -candidates.snr[candidate]))
     matched, used = np.full(len(pulses), -1), set()
@@ -78,10 +79,10 @@ def constant_offset(
     for pulses, candidates in files:
         bright = pulses.brightest(min(max(len(pulses) // 3, 5), _MOST_PULSES))
         candidates = candidates.brightest(min(4 * len(pulses), _MOST_CANDIDATES))
-        pulse, candidate = _pairs(bright, candidates, _LARGEST_OFFSET, tolerance)
+        pulse, candidate = pairs_within(bright, candidates, LARGEST_OFFSET, tolerance)
         lags.append(candidates.time[candidate] - bright.time[pulse])
         compared += len(bright)
-        explained = _pairs(pulses, candidates, _SMALLEST_OFFSET, tolerance)[1]
+        explained = pairs_within(pulses, candidates, _SMALLEST_OFFSET, tolerance)[1]
         on_time.append(np.isin(np.arange(len(candidates)), explained))
     lag = np.sort(np.concatenate(lags))
     counts = np.searchsorted(lag, lag + _OFFSET_BIN) - np.arange(len(lag))
@@ -159,7 +160,7 @@ def _belong_to(
     """Which candidates are within tolerance of one of `pulses`, and nearer to it than `others`."""
     distances = []
     for events in (pulses, others):
-        one, candidate = _pairs(events, candidates, tolerance.time, tolerance)
+        one, candidate = pairs_within(events, candidates, tolerance.time, tolerance)
         nearest = np.full(len(candidates), np.inf)
         np.minimum.at(nearest, candidate, abs(candidates.time[candidate] - events.time[one]))
         distances.append(nearest)

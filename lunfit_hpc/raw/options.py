@@ -208,7 +208,7 @@ class OwnPipeline:
     """Where injected copies are written, and the user's search to run on each."""
 
     folder: Path | None = None
-    command: tuple[str, ...] = ()  # with {file}, {stem}, {dir} and {dm} to fill in
+    command: tuple[str, ...] = ()  # with {file}, {files}, {stem}, {dir} and {dm} to fill in
     candidates: str | None = None  # a glob for the command's output; "-" is its standard output
     timeout: float = 3600.0  # s for one copy
 

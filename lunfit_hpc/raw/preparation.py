@@ -1,17 +1,21 @@
 """An observation made ready for the pipeline: its span, delays, masks and segments."""
 
 import math
-from collections.abc import Iterator
+from bisect import bisect_right
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DISPERSION_CONSTANT
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope.masks import Mask
 from lunfit_hpc.io.telescope.observation import Observation
+from lunfit_hpc.io.telescope.scans import cut_at
 from lunfit_hpc.raw.band import Band, measure_band
+from lunfit_hpc.raw.levels import COMPARED_SECONDS
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.raw.words import Singles
@@ -25,9 +29,6 @@ _FEWEST_SAMPLES = 128  # in an observation; fewer do not measure the noise
 PADDING_SPECTRA = 32  # this many equal spectra in a row are not data
 
 
-DISPERSION_CONSTANT = 4148.808  # s MHz² cm³ / pc, the value that sigpyproc uses
-
-
 def dispersion_delays(frequencies: Floats, dm: float) -> Floats:
     """Seconds by which each frequency (MHz) lags the highest: K DM (ν⁻² − ν_top⁻²)."""
     return DISPERSION_CONSTANT * dm * (frequencies**-2.0 - frequencies.max() ** -2.0)
@@ -35,7 +36,7 @@ def dispersion_delays(frequencies: Floats, dm: float) -> Floats:
 
 @dataclass(frozen=True)
 class Clock:
-    """Converts samples of a series to seconds from the file's start, at the highest frequency."""
+    """Converts samples of a series to seconds from the scan's start, at the highest frequency."""
 
     step: float  # s per sample of the series
     sample_time: float  # s per spectrum
@@ -49,6 +50,15 @@ class Clock:
         return (time + 0.5 * self.sample_time) / self.step - 0.5
 
 
+@dataclass(frozen=True, eq=False)
+class LaterFile:
+    """A file that goes on where the one before it ends."""
+
+    first: int  # the number of its first spectrum in the whole observation
+    mask: Mask
+    levels_jump: bool  # at its start
+
+
 class PreparedObservation:
     """An observation with its options and mask applied, ready to be dedispersed.
 
@@ -56,8 +66,25 @@ class PreparedObservation:
     highest channel, and of the same spectra plus the dispersion delay in each other channel.
     """
 
-    def __init__(self, observation: Observation, options: RawOptions, mask: Mask) -> None:
-        self.observation, self.options, self._mask = observation, options, mask
+    def __init__(
+        self,
+        observation: Observation,
+        options: RawOptions,
+        mask: Mask,
+        later: Sequence[LaterFile] = (),
+    ) -> None:
+        """If `observation` joins several files, `mask` is the first one's."""
+        self.observation, self.options = observation, options
+        self._masks = [mask, *(file.mask for file in later)]
+        self._file_edges = [0, *(file.first for file in later), observation.n_spectra]
+        # Files share their channels' means and weights for as long as these can be the same.
+        changes = [
+            file.first
+            for before, file in zip(self._masks, later, strict=False)
+            if file.levels_jump or (file.mask.channels != before.channels).any()
+        ]
+        self._band_edges = [0, *changes, observation.n_spectra]
+        self._bands: dict[int, Band] = {}
         self.downsample = options.downsample or usual_downsampling(observation.sample_time)
         self.step = self.downsample * observation.sample_time
         self.clock = Clock(self.step, observation.sample_time)
@@ -72,7 +99,7 @@ class PreparedObservation:
     def _span(self, sweep: float) -> tuple[int, int]:
         """The samples that every channel covers, less padding, between --start and --end."""
         observation, options = self.observation, self.options
-        begins, ends = _without_padding(observation)
+        begins, ends = without_padding(observation)
         tick = observation.sample_time
         if ends - begins <= sweep:
             raise InputError(
@@ -81,7 +108,9 @@ class PreparedObservation:
             )
         stop = ends - round(sweep)
         if options.end is not None:
-            stop = min(stop, round(options.end / tick) + (options.end < 0) * observation.n_spectra)
+            # Files are joined only where --start and --end leave the data on both sides.
+            origin = self._file_edges[-1 if options.end < 0 else -2]
+            stop = min(stop, origin + round(options.end / tick))
         first = math.ceil(max(begins, round(options.start / tick)) / self.downsample)
         last = stop // self.downsample
         if last - first < _FEWEST_SAMPLES:
@@ -92,12 +121,27 @@ class PreparedObservation:
             )
         return first, last
 
-    @cached_property
+    @property
     def band(self) -> Band:
-        """The channels' means and weights."""
-        first, last = self.first * self.downsample, self.last * self.downsample + self.sweep
-        masked = self._mask.channels
-        return measure_band(self.observation, first, last, masked, self.options)
+        """The channels' means and weights at the start of the span."""
+        return self.band_at(self.first * self.downsample)
+
+    def band_at(self, spectrum: int) -> Band:
+        """The channels' means and weights at a spectrum."""
+        index = bisect_right(self._band_edges, spectrum, hi=len(self._band_edges) - 1) - 1
+        if index not in self._bands:
+            low, high = self._band_edges[index : index + 2]
+            first = max(self.first * self.downsample, low)
+            last = min(self.last * self.downsample + self.sweep, high)
+            first, last = (first, last) if first < last else (low, high)
+            masked = self._masks[self._file_edges.index(low)].channels
+            self._bands[index] = measure_band(self.observation, first, last, masked, self.options)
+        return self._bands[index]
+
+    def masked_channels(self, first: int, last: int) -> list[int]:
+        """How many channels are masked throughout, in each file that starts in this range."""
+        starts = [start for start in self._file_edges[:-1] if first <= start < last]
+        return [int(np.count_nonzero(self.band_at(start).weights == 0)) for start in starts]
 
     @cached_property
     def edges(self) -> Integers:
@@ -107,20 +151,39 @@ class PreparedObservation:
         return np.linspace(self.first, self.last, count + 1).astype(np.int64)
 
     def pieces(self, first: int, last: int) -> Iterator[tuple[int, int, Singles]]:
-        """Cut a range of spectra where a mask changes; yield each piece with its weights."""
-        for low, high, usable in self.observation.stretches(first, last):
-            for start, stop, weights in self._under_users_mask(low, high):
-                if (kept := weights * usable).any():
-                    yield start, stop, kept
+        """Cut a range of spectra where a mask or the file changes; yield each with its weights."""
+        for index, begins, ends in cut_at(self._file_edges, first, last):
+            mask, origin = self._masks[index], self._file_edges[index]
+            for low, high, usable in self.observation.stretches(begins, ends):
+                for start, stop, masked in mask.pieces(low - origin, high - origin):
+                    if (weights := self.band_at(low).weights * (usable & ~masked)).any():
+                        yield origin + start, origin + stop, weights
 
-    def _under_users_mask(self, first: int, last: int) -> Iterator[tuple[int, int, Singles]]:
-        cells, interval = self._mask.cells, self._mask.interval
-        if cells is None:
-            yield first, last, self.band.weights
-            return
-        for index in range(first // interval, math.ceil(last / interval)):
-            weights = self.band.weights * ~cells[min(index, len(cells) - 1)]
-            yield max(first, index * interval), min(last, (index + 1) * interval), weights
+    def baselines(self, first: int, last: int) -> dict[Band, Singles]:
+        """What to subtract from each channel in a range of spectra, for each band in it.
+
+        The means of two files differ by the baseline's wander as well as by any jump in level. Each
+        is therefore shifted to meet the one before, since a step would pass for a pulse.
+        """
+        count = max(round(COMPARED_SECONDS / self.observation.sample_time), 256)
+        baselines, shift = {}, 0.0
+        for index, low, _ in cut_at(self._band_edges, first, last):
+            if low > first:
+                start, stop = self._band_edges[index - 1], self._band_edges[index + 1]
+                before = self._level(max(low - count, start), low)
+                shift += float(np.nan_to_num(self._level(low, min(low + count, stop)) - before))
+            band = self.band_at(low)
+            baselines[band] = band.means + np.float32(shift) * band.gains
+        return baselines
+
+    def _level(self, first: int, last: int) -> float:
+        """The median over some spectra of the band's weighted mean; NaN if they are all masked."""
+        levels = []
+        for low, high, weights in self.pieces(first, last):
+            used = weights > 0
+            samples = self.observation.unpack(self.observation.packed(low, high - low))[:, used]
+            levels.append((samples - self.band_at(low).means[used]) @ weights[used] / used.sum())
+        return float(np.median(np.concatenate(levels))) if levels else math.nan
 
 
 def usual_downsampling(sample_time: float) -> int:
@@ -140,7 +203,7 @@ def _choose_dm(observation: Observation, dm: float | None) -> float:
     return dm if dm is not None else own or 0.0
 
 
-def _without_padding(observation: Observation) -> tuple[int, int]:
+def without_padding(observation: Observation) -> tuple[int, int]:
     """The range of spectra that is left when runs of equal spectra are taken off both ends."""
     total, runs = observation.n_spectra, []
     for backwards in (False, True):

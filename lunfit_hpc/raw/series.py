@@ -26,7 +26,7 @@ class Series:
     values: Floats  # weighted mean over the unmasked cells; NaN where too few are left
     cells: Floats  # how many cells each value is the mean of
     blank: Flags  # by spectrum, from the first of sample `first`: padding or interference
-    bursts: int  # undispersed bursts that the zero-DM filter blanked
+    bursts: Integers  # the index at which each burst begins that the zero-DM filter blanked
 
     def whitened(self, values: Floats) -> Whitened:
         """Prepare this series' values, with or without injected pulses, for the search."""
@@ -57,7 +57,7 @@ def dedisperse(prepared: PreparedObservation, segment: int) -> Series:
         sums.blank_out(bursts * prepared.downsample)
     inside = (bursts[:, 0] >= low - first) & (bursts[:, 0] < high - first)
     own = slice(low - first, high - first)
-    return Series(prepared, first, own, *sums.dedispersed(), sums.blank, int(inside.sum()))
+    return Series(prepared, first, own, *sums.dedispersed(), sums.blank, bursts[inside, 0])
 
 
 def runs(flags: Flags) -> Integers:
@@ -78,12 +78,14 @@ class _Sums:
         self._channels = np.zeros(length, dtype=np.float32)
         self._swept = np.zeros(length + prepared.sweep, dtype=np.float32)
         self._swept_steps = np.zeros(length + prepared.sweep + 1, dtype=np.int32)
+        self._baselines = prepared.baselines(self._origin, self._origin + length)
         self._add(0, length, 1)
 
     def _add(self, first: int, last: int, sign: int) -> None:
         prepared, reader, origin = self._prepared, self._reader, self._origin
-        nbits, means = prepared.observation.nbits, prepared.band.means
+        nbits = prepared.observation.nbits
         for low, high, weights in prepared.pieces(origin + first, origin + last):
+            means = self._baselines[prepared.band_at(low)]
             signed, leads = sign * weights, self._leads[weights != 0]
             for start in range(low - origin, high - origin, reader.size):
                 count = min(reader.size, high - origin - start)
@@ -117,7 +119,8 @@ class _Sums:
     def _mean(self, sums: Singles, counts: np.ndarray) -> tuple[Floats, Floats]:
         factor = self._prepared.downsample
         cells = downsampled(counts, factor)
-        least = _LEAST_COVERAGE * factor * np.count_nonzero(self._prepared.band.weights)
+        channels = min(np.count_nonzero(band.weights) for band in self._baselines)
+        least = _LEAST_COVERAGE * factor * channels
         return downsampled(sums, factor) / np.where(cells >= least, cells, np.nan), cells
 
 

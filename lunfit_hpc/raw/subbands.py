@@ -30,6 +30,7 @@ def subband_sums(
     sums, cells = np.zeros((2, len(spans), subband.max() + 1))
     reader = BlockReader(prepared.observation)
     for low, high, weights in series.pieces():
+        means = prepared.band_at(low).means
         while (next_span := np.searchsorted(ends, low, side="right")) < len(spans):
             low = max(low, int(spectra[next_span, 0]))
             if low >= high:
@@ -38,7 +39,7 @@ def subband_sums(
             count = min(reader.size, high - low, int(ends[here.stop - 1]) - low)
             reader.load(low, count)
             subbands.accumulate(
-                reader.words, count, prepared.observation.nbits, weights, prepared.band.means,
+                reader.words, count, prepared.observation.nbits, weights, means,
                 delays, subband, spectra[here] - low, sums[here], cells[here],
             )  # fmt: skip
             low += count

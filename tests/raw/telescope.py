@@ -1,11 +1,13 @@
 """Files for the raw-data tests, written with none of the product's code."""
 
 import csv
+import itertools
 import struct
 
 import numpy as np
 
 _FORMATS = {"tsamp": "d", "tstart": "d", "fch1": "d", "foff": "d", "refdm": "d", "signed": "b"}
+_FORMATS |= {"src_raj": "d", "src_dej": "d"}
 _COUNTS_PER_SIGMA = {1: 1, 2: 1, 4: 2.5, 8: 20, 16: 900}
 
 
@@ -58,6 +60,21 @@ class Sky:
         keys = layout | {"nbits": nbits, "tsamp": self.tsamp} | keys
         path.write_bytes(header(**keys) + samples.tobytes())
         return path
+
+
+def write_scan(folder, sky, cuts, nbits=8, samples=None, stem="scan", **keys):
+    """The sky as consecutive filterbanks, cut before each of the spectra `cuts`."""
+    samples, edges = sky.levels(nbits) if samples is None else samples, [0, *cuts, None]
+    return [
+        sky.write(
+            folder / f"{stem}_{number}.fil",
+            nbits,
+            samples[first:last],
+            tstart=60000 + first * sky.tsamp / 86400,
+            **keys,
+        )
+        for number, (first, last) in enumerate(itertools.pairwise(edges))
+    ]
 
 
 def write_psrfits(path, sky, nbits=8, polarisations="AA+BB", signed=False, dead=()):
@@ -148,12 +165,15 @@ def write_series(path, sky, dm):
     return path
 
 
-def rfifind_mask(path, channels, seconds, zapped, always=(), whole=(), order="<", tsamp=1e-3):
+def rfifind_mask(
+    path, channels, seconds, zapped, always=(), whole=(), order="<", mjd=60000.0, band=(500, 800)
+):
     """`zapped` has a list of channels for each interval, counted from the lowest frequency."""
-    numbers = [channels, len(zapped), round(seconds / tsamp), len(always), *always]
+    numbers = [channels, len(zapped), round(seconds * 1e3), len(always), *always]
     numbers += [len(whole), *whole, *map(len, zapped)]
     numbers += [channel for some in zapped if len(some) < channels for channel in some]
-    floats = struct.pack(f"{order}6d", 10, 4, 60000.1, seconds, 500, 9.677)
+    width = (band[1] - band[0]) / (channels - 1)
+    floats = struct.pack(f"{order}6d", 10, 4, mjd, seconds, band[0], width)
     path.write_bytes(floats + struct.pack(f"{order}{len(numbers)}i", *numbers))
     return path
 

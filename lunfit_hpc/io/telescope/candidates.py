@@ -4,6 +4,7 @@ import glob
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,16 @@ import numpy as np
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.files import Table, read_table
 from lunfit_hpc.io.tables.hints import NO_HINTS, TableHints
+from lunfit_hpc.io.telescope.presto_search import SearchedSeries, searched_series
+from lunfit_hpc.io.telescope.scans import DAY
 from lunfit_hpc.io.text import read_bytes
 from lunfit_kernels.arrays import Floats
 
 _NUMBER = r"(\d+(?:\.\d*)?(?:e[-+]?\d+)?)"
 _FETCH_NAME = re.compile(rf"tstart_{_NUMBER}_tcand_{_NUMBER}_dm_{_NUMBER}_snr_{_NUMBER}")
 _SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "min": 60.0, "h": 3600.0}
-_DAY = 86400.0
+_HEIMDALL_NAME = re.compile(r"\d{4}-\d\d-\d\d-\d\d:\d\d:\d\d")
+_MJD_OF_1970 = 40587
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +63,8 @@ class DataFile:
     mjd: float  # of its start; NaN if unknown
     seconds: float
     sample_time: float  # 0 if unknown
+    scan: str = ""  # the same for files that follow one another with no gap; empty if unknown
+    stream: str = ""  # the same for scans that only a few missing files part
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,17 +79,22 @@ class CandidateTable:
     width: Floats | None = None  # s, or samples if `in_samples`
     in_samples: bool = False
     files: list[str] | None = None  # the data file that each row names
+    n_files: int = 1  # how many files `your` searched as one
+    series: SearchedSeries | None = None  # from the .inf beside a file of PRESTO's
+    block_mjd: float | None = None  # from the name of a file of Heimdall's
 
     def candidates(self, data: DataFile, rows: slice | np.ndarray = slice(None)) -> Candidates:
         """Some rows, with times counted from the start of `data`."""
         time = self.time
+        if self.mjd is not None and not np.isnan(data.mjd):
+            time = (self.mjd - data.mjd) * DAY
+        if time is None and data.seconds == 0:  # a file that could not be opened
+            time = np.full(len(self.snr), np.nan)
         if time is None:
-            if self.mjd is None or np.isnan(data.mjd):
-                raise InputError(
-                    f"{self.path}: gives times as MJD, but the start of {data.name} is unknown. "
-                    "Add the column mjd to the truth table."
-                )
-            time = (self.mjd - data.mjd) * _DAY
+            raise InputError(
+                f"{self.path}: gives times as MJD, but the start of {data.name} is unknown. "
+                "Add the column mjd to the truth table."
+            )
         width = np.zeros(len(time)) if self.width is None else self.width
         scale = data.sample_time if self.in_samples else 1.0
         return Candidates(time, self.dm, self.snr, width * scale)[rows]
@@ -101,7 +112,7 @@ def expand(patterns: Sequence[str]) -> list[Path]:
 def read_candidates(path: str | Path, hints: TableHints = NO_HINTS) -> CandidateTable:
     """Read any of the five formats, or a table with the columns `time`, `snr` and maybe `dm`."""
     if is_empty(path):
-        return CandidateTable(str(path), np.empty(0), np.empty(0), np.empty(0))
+        return _with_context(CandidateTable(str(path), np.empty(0), np.empty(0), np.empty(0)))
     return candidates_in(read_table(path, hints))
 
 
@@ -112,6 +123,26 @@ def is_empty(path: str | Path) -> bool:
 
 def candidates_in(table: Table) -> CandidateTable:
     """`read_candidates`, for a table that has been read."""
+    return _with_context(_by_layout(table))
+
+
+def _with_context(table: CandidateTable) -> CandidateTable:
+    """Add what a file's name, and the files beside it, say of the search."""
+    path = Path(table.path)
+    return replace(table, series=searched_series(path), block_mjd=_date_in_name(path))
+
+
+def _date_in_name(path: Path) -> float | None:
+    """Heimdall names the candidates of each block of data after its UTC."""
+    found = _HEIMDALL_NAME.match(path.name)
+    try:
+        date = datetime.strptime(found[0] if found else "", "%Y-%m-%d-%H:%M:%S").replace(tzinfo=UTC)
+    except ValueError:
+        return None
+    return _MJD_OF_1970 + date.timestamp() / DAY
+
+
+def _by_layout(table: Table) -> CandidateTable:
     path = table.path
     if not table.has_header:
         return _by_position(table)
@@ -133,6 +164,9 @@ def candidates_in(table: Table) -> CandidateTable:
         width, in_samples = 2 ** table.numbers(name).clip(0, 30), True
     elif name := table.find("width_ms"):
         width = np.nan_to_num(table.numbers(name, allow_blank=True)) * 1e-3
+    counts = (
+        table.numbers(name, allow_blank=True) if (name := table.find("num_files")) else np.ones(1)
+    )
     return CandidateTable(
         str(path),
         dm=table.numbers(dm) if dm else np.full(len(table), np.nan),
@@ -142,6 +176,7 @@ def candidates_in(table: Table) -> CandidateTable:
         width=width,
         in_samples=in_samples,
         files=table.text(file) if file else None,
+        n_files=int(np.fmax.reduce(counts, initial=1).clip(1, 1e6)),
     )
 
 
@@ -188,61 +223,4 @@ def _fetch(table: Table, name: str) -> CandidateTable:
         numbers.append([float(number) for number in found.groups()])
     label = table.find("label")
     start, time, dm, snr = np.reshape(numbers, (-1, 4))[table.flags(label) if label else ...].T
-    return CandidateTable(str(table.path), dm, snr, time, start + time / _DAY)
-
-
-def assign_to_files(
-    tables: Sequence[CandidateTable], files: Sequence[DataFile]
-) -> dict[int, Candidates]:
-    """Assign the candidates to the data files. The result is keyed by index in `files`.
-
-    The first of these that applies decides: the file names in a table's rows, a file's name in the
-    table's path, and the candidates' MJD. Otherwise tables and files are paired in order.
-    """
-    stems = [Path(data.name).stem for data in files]
-    found: dict[int, list[Candidates]] = {}
-    for position, table in enumerate(tables):
-        named = np.array([_file_named(name, files, stems) for name in table.files or []])
-        by_path = _file_named(table.path, files, stems)
-        places: dict[int, np.ndarray]
-        every = np.ones(len(table.snr), dtype=bool)
-        if (named >= 0).any():
-            places = {index: named == index for index in range(len(files))}
-            if by_path >= 0:
-                places = {i: rows for i, rows in places.items() if i == by_path or np.any(rows)}
-        elif by_path >= 0 and len(files) > 1:
-            places = {by_path: every}
-        elif table.mjd is not None and len({data.mjd for data in files}) == len(files):
-            since = [(table.mjd - data.mjd) * _DAY for data in files]
-            places = {
-                i: (since[i] >= 0) & (since[i] <= files[i].seconds) for i in range(len(files))
-            }
-            if len(files) == 1 and not np.any(places[0]):
-                places = {0: every}
-        elif len(files) in (1, len(tables)) and len(set(table.files or [])) <= 1:
-            places = {position if len(files) > 1 else 0: every}
-        elif len(table.snr) == 0:
-            places = {}
-        else:
-            raise InputError(
-                f"{table.path}: it is not clear which data file these candidates are from. Put "
-                f"that file's name in its own, as in {stems[0]}.cand."
-            )
-        for index, rows in places.items():
-            found.setdefault(index, []).append(table.candidates(files[index], rows))
-    return {index: Candidates.joined(parts) for index, parts in found.items()}
-
-
-def _file_named(text: str, files: Sequence[DataFile], stems: Sequence[str]) -> int:
-    """The index of the data file whose name, or else longest stem, stands in a path; or −1."""
-    if exact := [index for index, data in enumerate(files) if data.name == text]:
-        return exact[0]
-    for part in reversed(Path(text).parts[-2:]):
-        inside = [
-            stem
-            for stem in stems
-            if stem in part and re.search(rf"(?<![^\W_]){re.escape(stem)}(?![^\W_])", part)
-        ]
-        if inside and stems.count(longest := max(inside, key=len)) == 1:
-            return stems.index(longest)
-    return -1
+    return CandidateTable(str(table.path), dm, snr, time, start + time / DAY)

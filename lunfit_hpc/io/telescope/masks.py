@@ -1,7 +1,8 @@
 """Masks as other programs write them: lists of channels, kill files and rfifind's .mask."""
 
+import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,20 +10,32 @@ import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.telescope.observation import Observation
+from lunfit_hpc.io.telescope.rfifind import Rfifind, is_rfifind, read_rfifind
 from lunfit_hpc.io.text import read_bytes, read_text
 from lunfit_kernels.arrays import Flags
 
-_RFIFIND_HEADER_BYTES = 60  # six doubles and three integers
 _ENTRY = re.compile(r"(\d{1,9})(?:\.0*)?(?:[:-](\d{1,9})(?::([1-9]\d{0,8}))?)?", re.ASCII)
 
 
 @dataclass(frozen=True, eq=False)
 class Mask:
-    """The user's mask, with channels in the file's order."""
+    """The user's mask of one file, with channels in the file's order."""
 
     channels: Flags  # masked throughout
     cells: Flags | None = None  # by interval and channel
     interval: int = 0  # spectra in one interval
+    lead: int = 0  # spectra from the start of the first interval to the start of the file
+
+    def pieces(self, first: int, last: int) -> Iterator[tuple[int, int, Flags]]:
+        """Cut a range of spectra where the mask changes; yield each piece's masked channels."""
+        if self.cells is None:
+            yield first, last, self.channels
+            return
+        low, high = (first + self.lead) // self.interval, (last + self.lead) / self.interval
+        for index in range(low, math.ceil(high)):
+            start = index * self.interval - self.lead
+            masked = self.cells[min(max(index, 0), len(self.cells) - 1)]
+            yield max(first, start), min(last, start + self.interval), masked
 
 
 def for_observation(pattern: str, observation_name: str) -> str:
@@ -40,23 +53,56 @@ def read_mask(
 ) -> tuple[Mask, list[Notice]]:
     """Combine the masks given with --mask and --mask-order. Also returns warnings about them."""
     channels, notices = np.zeros(observation.n_channels, dtype=bool), []
-    timed: list[Mask] = []
+    timed: list[Rfifind] = []
     for pattern in patterns:
         name = for_observation(pattern, observation.name)
         if is_typed_list(name):
             name, text = "--mask", name
-        elif _is_rfifind(content := read_bytes(name), name):
-            timed.append(_rfifind(content, name, observation))
-            channels |= timed[-1].channels
+        elif is_rfifind(content := read_bytes(name), name):
+            timed.append(read_rfifind(content, name))
             continue
         else:
             text = read_text(name)
         listed, warnings = _channel_list(text, name, observation, order)
         channels |= listed
         notices += warnings
-    if len(timed) > 1:
-        raise InputError("--mask names more than one rfifind mask. Give one per observation.")
-    return Mask(channels, *((timed[0].cells, timed[0].interval) if timed else ())), notices
+    if not timed:
+        return Mask(channels), notices
+    rfifind = _the_files_own(timed, observation)
+    notices += rfifind.check_band(observation)
+    lead, warnings = rfifind.place(observation)
+    turned = slice(None, None, -1 if _descends(observation) else 1)
+    interval = max(round(rfifind.interval / observation.sample_time), 1)
+    mask = Mask(channels | rfifind.always[turned], rfifind.cells[:, turned], interval, lead)
+    return mask, notices + warnings
+
+
+def masks_in_scan(observation: Observation, patterns: Sequence[str], first: str) -> tuple[str, ...]:
+    """The masks of a file whose scan begins with the file `first`.
+
+    rfifind makes one mask of a whole scan. So where a `{stem}` mask is missing, that of the first
+    file stands in, if it was made over this one too.
+    """
+    names = []
+    for pattern in patterns:
+        own, shared = (for_observation(pattern, name) for name in (observation.name, first))
+        if own != shared and not Path(own).exists() and Path(shared).is_file():
+            content = read_bytes(shared)
+            if is_rfifind(content, shared) and read_rfifind(content, shared).covers(observation):
+                own = shared
+        names.append(own)
+    return tuple(names)
+
+
+def _the_files_own(masks: Sequence[Rfifind], observation: Observation) -> Rfifind:
+    """Of the masks of several scans, the one that was made over this file."""
+    own = masks if len(masks) == 1 else [mask for mask in masks if mask.covers(observation)]
+    if len(own) != 1:
+        raise InputError(
+            f"--mask names more than one rfifind mask, and {len(own) or 'none'} of them were made "
+            f"over {observation.name}. Give one per observation."
+        )
+    return own[0]
 
 
 def _descends(observation: Observation) -> bool:
@@ -105,54 +151,3 @@ def _channel_list(
         )
         notices.append(Notice("mask_order", message))
     return masked[::-1] if order == "lowest-first" and _descends(observation) else masked, notices
-
-
-def _is_rfifind(content: bytes, name: str) -> bool:
-    """Whether a file is an rfifind mask, which has no signature: is it binary and not text?"""
-    header = content[:_RFIFIND_HEADER_BYTES]
-    wide_text = header.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff"))
-    return b"\0\0\0" in header and not wide_text and (max(header) > 127 or name.endswith(".mask"))
-
-
-def _rfifind(content: bytes, name: str, observation: Observation) -> Mask:
-    damaged = InputError(f"{name}: is not a whole rfifind mask. Run rfifind again.")
-    if len(content) < _RFIFIND_HEADER_BYTES + 8 or len(content) % 4:
-        raise damaged
-    readings = []
-    for order in "<>":
-        sizes = np.frombuffer(content, f"{order}i4", 3, 48).astype(np.int64)
-        if sizes.min() > 0 and 4 * sizes[1] < len(content):
-            readings.append((sizes.prod(dtype=float), order, sizes.tolist()))
-    if not readings:
-        raise damaged
-    _, order, (n_channels, n_intervals, _) = min(readings)
-    if n_channels != observation.n_channels:
-        raise InputError(
-            f"{name}: is a mask for {n_channels} channels, but {observation.name} has "
-            f"{observation.n_channels}. Give the mask made for this file."
-        )
-    seconds = float(np.frombuffer(content, f"{order}f8", 1, 24)[0])
-    lengths = n_intervals * seconds, observation.n_spectra * observation.sample_time
-    if not abs(lengths[0] - lengths[1]) <= 2 * seconds:
-        raise InputError(
-            f"{name}: is a mask for {lengths[0]:.6g} s, but {observation.name} lasts "
-            f"{lengths[1]:.6g} s. Give the mask made for this file."
-        )
-    rest = np.frombuffer(content, f"{order}i4", offset=_RFIFIND_HEADER_BYTES)
-
-    def take(count: int, limit: int) -> np.ndarray:
-        nonlocal rest
-        taken, rest = rest[:count], rest[count:]
-        if len(taken) != count or ((taken < 0) | (taken >= limit)).any():
-            raise damaged
-        return taken
-
-    cells = np.zeros((n_intervals, n_channels), dtype=bool)
-    cells[:, take(int(take(1, n_channels + 1)[0]), n_channels)] = True
-    cells[take(int(take(1, n_intervals + 1)[0]), n_intervals)] = True
-    for index, count in enumerate(take(n_intervals, n_channels + 1).tolist()):
-        cells[index, slice(None) if count == n_channels else take(count, n_channels)] = True
-    if len(rest):
-        raise damaged
-    cells = cells[:, ::-1] if _descends(observation) else cells
-    return Mask(cells.all(axis=0), cells, max(round(seconds / observation.sample_time), 1))

@@ -33,7 +33,7 @@ class RotationCount:
     ) -> "RotationCount":
         """Measure and fit the rotations. The search's events are given their phases."""
         assert search.period is not None
-        names = [one.name for one in search.observations]
+        names = [file.name for file in search.files]
         try:
             energies = measure_rotations(names, raw, search.period, farm, seed, work)
             [fit] = farm.call(functools.partial(fit_rotations, energies, seed))

@@ -3,6 +3,7 @@
 import functools
 import glob
 import os
+import shlex
 import shutil
 import signal
 import subprocess
@@ -17,7 +18,10 @@ import numpy as np
 from lunfit_hpc.core.digests import digest, file_digest
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.tables.files import write_csv
-from lunfit_hpc.io.telescope.candidates import Candidates, read_candidates
+from lunfit_hpc.io.telescope.candidates import Candidates, DataFile, read_candidates
+from lunfit_hpc.io.telescope.placing import assign_to_files
+from lunfit_hpc.io.telescope.readers import open_observation
+from lunfit_hpc.io.telescope.scans import JoinedObservation
 from lunfit_hpc.io.telescope.writers import editable_copy, require_room
 from lunfit_hpc.parallel import hold
 from lunfit_hpc.parallel.farm import Farm, Task
@@ -25,6 +29,7 @@ from lunfit_hpc.parallel.launcher import environment_without_launcher
 from lunfit_hpc.raw.campaign.files import (
     Columns,
     Metadata,
+    ScanFile,
     fingerprint,
     prepare,
     require_some,
@@ -37,7 +42,8 @@ from lunfit_hpc.raw.campaign.search import ObservationResult
 from lunfit_hpc.raw.injection import Injector, PlannedInjections
 from lunfit_hpc.raw.options import OwnPipeline, Tolerance
 
-TRUTH, OWN_PULSES = "truth.csv", "source_pulses.csv"
+TRUTH, OWN_PULSES, COPIES = "truth.csv", "source_pulses.csv", "copies.csv"
+_ALL_FILES = "{files}"
 _USUAL_OUTPUTS = ("*.singlepulse", "*.singlepulse.gz", "*.cand", "*.cands", "*.csv")
 
 
@@ -51,22 +57,34 @@ def check(pipeline: OwnPipeline) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Copy:
-    """One injected copy of an observation."""
+    """What one task writes: an injected copy of a file, or of all the files of a scan."""
 
     original: ObservationResult
     number: int
-    path: Path
+    paths: dict[int, Path]  # by the index of each file in its scan
+
+    @property
+    def path(self) -> Path:
+        """That of its first file."""
+        return next(iter(self.paths.values()))
+
+    @property
+    def files(self) -> dict[Path, ScanFile]:
+        """The original of each path."""
+        return {path: self.original.metadata.members[index] for index, path in self.paths.items()}
 
     def rows(self, table: Columns) -> Columns:
         """This copy's rows of the injections table, with a column for its DM."""
-        metadata = self.original.metadata
         rows = rows_of(table, table["copy"] == self.number)
-        rows = rows_of(rows, rows["observation"] == metadata.label)
-        return rows | {"dm": np.full(len(rows["time"]), metadata.dm)}
+        rows = rows_of(rows, np.isin(rows["observation"], [f.label for f in self.files.values()]))
+        return rows | {"dm": np.full(len(rows["time"]), self.original.metadata.dm)}
 
 
 class Copies:
-    """The copies that a plan calls for. With a command, each has a folder to itself."""
+    """The copies that a plan calls for. With a command, each has a folder to itself.
+
+    A scan is copied file by file. A sweep that crosses a join goes on in the next file's copy.
+    """
 
     def __init__(
         self,
@@ -79,15 +97,28 @@ class Copies:
         self._folder = pipeline.folder or work / label
         self._journal = work / f"{label}-copies.jsonl"
         self._planned: dict[Copy, PlannedInjections] = {}
-        stems = [Path(one.metadata.label).stem for one in planned]
-        for index, (one, its_planned) in enumerate(planned.items()):
-            stem = stems[index] if len(set(stems)) == len(stems) else f"{stems[index]}_{index + 1}"
+        stems = {f.name: Path(f.label).stem for one in planned for f in one.metadata.members}
+        if len(set(stems.values())) < len(stems):
+            stems = {name: f"{stem}_{n}" for n, (name, stem) in enumerate(stems.items(), 1)}
+        for one, its_planned in planned.items():
+            members = one.metadata.members
             for some in its_planned:
                 for number in np.unique(some.copy).tolist():
-                    name = f"{stem}_copy{number:04d}"
-                    folder = self._folder / name if pipeline.command else self._folder
-                    path = folder / (name + one.metadata.copy_suffix)
-                    self._planned[Copy(one, number, path)] = some[some.copy == number]
+                    own = some[some.copy == number]
+                    for indices in self._searched_together(one.metadata, own):
+                        names = {i: f"{stems[members[i].name]}_copy{number:04d}" for i in indices}
+                        folder = self._folder / (names[indices[0]] if pipeline.command else "")
+                        paths = {i: folder / (names[i] + members[i].copy_suffix) for i in indices}
+                        self._planned[Copy(one, number, paths)] = own
+
+    def _searched_together(self, metadata: Metadata, planned: PlannedInjections) -> list[list[int]]:
+        """The indices of the files that each task writes."""
+        every = list(range(len(metadata.members)))
+        if any(_ALL_FILES in word for word in self._pipeline.command):
+            return [every]
+        # Copies that are kept are whole scans. Otherwise a file with no injection is not needed.
+        injected = np.unique(metadata.file_at(planned.time)).tolist()
+        return [[index] for index in (every if self._pipeline.folder else injected)]
 
     def write_and_search(
         self, table: Columns, farm: Farm, seed: int, tolerance: Tolerance
@@ -98,20 +129,21 @@ class Copies:
         were searched come back, and the command's candidates decide which were detected.
         """
         pipeline, copies = self._pipeline, list(self._planned)
-        inputs = {Path(one.name).resolve() for one in self._observations}
-        if clashes := inputs & {copy.path.resolve() for copy in copies}:
+        inputs = {Path(file.name).resolve() for one in self._observations for file in one.files}
+        written = {path: file for copy in copies for path, file in copy.files.items()}
+        if clashes := inputs & {path.resolve() for path in written}:
             raise InputError(f"{min(clashes)}: is an input. Choose another folder for --write.")
         if pipeline.folder:
-            size = sum(c.original.metadata.copy_bytes for c in copies if not c.path.exists())
-            require_room(self._folder, size, f"That is for {len(copies)} copies: lower --count.")
+            size = sum(file.copy_bytes for path, file in written.items() if not path.exists())
+            require_room(self._folder, size, f"That is for {len(written)} copies: lower --count.")
             self._write_truth(table)
         # A word of the command may name the user's script; editing it makes every copy run again.
         scripts = [file_digest(word) for word in pipeline.command if Path(word[:255]).is_file()]
         command = digest([pipeline.command, pipeline.candidates, str(pipeline.folder), scripts])
         tasks = [
             copy.original.metadata.files.task(
-                f"copy {copy.number}",
-                (copy.original.metadata, planned, copy.path),
+                f"copy {copy.number} from file {min(copy.paths)}",
+                (copy.original.metadata, planned, copy.paths),
                 injections=fingerprint([planned]),
                 command=command,
             )
@@ -126,7 +158,10 @@ class Copies:
             if outcome.error is not None:
                 failed[str(copy.path)] = outcome.error
             elif pipeline.command:
-                found = Candidates(*np.array(outcome.value["candidates"], dtype=float))
+                found = {
+                    start: Candidates(*np.array(columns, dtype=float))
+                    for start, columns in outcome.value["candidates"]
+                }
                 searched.append((copy.rows(table), found, copy.original.candidates()))
         if len(failed) == len(copies):
             require_some([], failed)
@@ -137,61 +172,105 @@ class Copies:
         return replace(recovery, failed=failed, warnings=lost + recovery.warnings)
 
     def _intact(self, task: Task, value: dict[str, Any]) -> bool:
-        path = task.payload[-1]
-        return not self._pipeline.folder or (
-            path.exists() and path.stat().st_size == value["bytes"]
-        )
+        sizes = [path.stat().st_size for path in task.payload[-1].values() if path.exists()]
+        return not self._pipeline.folder or sizes == value["bytes"]
 
     def _write_truth(self, table: Columns) -> None:
         names = ("dm", "time", "injected_snr", "width_ms", "measured_snr", "measured_width_ms")
         parts = []
         for copy in self._planned:
             rows = copy.rows(table)
+            file_of = {file.label: path.name for path, file in copy.files.items()}
             parts.append(
-                {"file": np.full(len(rows["time"]), copy.path.name)}
-                | {name: rows[name] for name in (*names, "observation", "copy")}
-                | {"mjd": copy.original.metadata.data.mjd + rows["time"] / 86400}
+                {"file": np.array([file_of[label] for label in rows["observation"]], dtype=str)}
+                | {name: rows[name] for name in (*names, "observation", "copy", "mjd")}
             )
         write_csv(self._folder / TRUTH, stacked(parts))
         events = stacked([one.events for one in self._observations])
         own = {name: events[name] for name in ("observation", "time", "search_snr")}
         write_csv(self._folder / OWN_PULSES, own)
+        self._write_list()
+
+    def _write_list(self) -> None:
+        """List the copies of scans, so that candidates can be placed in them without the data."""
+        rows, firsts = [], dict[tuple[ObservationResult, int], str]()
+        for copy in self._planned:
+            scan = firsts.setdefault((copy.original, copy.number), copy.path.name)
+            for path, file in copy.files.items():
+                header = file.header
+                rows.append(
+                    (path.name, file.label, scan, header.mjd, header.seconds, header.sample_time)
+                )
+        if len(rows) > len(firsts):
+            names = ("file", "observation", "scan", "mjd", "seconds", "sample_time")
+            columns = map(np.array, zip(*rows, strict=True))
+            write_csv(self._folder / COPIES, dict(zip(names, columns, strict=True)))
+        else:
+            (self._folder / COPIES).unlink(missing_ok=True)
 
 
 def _write_and_search(
-    pipeline: OwnPipeline, seed: int, payload: tuple[Any, Metadata, PlannedInjections, Path], _: int
+    pipeline: OwnPipeline,
+    seed: int,
+    payload: tuple[Any, Metadata, PlannedInjections, dict[int, Path]],
+    _: int,
 ) -> dict[str, Any]:
-    files, metadata, planned, path = payload
+    _files, metadata, planned, by_index = payload
+    paths = list(by_index.values())
     if pipeline.command:
         # What an earlier attempt left must not be read as this one's candidates.
         hold.check()
-        shutil.rmtree(path.parent, ignore_errors=True)
-    segments = metadata.segment_at(planned.time)
-    with editable_copy(prepare(files).observation, path) as (copy, overwrite):
-        for segment in np.unique(segments).tolist():
-            injector = Injector(
-                searched_segment(files, segment), planned[segments == segment], seed
-            )
-            injector.stream(copy, overwrite)
-    size = path.stat().st_size
-    if not pipeline.command:
-        return {"bytes": size}
+        shutil.rmtree(paths[0].parent, ignore_errors=True)
     try:
-        tables = [read_candidates(output) for output in _run(pipeline, path, metadata.dm)]
+        for index, path in by_index.items():
+            _write_copy(metadata, index, planned, seed, path)
+        sizes = [path.stat().st_size for path in paths]
+        if not pipeline.command:
+            return {"bytes": sizes}
+        tables = [read_candidates(output) for output in _run(pipeline, paths, metadata.dm)]
     finally:
-        if not pipeline.folder:
+        for path in () if pipeline.folder else paths:
             path.unlink(missing_ok=True)
     if not pipeline.folder:
-        shutil.rmtree(path.parent, ignore_errors=True)
-    candidates = Candidates.joined([table.candidates(metadata.data) for table in tables])
-    return {"bytes": size, "candidates": list(asdict(candidates).values())}
+        shutil.rmtree(paths[0].parent, ignore_errors=True)
+    starts = metadata.starts[list(by_index)]
+    headers = [metadata.members[index].header for index in by_index]
+    files = [
+        DataFile(path.name, header.mjd, header.seconds, header.sample_time, "scan", "scan")
+        for path, header in zip(paths, headers, strict=True)
+    ]
+    if len(files) == 1:
+        found = {0: Candidates.joined([table.candidates(files[0]) for table in tables])}
+    else:
+        found = {index: each.candidates for index, each in assign_to_files(tables, files).items()}
+    by_start = [(starts[index], list(asdict(each).values())) for index, each in found.items()]
+    return {"bytes": sizes, "candidates": by_start}
 
 
-def _run(pipeline: OwnPipeline, path: Path, dm: float) -> list[Path]:
+def _write_copy(
+    metadata: Metadata, index: int, planned: PlannedInjections, seed: int, path: Path
+) -> None:
+    """Copy one file of an observation, with every part of an injection that falls in it."""
+    prepared, segments = prepare(metadata.files), metadata.segment_at(planned.time)
+    scan, (first, last) = prepared.observation, metadata.firsts[index : index + 2].tolist()
+    spectra, wing = planned.time / scan.sample_time, planned.reach / scan.sample_time
+    wing += 64 * prepared.downsample  # the injector rounds a pulse's length up
+    touching = (spectra + prepared.sweep + wing >= first) & (spectra - wing < last)
+    with editable_copy(open_observation(metadata.members[index].name), path) as (copy, overwrite):
+        edited = scan.with_file(index, copy) if isinstance(scan, JoinedObservation) else copy
+        for segment in np.unique(segments[touching]).tolist():
+            searched = searched_segment(metadata.files, segment)
+            injector = Injector(searched, planned[segments == segment], seed)
+            injector.stream(edited, lambda at, new: overwrite(at - first, new), (first, last))
+
+
+def _run(pipeline: OwnPipeline, paths: Sequence[Path], dm: float) -> list[Path]:
     """Run the command on one copy, and return the candidates files that it made."""
-    folder = path.parent.absolute()
+    path, folder = paths[0], paths[0].parent.absolute()
+    every = [str(each.absolute()) for each in paths]
     values = {
-        "{file}": str(path.absolute()),
+        "{file}": every[0],
+        _ALL_FILES: shlex.join(every),  # within a word, which a shell of the user's will split
         "{stem}": path.stem,
         "{dir}": str(folder),
         "{dm}": f"{dm}",
@@ -202,8 +281,14 @@ def _run(pipeline: OwnPipeline, path: Path, dm: float) -> list[Path]:
             text = text.replace(name, escape(value))
         return text
 
-    arguments = [filled(word) for word in pipeline.command]
-    if not any(name in word for word in pipeline.command for name in ("{file}", "{stem}")):
+    arguments = [
+        argument
+        for word in pipeline.command
+        for argument in (every if word == _ALL_FILES else [filled(word)])
+    ]
+    if not any(
+        name in word for word in pipeline.command for name in ("{file}", _ALL_FILES, "{stem}")
+    ):
         arguments.append(values["{file}"])
     printed, errors = folder / "stdout.log", folder / "stderr.log"
     status = _wait_for(arguments, printed, errors, pipeline.timeout)

@@ -1,28 +1,28 @@
 """The observations of a campaign, and running tasks on them.
 
-Only workers open the files. The process that hands out the tasks works from their `Metadata`.
+An observation is one file, or a scan's consecutive files. Its clock counts from the start of the
+first; tables give each time from the start of the file that it is in.
 """
 
 import functools
 import os
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from lunfit_hpc.core.digests import digest, file_digest
+from lunfit_hpc.core.digests import digest, file_digest, sampled_digest
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.io.telescope.candidates import DataFile
 from lunfit_hpc.io.telescope.masks import for_observation, is_typed_list, read_mask
-from lunfit_hpc.io.telescope.readers import open_observation, require_sigpyproc
-from lunfit_hpc.io.telescope.writers import copy_suffix
+from lunfit_hpc.io.telescope.readers import open_observation
+from lunfit_hpc.io.telescope.scans import DAY, FileHeader, JoinedObservation
 from lunfit_hpc.parallel.farm import Farm, Task
 from lunfit_hpc.raw.injection import PlannedInjections
 from lunfit_hpc.raw.options import RawOptions
-from lunfit_hpc.raw.preparation import Clock, PreparedObservation, dispersion_delays
+from lunfit_hpc.raw.preparation import Clock, LaterFile, PreparedObservation
 from lunfit_hpc.raw.pulses import SegmentResult
 from lunfit_hpc.raw.series import dedisperse
 from lunfit_kernels.arrays import Floats, Integers
@@ -43,44 +43,90 @@ def mask_files(name: str, raw: RawOptions) -> list[Path]:
 
 
 @dataclass(frozen=True)
+class ScanFile:
+    """One file of an observation."""
+
+    header: FileHeader
+    label: str  # its name in tables
+    copy_bytes: int  # size of an injected copy
+    copy_suffix: str
+    # These two are known only of a file that has a neighbour.
+    masks: tuple[str, ...] = ()
+    levels_jump: bool = False  # at its start
+
+    @property
+    def name(self) -> str:
+        """Its path, as the user gave it."""
+        return self.header.name
+
+
+@dataclass(frozen=True)
 class ObservationFiles:
     """All that a worker needs to open an observation, with fingerprints of its files."""
 
-    name: str
+    name: str  # of the first file
     raw: RawOptions
+    key: str  # its name in journals
     data_fingerprint: str
-    mask_fingerprint: str
+    mask_fingerprint: str = ""
+    joined: tuple[ScanFile, ...] = ()  # its files, if there are several
 
     @classmethod
-    def of(cls, name: str, raw: RawOptions) -> "ObservationFiles":
-        """Fingerprint the files. Data files are too large to hash, so size and date stand in."""
-        states = [file.stat() for file in data_files(name) if file.exists()]
-        masks = [file_digest(file) for file in mask_files(name, raw)]
-        return cls(name, raw, digest([(s.st_size, s.st_mtime_ns) for s in states]), digest(masks))
+    def of(cls, name: str, raw: RawOptions) -> Self:
+        """One file. Data are too large to hash, so their size, date and a sample stand in."""
+        files = [file for file in data_files(name) if file.exists()]
+        states = [(f.stat().st_size, f.stat().st_mtime_ns, sampled_digest(f)) for f in files]
+        return cls(name, raw, data_files(name)[0].name, digest(states)).with_masks(raw.masks)
+
+    def with_masks(self, patterns: Sequence[str]) -> Self:
+        """The same with these masks, which count by their content."""
+        masks = [for_observation(pattern, self.name) for pattern in patterns]
+        contents = [mask if is_typed_list(mask) else file_digest(mask) for mask in masks]
+        raw = replace(self.raw, masks=tuple(patterns))
+        return replace(self, raw=raw, mask_fingerprint=digest(contents))
+
+    @property
+    def title(self) -> str:
+        """What messages call it."""
+        return f"{self.name} to {self.joined[-1].name}" if self.joined else self.name
+
+    def naming(self, error: str) -> str:
+        """An error, with the observation's name in front unless it starts with one of its files."""
+        names = [file.name for file in self.joined] or [self.name]
+        if error.startswith((*names, *(str(data_files(name)[0]) for name in names))):
+            return error
+        return f"{self.title}: {error}"
 
     def task(self, key: str, payload: tuple, **more: str) -> Task:
         """A task on this observation, to be done again if it or the settings change."""
-        # Stored journals hold the fingerprint of exactly this text, so its form must not change.
-        values = ", ".join(f"{name}={value!r}" for name, value in self.raw.to_dict().items())
-        settings = digest(f"RawOptions({values})")
         inputs = {
             "observation": self.data_fingerprint,
             "mask": self.mask_fingerprint,
-            "settings": settings,
+            "settings": digest(replace(self.raw, masks=()).to_dict()),
         }
-        return Task(f"{self.name} {key}", (self, *payload), inputs | more)
+        return Task(f"{self.key} {key}", (self, *payload), inputs | more)
 
 
 @functools.lru_cache(maxsize=1)
-def _opened(files: ObservationFiles) -> tuple[PreparedObservation, list[Notice]]:
-    observation = open_observation(files.name)
-    mask, notices = read_mask(observation, files.raw.masks, files.raw.mask_order)
-    return PreparedObservation(observation, files.raw, mask), [*observation.warnings, *notices]
+def opened(files: ObservationFiles) -> tuple[PreparedObservation, list[Notice]]:
+    """The observation, ready to be read, and the warnings about its masks."""
+    raw = files.raw
+    if not files.joined:
+        observation = open_observation(files.name)
+        mask, notices = read_mask(observation, raw.masks, raw.mask_order)
+        return PreparedObservation(observation, raw, mask), notices
+    scan = JoinedObservation.of([file.header for file in files.joined], open_observation)
+    parts, notices = [], []
+    for index, file in enumerate(files.joined):
+        mask, warnings = read_mask(scan.file(index), file.masks, raw.mask_order)
+        parts.append(LaterFile(scan.firsts[index], mask, file.levels_jump))
+        notices += warnings
+    return PreparedObservation(scan, raw, parts[0].mask, parts[1:]), notices
 
 
 def prepare(files: ObservationFiles) -> PreparedObservation:
     """The observation, ready to be read."""
-    return _opened(files)[0]
+    return opened(files)[0]
 
 
 @functools.lru_cache(maxsize=2)
@@ -90,7 +136,7 @@ def searched_segment(files: ObservationFiles, segment: int) -> SegmentResult:
 
 
 # A forked worker would share its parent's position in each open file.
-os.register_at_fork(after_in_child=_opened.cache_clear)
+os.register_at_fork(after_in_child=opened.cache_clear)
 os.register_at_fork(after_in_child=searched_segment.cache_clear)
 
 
@@ -99,75 +145,53 @@ class Metadata:
     """What is needed to plan the work on an observation without reading its samples."""
 
     files: ObservationFiles
-    label: str  # its name in tables
-    data: DataFile
+    members: tuple[ScanFile, ...]  # its files, in order of time
     clock: Clock
     edges: Integers  # of its segments, in samples
     dm: float
     sweep_per_dm: float  # s of delay across the band at DM 1
     source_name: str
-    copy_bytes: int  # size of an injected copy
-    copy_suffix: str
     warnings: list[Notice]
 
     @property
     def name(self) -> str:
-        """The observation's path, as the user gave it."""
+        """The path of its first file, as the user gave it."""
         return self.files.name
+
+    @property
+    def label(self) -> str:
+        """The name of its first file in tables."""
+        return self.members[0].label
+
+    @functools.cached_property
+    def firsts(self) -> Integers:
+        """The number of each file's first spectrum, and then the number of all spectra."""
+        return np.cumsum([0, *(file.header.n_spectra for file in self.members)])
+
+    @property
+    def starts(self) -> Floats:
+        """The time at which each file starts."""
+        return self.firsts[:-1].astype(float) * self.clock.sample_time
+
+    def file_at(self, times: Floats) -> Integers:
+        """The index of the file that holds each time, or of the nearest."""
+        return np.searchsorted(self.starts[1:], times, side="right")
+
+    def in_files(self, times: Floats, decimals: int) -> Columns:
+        """Times on the observation's clock as the columns `observation`, `time` and `mjd`."""
+        index = self.file_at(times)
+        seconds = (times - self.starts[index]).round(decimals)
+        return {
+            "observation": np.array([file.label for file in self.members])[index],
+            "time": seconds,
+            "mjd": np.array([file.header.mjd for file in self.members])[index] + seconds / DAY,
+        }
 
     def segment_at(self, times: Floats) -> Integers:
         """The segment that holds each time; −1 outside the span."""
         samples = np.rint(self.clock.sample_at(times))
         segments = np.searchsorted(self.edges, samples, side="right") - 1
         return np.where(samples < self.edges[-1], segments, -1)
-
-
-def _read_metadata(item: tuple[ObservationFiles, str]) -> Metadata | str:
-    files, label = item
-    try:
-        prepared, notices = _opened(files)
-    except InputError as error:
-        return str(error)
-    observation, tick = prepared.observation, prepared.observation.sample_time
-    return Metadata(
-        files,
-        label,
-        DataFile(label, observation.mjd, observation.n_spectra * tick, tick),
-        prepared.clock,
-        prepared.edges,
-        prepared.dm,
-        float(dispersion_delays(observation.frequencies, 1.0).max()),
-        observation.source,
-        observation.n_spectra * observation.spectrum_bytes,
-        copy_suffix(observation),
-        notices,
-    )
-
-
-def read_all_metadata(
-    names: Sequence[str], raw: RawOptions, farm: Farm
-) -> tuple[list[Metadata], dict[str, str]]:
-    """The metadata of the observations that can be opened, and the error for each other one."""
-    require_sigpyproc()
-    seen: dict[Path, str] = {}
-    for name in names:
-        file = data_files(name)[0].resolve()
-        if file in seen:
-            raise InputError(
-                f"{name}: is the same observation as {seen[file]}, so its pulses would "
-                "count twice. Give it once."
-            )
-        seen[file] = name
-    short = [Path(name).name for name in names]
-    labels = short if len(set(short)) == len(short) else names
-    items = [
-        (ObservationFiles.of(name, raw), label) for name, label in zip(names, labels, strict=True)
-    ]
-    results = farm.map(_read_metadata, items)
-    failed = {name: r for name, r in zip(names, results, strict=True) if isinstance(r, str)}
-    all_metadata = [result for result in results if isinstance(result, Metadata)]
-    require_some(all_metadata, failed)
-    return all_metadata, failed
 
 
 def require_some(usable: Sequence[object], failed: dict[str, str]) -> None:
@@ -188,11 +212,12 @@ def run_tasks(
     values: dict[str, list[Any]] = defaultdict(list)
     failed: dict[str, str] = {}
     for outcome in farm.run(work, tasks, journal=journal, seed=seed, label=journal.stem):
-        name = outcome.task.payload[0].name
+        files = outcome.task.payload[0]
+        name = files.name
         if (error := outcome.error) is None:
             values[name].append(outcome.value)
         else:
-            failed.setdefault(name, error if error.startswith(name) else f"{name}: {error}")
+            failed.setdefault(name, files.naming(error))
     return values, failed
 
 

@@ -21,13 +21,8 @@ from lunfit_hpc.nulling.energies import series_energies
 from lunfit_hpc.nulling.records import RotationEnergies, WindowEnergies
 from lunfit_hpc.nulling.series import Series
 from lunfit_hpc.parallel.farm import Farm
-from lunfit_hpc.raw.campaign.files import (
-    Metadata,
-    ObservationFiles,
-    prepare,
-    read_all_metadata,
-    require_some,
-)
+from lunfit_hpc.raw.campaign.files import Metadata, ObservationFiles, prepare
+from lunfit_hpc.raw.campaign.scans import on_every_scan
 from lunfit_hpc.raw.folding import on_off, require_foldable
 from lunfit_hpc.raw.options import RawOptions, require_positive
 from lunfit_hpc.raw.series import dedisperse
@@ -73,32 +68,39 @@ def measure_rotations(
     `work`, a folder that all workers see, they keep the series there and do the folding too.
     """
     require_positive("--period", period)
-    all_metadata, failed = read_all_metadata([str(path) for path in paths], raw, farm)
-    for metadata in all_metadata:
-        try:
-            length = int(metadata.edges[-1] - metadata.edges[0])
-            require_foldable(length, period / metadata.clock.step, metadata.name)
-        except InputError as error:
-            failed[metadata.name] = str(error)
     folder = work / "series" if work else Path(tempfile.mkdtemp())
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        scratches = [
-            _Scratch(metadata, folder / str(number))
-            for number, metadata in enumerate(all_metadata)
-            if metadata.name not in failed
-        ]
-        failed |= _dedisperse(scratches, farm, shared=work is not None)
-        scratches = [each for each in scratches if each.metadata.name not in failed]
-        require_some(scratches, failed)
+        store = functools.partial(_store, folder, period, farm, work is not None)
+        usable, scratches, failed = on_every_scan([str(path) for path in paths], raw, farm, store)
         fold = functools.partial(_fold, scratches, period, seed)
         energies, windows, weak = farm.call(fold)[0] if work else fold()
     finally:
         shutil.rmtree(folder, ignore_errors=True)
-    usable = [each.metadata for each in scratches]
     notices = [Notice("observation_failed", cause) for cause in failed.values()]
     notices += [notice for metadata in usable for notice in metadata.warnings]
-    return replace(energies, windows=windows, warnings=(*notices, *energies.warnings, *weak))
+    files = tuple(
+        {file.label: start for file, start in zip(each.members, each.starts.tolist(), strict=True)}
+        for each in usable
+    )
+    warnings = (*notices, *energies.warnings, *weak)
+    return replace(energies, windows=windows, warnings=warnings, files=files)
+
+
+def _store(
+    folder: Path, period: float, farm: Farm, shared: bool, all_metadata: Sequence[Metadata]
+) -> tuple[list[_Scratch], dict[str, str]]:
+    """The series of the observations that can be folded, and the error of each other one."""
+    scratches, errors = [], {}
+    for number, metadata in enumerate(all_metadata):
+        try:
+            length = int(metadata.edges[-1] - metadata.edges[0])
+            require_foldable(length, period / metadata.clock.step, metadata.files.title)
+            scratches.append(_Scratch(metadata, folder / str(number)))
+        except InputError as error:
+            errors[metadata.name] = str(error)
+    errors |= _dedisperse(scratches, farm, shared=shared)
+    return [each for each in scratches if each.metadata.name not in errors], errors
 
 
 def _dedisperse(scratches: Sequence[_Scratch], farm: Farm, *, shared: bool) -> dict[str, str]:
@@ -174,7 +176,8 @@ def _windows(
     """The plain window sums at the period given, and a warning if their phase may be wrong."""
     parts, weak = [], {}
     for series, scratch in zip(all_series, scratches, strict=True):
-        name = np.array([series.name], dtype=object)  # shared, not copied for each rotation
+        # As objects they are shared, not copied for each rotation.
+        labels = np.array([file.label for file in scratch.metadata.members], dtype=object)
         count = series.length // max(_PIECE, int(200 * series.period))
         count = max(count * (series.length > _LONGEST_WHOLE), 1)
         edges = np.linspace(0, series.length, count + 1).astype(int).tolist()
@@ -183,7 +186,8 @@ def _windows(
                 folded = on_off(scratch.read(first, last)[:, 0].astype(float), series.period, "")
             except InputError:  # masks touch nearly every rotation
                 continue
-            parts.append((folded.on, folded.off, np.repeat(name, len(folded.on))))
+            times = series.start + series.step * (first + folded.sample + 0.5)
+            parts.append((folded.on, folded.off, labels[scratch.metadata.file_at(times)]))
             if folded.profile_snr < _CLEAR_PROFILE_SNR:
                 weak[series.name] = folded.profile_snr
     notices = []

@@ -1,11 +1,12 @@
 """The events that the gallery figure shows, cut out of the data."""
 
+from dataclasses import replace
 from itertools import groupby
 
 import numpy as np
 
 from lunfit_hpc.parallel.farm import Farm
-from lunfit_hpc.raw.campaign.files import ObservationFiles, rows_of, searched_segment
+from lunfit_hpc.raw.campaign.files import Metadata, rows_of, searched_segment
 from lunfit_hpc.raw.campaign.search import SearchResult
 from lunfit_hpc.raw.cutouts import cut_out
 from lunfit_hpc.raw.measurement import Guess
@@ -26,13 +27,17 @@ def gallery(search: SearchResult, farm: Farm) -> list[Cutout]:
     rows = [*pulses.tolist(), *left_out.tolist()]
 
     def place(row: int) -> tuple[str, int]:
-        return str(events["observation"][row]), int(events["segment"][row])
+        scan = search.scan_of(events["observation"][row])
+        return scan.metadata.label, int(events["segment"][row])
 
     # One task for each segment, so that each is read once.
-    files = {one.metadata.label: one.metadata.files for one in search.observations}
     by_segment = sorted(rows, key=place)
     items = [
-        (files[label], label, segment, [(events["guess"][r], events["failure"][r]) for r in some])
+        (
+            search.scan_of(label).metadata,
+            segment,
+            [(events["guess"][r], events["failure"][r]) for r in some],
+        )
         for (label, segment), some in groupby(by_segment, place)
     ]
     cutouts = [cutout for some in farm.map(_cutouts, items) for cutout in some]
@@ -44,10 +49,13 @@ def _spread(rows: Integers, most: int) -> Integers:
     return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).round().astype(int)]
 
 
-def _cutouts(item: tuple[ObservationFiles, str, int, list[tuple]]) -> list[Cutout]:
-    files, label, segment, events = item
-    searched = searched_segment(files, segment)
-    return [
-        cut_out(searched, Guess(centre, boxcar, int(first), int(last)), label, str(failure))
-        for (centre, boxcar, first, last), failure in events
-    ]
+def _cutouts(item: tuple[Metadata, int, list[tuple]]) -> list[Cutout]:
+    metadata, segment, events = item
+    searched, cutouts = searched_segment(metadata.files, segment), []
+    for (centre, boxcar, first, last), failure in events:
+        guess = Guess(centre, boxcar, int(first), int(last))
+        cutout = cut_out(searched, guess, metadata.label, str(failure))
+        place = metadata.in_files(np.array([cutout.time]), 6)
+        label, time = str(place["observation"][0]), float(place["time"][0])
+        cutouts.append(replace(cutout, observation=label, time=time))
+    return cutouts

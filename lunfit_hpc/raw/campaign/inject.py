@@ -207,8 +207,8 @@ def _table(metadata: Metadata, planned: PlannedInjections, recovered: dict[str, 
     columns = {name: np.array(values) for name, values in recovered.items()} | {
         "wanted": planned.snr,
         "width_ms": np.full(len(planned.time), planned.width_ms),
-        "observation": np.full(len(planned.time), metadata.label),
-        "time": planned.time,
+        "scan_time": planned.time,
         "copy": planned.copy,
     }
+    columns |= metadata.in_files(planned.time, 7)
     return rows_of(columns, columns["usable"])

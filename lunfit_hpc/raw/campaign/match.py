@@ -14,12 +14,13 @@ from lunfit_hpc.io.telescope.candidates import (
     Candidates,
     CandidateTable,
     DataFile,
-    assign_to_files,
     read_candidates,
     seconds_in,
 )
-from lunfit_hpc.raw.campaign.external import OWN_PULSES
-from lunfit_hpc.raw.campaign.files import Columns, rows_of
+from lunfit_hpc.io.telescope.placing import Streams, assign_to_files
+from lunfit_hpc.io.telescope.scans import DAY
+from lunfit_hpc.raw.campaign.external import COPIES, OWN_PULSES
+from lunfit_hpc.raw.campaign.files import Columns, rows_of, stacked
 from lunfit_hpc.raw.campaign.recovery import Recovery
 from lunfit_hpc.raw.options import Tolerance
 
@@ -29,33 +30,65 @@ def match_files(
 ) -> Recovery:
     """The injections table that follows from a truth table and the candidates files."""
     truth = _read_truth(truth_path, hints)
-    names = list(dict.fromkeys(truth["file"].tolist()))
-    parts = [rows_of(truth, truth["file"] == name) for name in names]
-    files = [
-        DataFile(name, part["mjd"][0] - part["time"][0] / 86400, np.inf, 0.0)
-        for name, part in zip(names, parts, strict=True)
-    ]
-    found = assign_to_files(candidates, files)
-    if not found:
-        raise InputError(f"No candidates file is named after a file in {truth_path}. Rename them.")
+    files, labels = _injected_files(truth, truth_path.with_name(COPIES))
+    found, streams = assign_to_files(candidates, files, tolerance.offset), Streams(files)
+    searched = {index for each in found.values() for index in each.files}
     beside = truth_path.with_name(OWN_PULSES)
     own = read_candidates(beside) if beside.exists() and "observation" in truth else None
     triples = []
-    for index in sorted(found):
-        part, pulses = parts[index], Candidates.joined([])
-        if own is not None:
-            pulses = own.candidates(files[index], np.array(own.files) == part["observation"][0])
-        triples.append((part, found[index], pulses))
+    for first in sorted({streams.scan(index)[0] for index in searched}):
+        starts = {i: streams.start(i, first) for i in streams.scan(first)}
+        rows, pulses = [], []
+        for index in (index for index in starts if index in searched):
+            part = rows_of(truth, truth["file"] == files[index].name)
+            rows.append(part | {"scan_time": starts[index] + part["time"]})
+            if own is not None:
+                in_file = own.candidates(files[index], np.array(own.files) == labels[index])
+                pulses.append(in_file.earlier(-starts[index]))
+        by_start = {starts[index]: found[index].candidates for index in starts if index in found}
+        triples.append((stacked(rows), by_start, Candidates.joined(pulses)))
+    if not any(len(rows["time"]) for rows, _, _ in triples):
+        raise InputError(f"No candidates file is named after a file in {truth_path}. Rename them.")
     recovery = Recovery.from_candidates(triples, tolerance)
-    if missing := [name for index, name in enumerate(names) if index not in found]:
+    names = {files[index].name for index in searched}
+    if missing := [name for name in dict.fromkeys(truth["file"].tolist()) if name not in names]:
         message = (
             f"{len(missing)} injected file(s), such as {missing[0]}, have no candidates file, so "
             "their injections are left out. If they were searched, give an empty file for each."
         )
         recovery.warnings.append(Notice("not_searched", message))
     columns = ("injected_snr", "detected", *recovery.table)
-    kept = {name: recovery.table[name] for name in columns if name not in ("file", "mjd", "dm")}
-    return replace(recovery, table=kept)
+    dropped = ("file", "mjd", "dm", "scan_time")
+    return replace(recovery, table={n: recovery.table[n] for n in columns if n not in dropped})
+
+
+def _injected_files(truth: Columns, listing: Path) -> tuple[list[DataFile], list[str]]:
+    """The injected copies, and the name of each one's original.
+
+    Those of a scan are in `listing`. Otherwise a file's start follows from any of its injections.
+    """
+    names, rows = np.unique(truth["file"], return_index=True)
+    files, labels = {}, {}
+    for row in np.sort(rows).tolist():
+        name, start = str(truth["file"][row]), truth["mjd"][row] - truth["time"][row] / DAY
+        files[name] = DataFile(name, start, np.inf, 0.0)
+        labels[name] = str(truth["observation"][row]) if "observation" in truth else ""
+    if listing.exists() and "copy" in truth:
+        table = read_table(listing)
+        keys = ("file", "observation", "scan", "mjd", "seconds", "sample_time")
+        if lacking := [key for key in keys if key not in table.names]:
+            raise missing_column(table, lacking[0], "Write the copies again, or delete this list.")
+        columns = [table.text(key) for key in keys[:3]], [table.numbers(key) for key in keys[3:]]
+        listed = list(zip(*columns[0], *columns[1], strict=True))
+        wanted = {scan for name, _, scan, *_ in listed if name in names}
+        for name, label, scan, mjd, seconds, sample_time in listed:
+            if scan in wanted:
+                files.pop(name, None)
+                files[name], labels[name] = (
+                    DataFile(name, mjd, seconds, sample_time, scan, scan),
+                    label,
+                )
+    return list(files.values()), [labels[name] for name in files]
 
 
 def _read_truth(path: Path, hints: TableHints) -> Columns:

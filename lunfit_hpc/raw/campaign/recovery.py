@@ -1,7 +1,8 @@
 """What became of the injections, in the built-in search or in the user's own."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.core.records import Injections
 from lunfit_hpc.io.telescope.candidates import Candidates
 from lunfit_hpc.raw.campaign.files import Columns, stacked
+from lunfit_hpc.raw.drift import drift_warning, without_drift
 from lunfit_hpc.raw.matching import Matching, match_injections
 from lunfit_hpc.raw.options import Tolerance
 
@@ -25,26 +27,32 @@ class Recovery:
 
     @classmethod
     def from_candidates(
-        cls, files: Sequence[tuple[Columns, Candidates, Candidates]], tolerance: Tolerance
+        cls,
+        files: Sequence[tuple[Columns, Mapping[float, Candidates], Candidates]],
+        tolerance: Tolerance,
     ) -> "Recovery":
         """Let another pipeline's candidates decide the columns `detected` and `search_snr`.
 
-        For each injected file, `files` holds its rows of the injections table with a column `dm`,
-        the pipeline's candidates, and the source's own pulses.
+        For each injected copy, `files` holds its rows of the injections table with a column `dm`,
+        the pipeline's candidates, and the source's own pulses. The last are on the clock of the
+        column `scan_time`; the candidates are keyed by the time on it from which theirs count.
         """
-        triples = [
-            (
-                Candidates(rows["time"], rows["dm"], rows["injected_snr"], 0 * rows["time"]),
-                found,
-                own,
-            )
-            for rows, found, own in files
-        ]
+        triples, rates = [], []
+        for rows, by_start, own in files:
+            times, parts = rows["scan_time"], []
+            injections = Candidates(times, rows["dm"], rows["injected_snr"], 0 * times)
+            for start, end in pairwise([*sorted(by_start), np.inf]):
+                searched = injections[(times >= start) & (times < end)].earlier(start)
+                found, rate = without_drift(searched, by_start[start], tolerance)
+                parts.append(found.earlier(-start))
+                rates += [rate] if rate else []
+            triples.append((injections, Candidates.joined(parts), own))
         matching = match_injections(triples, tolerance)
         snr = np.concatenate(matching.search_snr)
         table = stacked([rows for rows, _, _ in files])
         table |= {"detected": np.isfinite(snr), "search_snr": snr}
-        return cls(table, matching, warnings=list(matching.warnings))
+        drifts = [drift_warning(max(rates, key=abs))] if rates else []
+        return cls(table, matching, warnings=[*drifts, *matching.warnings])
 
     def injections(self) -> Injections:
         """The record that `read_injections` would make of the written table."""

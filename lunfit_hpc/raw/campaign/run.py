@@ -89,7 +89,7 @@ def _conclude(
     options, seed = run.fit_options(out / "injections.csv"), run.seed
     first = search.observations[0].metadata
     source = source or first.source_name or Path(first.label).stem
-    by_label = {one.metadata.label: known[one.name] for one in search.observations if known}
+    by_label = {file.label: known[file.name] for file in search.files if known}
     injections = recovery.injections()
     try:
         selection = estimate_selection(injections, options)
@@ -192,9 +192,9 @@ def _groups(
     Injections are scaled to the noise around them, so in S/N one selection serves all.
     """
     groups, group_of = [], dict[str, str]()
-    for scale in dict.fromkeys(scales.values()):
-        members = [one for one in search.observations if scales[one.metadata.label] == scale]
-        name = members[0].metadata.label + f" and {len(members) - 1} more" * (len(members) > 1)
-        groups.append(Group(name, selection, sum(one.coverage.seconds for one in members), scale))
-        group_of |= {one.metadata.label: name for one in members}
+    for scale in dict.fromkeys(scales[file.label] for file in search.files if file.seconds):
+        members = [file for file in search.files if scales[file.label] == scale]
+        name = members[0].label + f" and {len(members) - 1} more" * (len(members) > 1)
+        groups.append(Group(name, selection, sum(file.seconds for file in members), scale))
+        group_of |= {file.label: name for file in members}
     return groups, group_of

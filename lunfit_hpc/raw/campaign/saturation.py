@@ -20,8 +20,8 @@ def saturation_warnings(search: SearchResult, farm: Farm) -> list[Notice]:
         return []
     ranks = np.unique(np.geomspace(least, count, _TRIED).astype(int))
     rows = np.argsort(-pulses["snr"])[ranks - 1]
-    files = {one.metadata.label: one.metadata.files for one in search.observations}
-    items = [(files[pulses["observation"][row]], float(pulses["time"][row])) for row in rows]
+    scans = [search.scan_of(label).metadata.files for label in pulses["observation"][rows]]
+    items = list(zip(scans, pulses["scan_time"][rows].tolist(), strict=True))
     clipped = np.flatnonzero(np.array(farm.map(_clipped_share, items)) > _CLIPPED_SHARE)
     if not len(clipped):
         return []
@@ -41,7 +41,7 @@ def _clipped_share(item: tuple[ObservationFiles, float]) -> float:
     data = prepared.observation
     if data.nbits == 32:
         return 0.0
-    live = np.flatnonzero(prepared.band.weights > 0)
+    live = np.flatnonzero(prepared.band_at(round(time / data.sample_time)).weights > 0)
     channels, top = live[:: len(live) // _CHANNELS + 1], (1 << data.nbits) - 1
     spectra = round(time / data.sample_time) + prepared.delays[channels]
     at_peak = [

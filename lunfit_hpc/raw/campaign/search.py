@@ -1,13 +1,16 @@
 """A campaign's first stage: the source's own pulses, and the time in which they were sought."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DISPERSION_CONSTANT
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.io.atomic import remove
 from lunfit_hpc.io.tables.files import write_csv
@@ -19,21 +22,20 @@ from lunfit_hpc.raw.campaign.files import (
     Columns,
     Metadata,
     ObservationFiles,
-    read_all_metadata,
     require_some,
     rows_of,
     run_tasks,
     searched_segment,
     stacked,
 )
+from lunfit_hpc.raw.campaign.scans import on_every_scan
 from lunfit_hpc.raw.measurement import BOXCAR_PER_SIGMA, Guess
 from lunfit_hpc.raw.narrow_band import NARROW_BAND
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.raw.planning import Coverage
-from lunfit_hpc.raw.preparation import DISPERSION_CONSTANT
 from lunfit_hpc.raw.rotations import brightest_nearby, one_per_rotation
 from lunfit_hpc.raw.series import runs
-from lunfit_kernels.arrays import Flags
+from lunfit_kernels.arrays import Flags, Integers
 
 _DECIMALS = {"snr": 4, "time": 6, "width_ms": 4, "search_snr": 3}
 _TABLE = ("snr", "observation", "time", "mjd", "width_ms", "search_snr", "flag")
@@ -42,31 +44,50 @@ OFF_PHASE = "off_phase"  # the flag of an event that is not at the pulse's phase
 _TOLERATED_SURPLUS = 0.01
 
 
+@dataclass(frozen=True)
+class FileResult:
+    """One file's share of an observation."""
+
+    name: str  # its path, as the user gave it
+    label: str  # its name in tables
+    seconds: float  # of observing time
+    masked_channels: int
+    bursts: int  # undispersed bursts that the zero-DM filter blanked
+
+
 @dataclass(eq=False)
 class ObservationResult:
-    """What the search found in one observation."""
+    """What the search found in one observation: a file, or a scan's consecutive files."""
 
     metadata: Metadata
     coverage: Coverage
     events: Columns  # rows of the pulses table, failed fits among them
-    masked_channels: int
-    bursts: int  # undispersed bursts that the zero-DM filter blanked
+    files: list[FileResult]  # those that count
     fold: Fold | None = None  # where the pulse's phase is known
 
     @property
     def name(self) -> str:
-        """The observation's path, as the user gave it."""
+        """The path of its first file, as the user gave it."""
         return self.metadata.name
+
+    def leave_out(self, name: str) -> None:
+        """Take one file's events and observing time away."""
+        index = [file.name for file in self.metadata.members].index(name)
+        first, last = _file_edges(self.metadata)[index : index + 2]
+        live = np.vstack((self.coverage.live.clip(None, first), self.coverage.live.clip(last)))
+        self.coverage = replace(self.coverage, live=live[live[:, 1] > live[:, 0]])
+        self.events = rows_of(self.events, self.metadata.file_at(self.events["scan_time"]) != index)
+        self.files = [file for file in self.files if file.name != name]
 
     def candidates(self) -> Candidates:
         """The events, in the form that is compared with another pipeline's candidates."""
-        time, sigma = self.events["time"], np.nan_to_num(self.events["width_ms"]) * 1e-3
+        time, sigma = self.events["scan_time"], np.nan_to_num(self.events["width_ms"]) * 1e-3
         dms = np.full(len(time), self.metadata.dm or np.nan)
         return Candidates(time, dms, self.events["search_snr"], BOXCAR_PER_SIGMA * sigma)
 
     def off_phase(self) -> Flags:
         """Which events are known to lie outside the emitting phases."""
-        times = self.events["time"]
+        times = self.events["scan_time"]
         return self.fold.off_pulse(times) if self.fold else np.zeros(len(times), dtype=bool)
 
     def off_phase_share(self) -> float:
@@ -86,7 +107,7 @@ class ObservationResult:
         """
         on_phase = ~self.off_phase()
         events = rows_of(self.events, on_phase)
-        times, measured = events["time"], events["failure"] == ""
+        times, measured = events["scan_time"], events["failure"] == ""
         # An event without a measurement must not displace one that has it.
         rank = np.where(measured, events["search_snr"], -1)
         kept = one_per_rotation(times, rank, period, self.coverage.rotations(period))
@@ -101,7 +122,8 @@ class ObservationResult:
         columns["flag"] = np.where(off_phase, OFF_PHASE, events["flag"])
         if with_phase:
             unknown = np.full(len(off_phase), np.nan)
-            columns["phase"] = self.fold.phase(events["time"]).round(4) if self.fold else unknown
+            phases = self.fold.phase(events["scan_time"]) if self.fold else unknown
+            columns["phase"] = phases.round(4)
         kept = True if period is None else self.in_separate_rotations(period)[0] | off_phase
         return rows_of(columns, kept & (events["failure"] == ""))
 
@@ -121,10 +143,32 @@ class SearchResult:
         """Seconds of unmasked data."""
         return sum(one.coverage.seconds for one in self.observations)
 
+    @property
+    def files(self) -> list[FileResult]:
+        """The files that count, in the order given."""
+        by_name = {file.name: file for one in self.observations for file in one.files}
+        return [by_name[name] for name in self.names if name in by_name]
+
+    def scan_of(self, label: str) -> ObservationResult:
+        """The observation that holds the file with this name in tables."""
+        return next(
+            one
+            for one in self.observations
+            if any(file.label == label for file in one.metadata.members)
+        )
+
     def drop(self, causes: dict[str, str]) -> None:
-        """Leave out the observations on which a later stage failed."""
+        """Leave out the observations on which a later stage failed, with all of their files."""
+        lost = [one for one in self.observations if one.name in causes]
+        self.drop_files({file.name: causes[one.name] for one in lost for file in one.files})
+
+    def drop_files(self, causes: dict[str, str]) -> None:
+        """Leave out single files, each for its cause."""
         self.failed |= causes
-        self.observations = [one for one in self.observations if one.name not in causes]
+        for one in self.observations:
+            for file in [file for file in one.files if file.name in causes]:
+                one.leave_out(file.name)
+        self.observations = [one for one in self.observations if one.files]
         require_some(self.observations, self.failed)
 
     def events(self) -> Columns:
@@ -139,9 +183,10 @@ class SearchResult:
         )
 
     def pulses(self) -> Columns:
-        """The source's pulses, as columns of the pulses table."""
+        """The source's pulses, as columns of the pulses table and `scan_time`."""
         events = self.events()
-        return rows_of({name: events[name] for name in _TABLE}, events["failure"] == "")
+        columns = {name: events[name] for name in (*_TABLE, "scan_time")}
+        return rows_of(columns, events["failure"] == "")
 
     @property
     def n_off_phase(self) -> int:
@@ -242,6 +287,8 @@ class SearchResult:
     def to_dict(self) -> dict[str, Any]:
         """A summary for JSON."""
         pulses = self.pulses()
+        scans = {file.name: one.metadata for one in self.observations for file in one.files}
+        counts = Counter(pulses["observation"].tolist())
         return {
             "n_pulses": len(pulses["snr"]),
             "n_off_phase": self.n_off_phase,
@@ -251,15 +298,16 @@ class SearchResult:
             "dispersion_constant": DISPERSION_CONSTANT,
             "observations": [
                 {
-                    "observation": one.metadata.label,
-                    "dm": one.metadata.dm,
-                    "obs_time": one.coverage.seconds,
-                    "sample_time": one.metadata.clock.step,
-                    "n_pulses": int((pulses["observation"] == one.metadata.label).sum()),
-                    "masked_channels": one.masked_channels,
-                    "blanked_bursts": one.bursts,
+                    "observation": file.label,
+                    "scan": scans[file.name].label,
+                    "dm": scans[file.name].dm,
+                    "obs_time": file.seconds,
+                    "sample_time": scans[file.name].clock.step,
+                    "n_pulses": counts[file.label],
+                    "masked_channels": file.masked_channels,
+                    "blanked_bursts": file.bursts,
                 }
-                for one in self.observations
+                for file in self.files
             ],
             "failed": self.failed,
         }
@@ -272,51 +320,72 @@ def search_observations(
     if period is not None:
         # A wider boxcar could join the pulses of two rotations, or a pulse and an injection.
         raw = replace(raw, max_boxcar_ms=min(raw.max_boxcar_ms, 1e3 * period / 4))
-    all_metadata, failed = read_all_metadata(names, raw, farm)
-    tasks = [
-        metadata.files.task(f"segment {segment}", (segment,))
-        for metadata in all_metadata
-        for segment in range(len(metadata.edges) - 1)
-    ]
-    segments, errors = run_tasks(farm, _search, tasks, work / "search.jsonl")
-    failed |= errors
+
+    def search_all(scans: list[Metadata]) -> tuple[dict[str, list[Any]], dict[str, str]]:
+        tasks = [
+            metadata.files.task(f"segment {segment}", (segment,))
+            for metadata in scans
+            for segment in range(len(metadata.edges) - 1)
+        ]
+        return run_tasks(farm, _search, tasks, work / "search.jsonl")
+
+    all_metadata, segments, failed = on_every_scan(names, raw, farm, search_all)
     observations = []
     for metadata in all_metadata:
-        name = metadata.name
-        if name in failed:
-            continue
-        parts = segments[name]
-        live, occupied = (
-            np.array([row for part in parts for row in part[key]], dtype=np.int64).reshape(-1, 2)
-            for key in ("live", "occupied")
-        )
-        if not len(live):
-            failed[name] = f"{name}: all of its time is masked or constant. Check --mask."
-            continue
-        rows = _joined([part["rows"] for part in parts], metadata.clock.step)
-        coverage, bursts = Coverage(metadata.clock, live, occupied), sum(p["bursts"] for p in parts)
-        events = event_columns(rows, metadata)
-        if period is not None:
-            good = rows_of(events, events["failure"] == "")
-            coverage = coverage.with_rotations(good["time"], good["width_ms"], period)
-        observations.append(
-            ObservationResult(metadata, coverage, events, parts[0]["masked"], bursts)
-        )
+        one = _gathered(metadata, segments[metadata.name], period)
+        if one.coverage.seconds:
+            observations.append(one)
+        else:
+            cause = "all of its time is masked or constant. Check --mask."
+            failed |= {file.name: f"{file.name}: {cause}" for file in one.files}
     require_some(observations, failed)
     return SearchResult(names, observations, failed, period)
 
 
 def _search(payload: tuple[ObservationFiles, int], seed: int) -> dict[str, Any]:
     searched = searched_segment(*payload)
-    series = searched.series
+    series, prepared = searched.series, searched.series.prepared
     start = series.first + series.own.start
+    # The segments at the ends also report on the files that lie beyond the span.
+    low, high = (series.first + end for end in (series.own.start, series.own.stop))
+    low = low * prepared.downsample if low > prepared.first else 0
+    high = high * prepared.downsample if high < prepared.last else prepared.observation.n_spectra
     return {
         "live": start + runs(~np.isnan(series.values[series.own])),
         "occupied": start + runs(searched.events.taken[series.own]),
         "rows": searched.own_pulses(),
-        "bursts": series.bursts,
-        "masked": np.count_nonzero(series.prepared.band.weights == 0),
+        "bursts": series.first + series.bursts,
+        "masked": prepared.masked_channels(low, high),
     }
+
+
+def _gathered(
+    metadata: Metadata, segments: Sequence[dict[str, Any]], period: float | None
+) -> ObservationResult:
+    """One observation's result, from those of its segments."""
+    live, occupied = (
+        np.array([row for part in segments for row in part[key]], dtype=np.int64).reshape(-1, 2)
+        for key in ("live", "occupied")
+    )
+    coverage, step = Coverage(metadata.clock, live, occupied), metadata.clock.step
+    events = event_columns(_joined([part["rows"] for part in segments], step), metadata)
+    if period is not None:
+        good = rows_of(events, events["failure"] == "")
+        coverage = coverage.with_rotations(good["scan_time"], good["width_ms"], period)
+    edges = _file_edges(metadata)
+    seconds = [float(np.diff(live.clip(*ends)).sum() * step) for ends in pairwise(edges)]
+    masked = [count for part in segments for count in part["masked"]]
+    bursts = np.histogram([first for part in segments for first in part["bursts"]], edges)[0]
+    files = [
+        FileResult(file.name, file.label, seconds[index], masked[index], int(bursts[index]))
+        for index, file in enumerate(metadata.members)
+    ]
+    return ObservationResult(metadata, coverage, events, files)
+
+
+def _file_edges(metadata: Metadata) -> Integers:
+    """The sample of the series at which each file starts, and at which the last ends."""
+    return np.rint(metadata.firsts * metadata.clock.sample_time / metadata.clock.step).astype(int)
 
 
 def _joined(segments: Sequence[list[dict[str, Any]]], step: float) -> list[dict[str, Any]]:
@@ -336,15 +405,19 @@ def _joined(segments: Sequence[list[dict[str, Any]]], step: float) -> list[dict[
 
 
 def event_columns(rows: Sequence[dict[str, Any]], metadata: Metadata) -> Columns:
-    """Rows of `SegmentResult.row`, each with its segment, as columns in order of time."""
+    """Rows of `SegmentResult.row`, each with its segment, as columns in order of time.
+
+    `scan_time` is on the observation's clock, and `time` counts from the start of the event's file.
+    """
     rows = sorted(rows, key=lambda row: row["time"])
     columns = {
         name: np.array([row.get(name, math.nan) for row in rows], dtype=float).round(decimals)
         for name, decimals in _DECIMALS.items()
     }
+    columns |= {"scan_time": columns["time"]}
+    columns |= metadata.in_files(columns["scan_time"], _DECIMALS["time"])
     return columns | {
-        "observation": np.full(len(rows), metadata.label),
-        "mjd": (metadata.data.mjd + columns["time"] / 86400).round(11),
+        "mjd": columns["mjd"].round(11),
         "flag": np.array([row.get("flag", "") for row in rows], dtype=str),
         "failure": np.array([row["failure"] for row in rows], dtype=str),
         "segment": np.array([row["segment"] for row in rows], dtype=int),
