@@ -15,13 +15,12 @@ from lunfit_kernels.jit import inline_kernel, kernel
 from lunfit_kernels.piecewise import locate
 
 _CELLS = 4  # in an interval; h is straight across each
-RIDGE_SIGMAS = (-3.5, -1.7, 0.0, 1.7, 3.5)  # the quantiles by which a ridge is followed
 _STEEPEST = 1e100  # a larger change of h between nodes is a cliff
 _END_MARGIN = 4.0  # an open end is followed until it holds e^−4 of the allowance
 
 
 @inline_kernel
-def _bend(x: Floats, h: Floats, middle: int, first: int, last: int) -> float:
+def bend(x: Floats, h: Floats, middle: int, first: int, last: int) -> float:
     """The second divided difference around a node, or NaN if a neighbour is missing."""
     if middle <= first or middle >= last or min(h[middle - 1], h[middle + 1]) == -math.inf:
         return math.nan
@@ -62,7 +61,7 @@ def integrate_slices(x: Floats, h: Floats, starts: Integers) -> tuple[Floats, Fl
             width, rise = x[i + 1] - x[i], h[i + 1] - h[i]
             left = right = 0.0
             if abs(rise) < _STEEPEST:
-                left, right = _bend(x, h, i, first, last), _bend(x, h, i + 1, first, last)
+                left, right = bend(x, h, i, first, last), bend(x, h, i + 1, first, last)
                 before = x[i + 1] - x[max(i - 1, first)]
                 after = x[min(i + 2, last)] - x[i]
                 peak = _peak(h[i], h[i + 1], -left * width * before, -right * width * after)
@@ -159,43 +158,3 @@ def new_nodes(
         for k in range(before, count):
             slices[k] = j
     return nodes[:count], slices[:count], worst
-
-
-@kernel
-def ridge_misses(places: Floats, quantiles: Floats) -> Floats:
-    """How far straight lines between slices miss the ridge, in σ and up to 1, in each interval.
-
-    Row j of `quantiles` holds those of the slice at `places[j]` at `RIDGE_SIGMAS`.
-    """
-    count = len(places)
-    bends, misses = np.zeros(count), np.empty(count - 1)
-    for j in range(1, count - 1):
-        for k in range(1, 4):
-            bends[j] = max(bends[j], abs(_bend(places, quantiles[:, k], j, 0, count - 1)))
-    bends[0], bends[-1] = bends[1], bends[-2]
-    for j in range(count - 1):
-        spans = quantiles[j, 3] - quantiles[j, 1] + quantiles[j + 1, 3] - quantiles[j + 1, 1]
-        sigma = spans / (4 * RIDGE_SIGMAS[3]) + 1e-300
-        misses[j] = min(
-            (bends[j] + bends[j + 1]) * (places[j + 1] - places[j]) ** 2 / (8 * sigma), 1.0
-        )
-    return misses
-
-
-@kernel
-def seed_slices(places: Floats, quantiles: Floats, new_places: Floats) -> Floats:
-    """First nodes for each new slice: its neighbours' quantiles, and one beyond on each side."""
-    size = quantiles.shape[1]
-    nodes = np.empty((len(new_places), size + 2))
-    for i in range(len(new_places)):
-        j = min(max(locate(places, new_places[i]), 0), len(places) - 2)
-        along = (new_places[i] - places[j]) / (places[j + 1] - places[j])
-        # Beyond the outer slices the ridge is taken to go straight on, at the same width.
-        between, below, above = min(max(along, 0.0), 1.0), quantiles[j], quantiles[j + 1]
-        onward = (along - between) * (above[size // 2] - below[size // 2])
-        for k in range(size):
-            node = below[k] + between * (above[k] - below[k]) + onward
-            nodes[i, k + 1] = node + 1e-9 * k * (1 + abs(node))
-        nodes[i, 0] = nodes[i, 1] + 1.2 * (nodes[i, 1] - nodes[i, 2])
-        nodes[i, -1] = nodes[i, -2] + 1.2 * (nodes[i, -2] - nodes[i, -3])
-    return nodes

@@ -8,22 +8,14 @@ samples. The posterior is evaluated at those, and that is an independent check o
 
 import functools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
 
 from lunfit_hpc.engines.smc import carrier
 from lunfit_hpc.engines.target import NotConverged, Solution, Target, ZeroLikelihood
-from lunfit_kernels.arrays import Floats, Integers
-from lunfit_kernels.slices import (
-    RIDGE_SIGMAS,
-    integrate_slices,
-    new_nodes,
-    ridge_misses,
-    seed_slices,
-    slice_quantiles,
-)
+from lunfit_kernels import ridge
+from lunfit_kernels.arrays import Floats
 
 MAX_DIMENSIONS = 2
 _FIBONACCI = (21, 34, 55, 89, 144, 233, 377, 610, 987, 1597)  # the sizes of the best 2-D lattices
@@ -36,98 +28,50 @@ _NEARBY_TOLERANCE = 1e-2  # for a similar posterior, of which only samples are w
 # The answer is accepted when the lattice confirms the evidence to the first, and the mean
 # deviation of its points' weights is below the second, so that they may be taken as equal.
 _EVIDENCE_ERROR, _WEIGHT_SCATTER = 0.008, 0.04
-_ROUNDING = 1e-10  # the relative precision of h, which matters only for a hopeless model
 _NEGLIGIBLE = 16  # a node this far below the best in h holds none of the posterior
 _FIRST_LEVELS = ndtr([-2.6, -1.5, -0.8, -0.35, 0.0, 0.35, 0.8, 1.5, 2.6])  # quantiles of the prior
-_RIDGE_LEVELS = ndtr(RIDGE_SIGMAS)
 
 
-@dataclass
 class _Slices:
-    """Nodes sorted by y and then by x, with h = ln(prior × likelihood). In one dimension y is 0."""
+    """The nodes at which a posterior has been evaluated. In one dimension their y is 0."""
 
-    target: Target
-    x: Floats
-    y: Floats
-    h: Floats
+    def __init__(self, target: Target, x: Floats, y: Floats) -> None:
+        self.target = target
+        self._keep(np.array((x, y, self._log_posterior(np.array((x, y)))[0])))
 
-    @classmethod
-    def at(cls, target: Target, x: Floats, y: Floats) -> "_Slices":
-        slices = cls(target, np.empty(0), np.empty(0), np.empty(0))
-        slices._add(x, y)
-        return slices
-
-    def _log_posterior(self, x: Floats, y: Floats) -> tuple[Floats, Floats, Floats]:
-        points = np.array((x, y)[: self.target.dimensions]).T
+    def _log_posterior(self, nodes: Floats) -> tuple[Floats, Floats, Floats]:
+        points = nodes[: self.target.dimensions].T
         log_likelihood, derived = self.target.evaluate(points)
         return log_likelihood + self.target.log_prior(points), points, derived
 
-    def _add(self, x: Floats, y: Floats) -> None:
-        h = np.concatenate((self.h, self._log_posterior(x, y)[0]))
-        x, y = np.concatenate((self.x, x)), np.concatenate((self.y, y))
-        order = np.lexsort((x, y))
-        self.x, self.y, self.h = x[order], y[order], h[order]
-        self.starts = np.concatenate(([0], np.flatnonzero(self.y[1:] != self.y[:-1]) + 1, [len(y)]))
-        self.log_masses, self.log_errors, self.cells = integrate_slices(self.x, self.h, self.starts)
-        self.places = self.y[self.starts[:-1]]
+    def _keep(self, table: Floats) -> None:
+        """The rows of `table` are x, y and h."""
+        x, y, h = table
+        self.nodes = ridge.Slices(*ridge.sorted_slices(x, y, h, np.lexsort((x, y))))
+        self._table = table
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether the posterior was 0 at every node."""
+        return bool(self.nodes.log_masses.max() == -math.inf)
 
     def refine(self, tolerance: float) -> None:
         """Add nodes until no interval's error exceeds `tolerance` of the whole."""
         for _ in range(_MAX_ROUNDS):
-            if len(self.x) > _MAX_NODES or self.log_masses.max() == -math.inf:
+            if len(self.nodes.x) > _MAX_NODES or self.is_empty:
                 break
-            # A slice far below the best need only be good enough to show the way to the peak.
-            gap = np.minimum(self.log_masses.max() - self.log_masses, 1e300)
-            slack = np.minimum(0.6 * gap, 6 + 0.02 * gap) + math.log(tolerance)
-            allowed = self.log_masses + slack + _ROUNDING * np.abs(self.log_masses)
-            allowed[self.log_masses == -math.inf] = -math.inf
-            x, slices, excess = new_nodes(self.x, self.h, self.starts, self.log_errors, allowed)
-            y = self.places[slices]
-            if len(self.places) > 1 and excess < -math.log(tolerance):
-                more_x, more_y = self._new_slices(tolerance)
-                x, y = np.concatenate((x, more_x)), np.concatenate((y, more_y))
-            if len(x) == 0:
+            new = ridge.next_nodes(self.nodes, tolerance)
+            if new.size == 0:
                 return
-            self._add(x, y)
+            new = np.concatenate((new, self._log_posterior(new)[0][None]))
+            self._keep(np.concatenate((self._table, new), axis=1))
         raise NotConverged
-
-    def _across(self) -> tuple[Integers, tuple[Floats, Floats, Floats]]:
-        whole = np.array([0, len(self.places)])
-        return whole, integrate_slices(self.places, self.log_masses, whole)
-
-    def _quantiles(self, slices: Integers, levels: Floats) -> tuple[Floats, Floats]:
-        return slice_quantiles(self.x, self.starts, self.cells, slices, levels)
-
-    def _new_slices(self, tolerance: float) -> tuple[Floats, Floats]:
-        """Slices where the integral across them is in doubt, or where the ridge bends."""
-        places, count = self.places, len(self.places)
-        whole, (log_total, log_errors, cells) = self._across()
-        slices, levels = np.divmod(np.arange(count * len(_RIDGE_LEVELS)), len(_RIDGE_LEVELS))
-        quantiles = self._quantiles(slices, _RIDGE_LEVELS[levels])[0].reshape(count, -1)
-        # Samples lie on straight lines between slices, so a bend misplaces its share of them.
-        misplaced = (cells[1:, 0, 0] - cells[:-1, 0, 0]) * ridge_misses(places, quantiles) / 2
-        log_errors[:-1] = np.maximum(log_errors[:-1], np.log(misplaced) + log_total)
-        allowed = log_total + math.log(tolerance) + _ROUNDING * np.abs(log_total)
-        y = new_nodes(places, self.log_masses, whole, log_errors, allowed)[0]
-        x = seed_slices(places, quantiles, y)
-        return x.ravel(), y.repeat(x.shape[1])
 
     def sample(self, across: Floats, along: Floats) -> tuple[Floats, Floats, Floats, float]:
         """The unit square's points carried over; their derived values and ln weights; and ln Z."""
-        first = np.zeros(len(across), dtype=np.int64)
-        if len(self.places) == 1:
-            log_total = self.log_masses
-            y, (x, stretch) = across, self._quantiles(first, across)
-        else:
-            whole, (log_total, _, cells) = self._across()
-            y, stretch = slice_quantiles(self.places, whole, cells, first, across)
-            lower = np.searchsorted(self.places[1:-1], y, side="right")
-            share = (y - self.places[lower]) / (self.places[lower + 1] - self.places[lower])
-            (x, below), (x_above, above) = (self._quantiles(j, along) for j in (lower, lower + 1))
-            x += share * (x_above - x)
-            stretch *= below + share * (above - below)
-        h, points, derived = self._log_posterior(x, y)
-        return points, derived, h + np.log(stretch), float(log_total[0])
+        x, y, stretch, log_total = ridge.carry(self.nodes, across, along)
+        h, points, derived = self._log_posterior(np.array((x, y)))
+        return points, derived, h + np.log(stretch), log_total
 
     def nearby(self, target: Target, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Samples of a similar posterior, from slices that start at these ones' nodes."""
@@ -136,7 +80,7 @@ class _Slices:
         shifts = (rng.random(2) - 0.5) * 0.999 / len(across)
         with np.errstate(all="ignore"):
             try:
-                slices = _Slices.at(target, *self._skeleton)
+                slices = _Slices(target, *self._skeleton)
                 slices.refine(_NEARBY_TOLERANCE)
                 return _possible(*slices.sample(across + shifts[0], along + shifts[1])[:3])
             except NotConverged:
@@ -150,16 +94,13 @@ class _Slices:
         def or_neighbours(chosen: np.ndarray) -> np.ndarray:
             return np.convolve(chosen, np.ones(3))[1:-1] > 0
 
-        sizes, firsts = np.diff(self.starts), self.starts[:-1]
-        kept = np.repeat(
-            or_neighbours(self.log_masses > self.log_masses.max() - _NEGLIGIBLE), sizes
-        )
-        kept &= or_neighbours(
-            self.h > np.repeat(np.maximum.reduceat(self.h, firsts), sizes) - _NEGLIGIBLE
-        )
+        x, y, h, starts, _, log_masses, *_ = self.nodes
+        sizes, firsts = np.diff(starts), starts[:-1]
+        kept = np.repeat(or_neighbours(log_masses > log_masses.max() - _NEGLIGIBLE), sizes)
+        kept &= or_neighbours(h > np.repeat(np.maximum.reduceat(h, firsts), sizes) - _NEGLIGIBLE)
         enough = np.add.reduceat(kept, firsts, dtype=int) >= 3
         kept = kept & np.repeat(enough, sizes) | (enough.sum() < min(3, len(sizes)))
-        return self.x[kept], self.y[kept]
+        return x[kept], y[kept]
 
 
 @functools.cache
@@ -186,8 +127,8 @@ def _first_slices(target: Target) -> _Slices:
     for levels in (_FIRST_LEVELS, ndtr(np.linspace(-7, 7, 57))):
         axes = target.from_cube(np.tile(levels[:, None], target.dimensions)).T
         y = axes[1] if len(axes) > 1 else np.zeros(1)
-        slices = _Slices.at(target, np.tile(axes[0], len(y)), np.repeat(y, len(levels)))
-        if slices.log_masses.max() > -math.inf:
+        slices = _Slices(target, np.tile(axes[0], len(y)), np.repeat(y, len(levels)))
+        if not slices.is_empty:
             return slices
     raise NotConverged
 
@@ -201,7 +142,7 @@ def integrate(target: Target) -> Solution:
         for tolerance in _TOLERANCES:
             slices.refine(tolerance)
             points, derived, log_weights, log_evidence = slices.sample(*_lattice(SAMPLES))
-            if (rounding := _ROUNDING * abs(log_evidence)) > 0.1:
+            if (rounding := ridge.ROUNDING * abs(log_evidence)) > 0.1:
                 return Solution(
                     "quadrature", log_evidence, 10 * rounding, points, derived, slices.nearby
                 )

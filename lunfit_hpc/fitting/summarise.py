@@ -150,15 +150,19 @@ def _in_jy(own: dict[str, Interval], model: Model, factor: float) -> dict[str, I
     return converted if model.scaling else None
 
 
+@functools.lru_cache(maxsize=16)
+def _everything_above(brightness: float) -> tuple[Selection, GroupLikelihood]:
+    """A perfect threshold, whose detected fraction is the share of pulses above it."""
+    step = Selection.from_threshold(brightness)
+    return step, UnbinnedLikelihood.of(np.empty(0), step)
+
+
 def _pulses_above(brightness: float, posterior: Posterior) -> np.ndarray:
     """Samples of the number of pulses expected to be truly brighter than this."""
     model, thetas = posterior.target.likelihood.model, posterior.thetas[:_RATE_DRAWS]
-    step = Selection.from_threshold(brightness)
-    everything: GroupLikelihood
+    step, everything = _everything_above(brightness)
     if isinstance(model.density, FlexibleDensity):
         everything = BinnedLikelihood.joint(
             [(np.empty(0), Group("", step, 1.0))], model.density.grid
         )
-    else:
-        everything = UnbinnedLikelihood.of(np.empty(0), step)
     return everything.integrate(model, thetas)[1] * posterior.n_total[:_RATE_DRAWS]

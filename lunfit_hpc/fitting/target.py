@@ -31,7 +31,7 @@ class ModelTarget:
         """The priors of the parameters that are fitted."""
         return [prior for prior in self.priors.values() if not isinstance(prior, Fixed)]
 
-    @property
+    @cached_property
     def dimensions(self) -> int:
         return len(self.free)
 

@@ -245,7 +245,7 @@ class BinomialTerm:
 
     def log_marginal(self, p: Floats) -> Floats:
         """ln Σ_N P(N) C(N, n) (1 − p)^(N − n) for each p."""
-        return binomial.log_sum_over_missed(p, self._table) + self.log_prior(self.n_detected)
+        return binomial.log_sum_over_missed(p, self._table) + self._log_first_prior
 
     def draw(self, p: Floats) -> Floats:
         """One N for each p. Neighbours in p get evenly spread quantiles, which adds no noise."""
@@ -272,6 +272,10 @@ class BinomialTerm:
     @property
     def _most_missed(self) -> float:
         return float(self.max_pulses - self.n_detected)
+
+    @cached_property
+    def _log_first_prior(self) -> float:
+        return float(self.log_prior(self.n_detected))
 
     @cached_property
     def _table(self) -> Floats:

@@ -7,7 +7,7 @@ logarithm or a logit), in which the posterior is integrated and sampled.
 import math
 import re
 from abc import ABC, abstractmethod
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -35,11 +35,11 @@ class Prior(ABC):
     requirement: ClassVar[str] = ""
 
     def __post_init__(self) -> None:
-        if not (all(math.isfinite(value) for value in astuple(self)) and self._is_valid()):
+        if not (all(math.isfinite(value) for value in vars(self).values()) and self._is_valid()):
             raise InputError(f"The prior {self} needs finite numbers{self.requirement}.")
 
     def __str__(self) -> str:
-        return f"{self.family}({','.join(f'{value:.12g}' for value in astuple(self))})"
+        return f"{self.family}({','.join(f'{value:.12g}' for value in vars(self).values())})"
 
     def _is_valid(self) -> bool:
         return True

@@ -1,9 +1,11 @@
 """Whether a prior, and not the pulses, decides one of a model's numbers."""
 
+import functools
+
 import numpy as np
 
 from lunfit_hpc.models.priors import Fixed, LogUniform, Uniform, parse_prior
-from lunfit_hpc.results.intervals import LEVELS
+from lunfit_hpc.results.intervals import LEVELS, Interval
 from lunfit_hpc.results.records import ModelResult
 
 _PRIOR_TAIL = 1e-3  # the share of a prior, at either end, in which a parameter is suspect
@@ -21,20 +23,22 @@ _ENDS = np.array([LEVELS["lower"], LEVELS["upper"]])
 
 def doubtful_parameters(model: ModelResult) -> tuple[list[str], list[str]]:
     """The parameters that sit at the edge of their prior, and those others that it decides."""
-    at_edge, decided = [], []
-    for name, text in model.priors.items():
-        prior, found = parse_prior(text), model.interval(name)
-        if isinstance(prior, Fixed):
-            continue
-        ends = np.array([found.lower, found.upper])
-        kept = np.ptp(prior.to_free(ends)) > _KEPT_WIDTH * np.ptp(prior.to_free(prior.ppf(_ENDS)))
-        low, high = prior.cdf(ends)
-        piled = isinstance(prior, Uniform | LogUniform) and min(high, 1 - low) < _NEAR_THE_EDGE
-        if (kept and piled) or not _PRIOR_TAIL < prior.cdf(found.median) < 1 - _PRIOR_TAIL:
-            at_edge.append(name)
-        elif kept:
-            decided.append(name)
-    return at_edge, decided
+    doubts = {name: _doubts(text, model.interval(name)) for name, text in model.priors.items()}
+    at_edge = [name for name, (is_at_edge, _) in doubts.items() if is_at_edge]
+    return at_edge, [name for name, (_, kept) in doubts.items() if kept and name not in at_edge]
+
+
+@functools.lru_cache(maxsize=128)  # the estimate, the warnings and the verdict all ask
+def _doubts(prior_text: str, found: Interval) -> tuple[bool, bool]:
+    """Whether a parameter is at its prior's edge, and whether it has kept its prior's width."""
+    prior = parse_prior(prior_text)
+    if isinstance(prior, Fixed):
+        return False, False
+    ends = prior.to_free(np.append([found.lower, found.upper], prior.ppf(_ENDS)))
+    kept = bool(abs(ends[1] - ends[0]) > _KEPT_WIDTH * abs(ends[3] - ends[2]))
+    low, middle, high = prior.cdf(np.array([found.lower, found.median, found.upper]))
+    piled = isinstance(prior, Uniform | LogUniform) and min(high, 1 - low) < _NEAR_THE_EDGE
+    return bool(kept and piled) or not _PRIOR_TAIL < middle < 1 - _PRIOR_TAIL, kept
 
 
 def prior_decides_n(model: ModelResult) -> bool:
