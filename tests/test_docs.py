@@ -31,7 +31,8 @@ COMMANDS = commands()
 FLAGS_OF_OTHER_PROGRAMS = {"--constraint", "--seed-offset", "--mpi", "--kill-on-bad-exit", "--data"}
 # Examples of what a user's file may hold, and names from other programs.
 NAMES_FROM_ELSEWHERE = {
-    "flux_mjy",
+    *("S_peak_mJy", "energy_erg_per_hz", "toa_mjd_bary"),
+    *("e_Flux", "l_Flux", "fluence_err", "use_fluence", "flux_limit"),
     "injected_fluence",
     "measured_fluence",
     "Period_val",

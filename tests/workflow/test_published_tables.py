@@ -12,6 +12,7 @@ from astropy.table import MaskedColumn, QTable, Table
 from astropy.time import Time
 
 import lunfit_hpc as lf
+from lunfit_hpc.io.tables.files import read_table
 
 QUICK = ("--model", "lognormal", "--no-checks")
 FLUENCE = np.random.default_rng(1).lognormal(1.2, 0.5, 60).round(2)  # Jy ms
@@ -230,3 +231,42 @@ def test_the_bursts_of_fast_are_numbered_by_night(shared):
     assert (len(pulses.brightness), len(pulses.mjd), pulses.warnings) == (624, 624, ())
     [notice] = lf.read_pulses(path, merge_by="burst_no").warnings
     assert "starts again" in notice.message
+
+
+def test_match_counts_the_candidates_that_it_leaves_out(lunfit, tmp_path):
+    truth, found = tmp_path / "truth.csv", tmp_path / "found.csv"
+    truth.write_text("time,injected_snr\n10,5\n20,6\n30,9\n")
+    found.write_text("time,snr\n10,5.5\n20,6.5\n30,9.5\n")
+    flags = "--where", "snr > 6", "--out", tmp_path / "matched.csv", "--json"
+    document = json.loads(lunfit("match", truth, found, *flags).stdout)
+    assert (document["n_recovered"], document["rows"]["steps"][0]["removed"]) == (2, 1)
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "found"),
+    [
+        ("snr_and_fluence.csv", {"unit": "mJy ms"}, ("fluence_mjy_ms", "mJy ms", 200)),
+        ("peak_mjy.csv", {}, ("S_peak_mJy", "mJy", 160)),
+        ("flag_column.csv", {}, ("$S$ (Jy ms)", "Jy ms", 30)),
+        ("latex.txt", {"column": "Fluence"}, ("Fluence", "fluence", 3)),
+    ],
+)
+def test_tables_that_the_first_release_misread(shared, name, arguments, found):
+    pulses = lf.read_pulses(shared / "cases/tables" / name, **arguments)
+    assert (pulses.column, pulses.unit, len(pulses.brightness)) == found
+
+
+def test_rotations_that_the_first_release_misread(shared):
+    folder, columns = shared / "cases/tables", ("fluence_on", "fluence_off_same")
+    stack = lf.fit_nulling(folder / "stack.asc", emission="gaussian")
+    assert (stack.rotations.n_measured, stack.estimate.nulling_fraction.median) == (40, 0.5)
+    zapped = lf.fit_nulling(folder / "zapped.csv", on_column=columns[0], off_column=columns[1])
+    assert zapped.estimate.nulling_fraction.median == pytest.approx(0.358, abs=0.02)
+
+
+def test_a_catalogues_note_may_have_two_lines(tmp_path):
+    (path := tmp_path / "catalogue.csv").write_text(
+        'source,pulses,threshold,obs_time,notes\nA,a.csv,1,3h,"first line\nsecond line"\n'
+        "B,b.csv,1,6h,plain\n"
+    )
+    assert read_table(path).text("notes") == ["first line\nsecond line", "plain"]
