@@ -20,9 +20,9 @@ from benchmarks.harness import Row, print_table
 from lunfit_hpc.io.tables.pulses import read_pulses
 from lunfit_hpc.parallel import dispatch, mpi
 from lunfit_hpc.parallel.farm import Farm, Task
+from lunfit_hpc.raw.run_options import RunOptions
 from lunfit_hpc.survey.catalogue import read_catalogue
 from lunfit_hpc.survey.simulated import write_trial_catalogue
-from lunfit_hpc.workflow.options import FitOptions
 from lunfit_hpc.workflow.selections import selection_from
 
 PAPER_JOB = Path(__file__).parents[1] / "jobs/paper_sweep.toml"
@@ -141,7 +141,7 @@ def _survey(folder: Path) -> Iterator[Row]:
 
 def _bare_fits(catalogue: Path) -> float:
     """Seconds in `lf.fit` alone, on arrays already in memory."""
-    entries, _ = read_catalogue(catalogue, FitOptions())
+    entries, _ = read_catalogue(catalogue, RunOptions())
     selection = selection_from(entries[0].options)
     sources = [(read_pulses(entry.pulses).brightness, entry.options) for entry in entries]
     for chosen in (sources[:1], sources):

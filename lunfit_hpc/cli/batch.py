@@ -14,12 +14,13 @@ if TYPE_CHECKING:
 
 
 def batch_flags(command: Callable[..., Any]) -> Callable[..., Any]:
-    """Add the flags for `out`, `workers`, `as_json` and `plot_format` (None: no plots)."""
+    """Add `out`, `workers`, `recompute`, `as_json` and `plot_format` (None: no plots)."""
 
     @common.out_folder_flag
     @common.workers_flag
     @common.figure_format_flag
     @click.option("--no-plots", is_flag=True, help="Draw no figures.")
+    @common.recompute_flag
     @common.json_flag
     @functools.wraps(command)
     def with_format(plot_format: str, no_plots: bool, **arguments: Any) -> Any:
@@ -29,10 +30,10 @@ def batch_flags(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def finish(batch: "BatchResult", as_json: bool) -> None:
-    """Print the outcome, and exit with status 1 if any task failed."""
+    """Print the outcome, and exit with status 1 if any work failed."""
     if as_json:
         common.print_json(batch.to_dict())
     else:
         click.echo(batch.summary())
-    if batch.failures:
+    if not batch.succeeded:
         sys.exit(1)

@@ -25,7 +25,8 @@ from lunfit_hpc.core.errors import InputError
 def command(paths: tuple[Path, ...], out: Path, as_json: bool) -> None:
     """Make one self-contained web page of PATH: a result, or the folder of a run, sweep or survey.
 
-    With --out F.tex, make a LaTeX table of one or more results, or of a survey.
+    With --out F.tex, make a LaTeX table of one or more results, or of a survey. A survey that was
+    stopped, or is still running, is shown as far as it has come.
 
     \b
     Examples:
@@ -34,6 +35,7 @@ def command(paths: tuple[Path, ...], out: Path, as_json: bool) -> None:
     """
     from lunfit_hpc.io.atomic import write_text
     from lunfit_hpc.report.files import locate, page_of, table_of
+    from lunfit_hpc.report.survey_table import JOURNAL
 
     kind = out.suffix.lower()
     if kind not in (".html", ".htm", ".tex"):
@@ -43,6 +45,9 @@ def command(paths: tuple[Path, ...], out: Path, as_json: bool) -> None:
     files = [locate(path) for path in paths]
     refuse_overwriting(out, files)
     write_text(out, table_of(files) if kind == ".tex" else page_of(files[0]))
+    unfinished = [file.parent for file in files if file.name == JOURNAL]
+    for folder in unfinished:
+        click.echo(f"{folder}: the survey is unfinished, so some sources are lacking", err=True)
     click.echo(f"wrote {out}", err=True)
     if as_json:
-        print_json({"report": str(out)})
+        print_json({"report": str(out)} | ({"unfinished": True} if unfinished else {}))

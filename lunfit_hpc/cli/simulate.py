@@ -121,23 +121,46 @@ def tables(
 @click.option(
     "--silent", type=click.IntRange(min=0), default=0, help="How many of them emit no pulses."
 )
+@click.option("--raw", is_flag=True, help="Write filterbanks, and not tables of pulses.")
+@click.option(
+    "--duration",
+    type=click.FloatRange(min=20),
+    metavar="S",
+    help="With --raw: seconds in each file. A source has up to three.  [default: 120]",
+)
 @out_folder_flag
 @seed_flag
 @json_flag
-def catalogue(sources: int, silent: int, out: Path, seed: int, as_json: bool) -> None:
-    """Simulate nulling pulsars, and write their pulses, a selection and a catalogue.
+def catalogue(
+    sources: int,
+    silent: int,
+    raw: bool,
+    duration: float | None,
+    out: Path,
+    seed: int,
+    as_json: bool,
+) -> None:
+    """Simulate nulling pulsars, and write their pulses or their raw data, and a catalogue.
 
     The catalogue's true_ columns hold the truth, which `lunfit survey` copies to its summary.
 
     \b
     Example:
       lunfit simulate catalogue --sources 10 --out trial
+      lunfit simulate catalogue --raw --sources 2 --duration 30 --out raw-trial
     """
     if silent > sources:
         raise click.UsageError(f"--silent is {silent}, but there are only {sources} sources.")
-    from lunfit_hpc.survey.simulated import write_trial_catalogue
+    if duration and not raw:
+        raise click.UsageError("--duration is that of a filterbank. Give --raw too.")
+    from lunfit_hpc.survey.simulated import write_raw_catalogue, write_trial_catalogue
 
-    path = write_trial_catalogue(out, sources, silent, seed)
+    if raw:
+        path = write_raw_catalogue(
+            out, [1 + n % 3 for n in range(sources)], duration or 120, silent, seed
+        )
+    else:
+        path = write_trial_catalogue(out, sources, silent, seed)
     if as_json:
         print_json({"catalogue": str(path), "n_sources": sources})
     else:

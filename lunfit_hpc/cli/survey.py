@@ -5,10 +5,14 @@ from typing import Any
 
 import click
 
+from lunfit_hpc.cli import raw_flags
 from lunfit_hpc.cli.batch import batch_flags, finish
 from lunfit_hpc.cli.common import print_warnings, seed_flag
 from lunfit_hpc.cli.options import fit_flags
 from lunfit_hpc.cli.sections import SectionedCommand
+from lunfit_hpc.raw.options import InjectionOptions, RawOptions
+from lunfit_hpc.raw.run_options import RunOptions
+from lunfit_hpc.workflow.options import FitOptions
 
 
 @click.command(
@@ -25,15 +29,30 @@ from lunfit_hpc.cli.sections import SectionedCommand
     metavar="FILE",
     help="A table of names and periods, for rows that give no period.",
 )
-@click.option("--plots", is_flag=True, help="Draw each source's figures too, which takes longest.")
+@click.option(
+    "--plots", is_flag=True, help="Draw the figures of each table's fit too, which takes longest."
+)
 @seed_flag
 @fit_flags()
-def command(catalogue: Path, plots: bool, as_json: bool, **arguments: Any) -> None:
-    """Fit every source of CATALOGUE, a table with the columns source and pulses.
+@raw_flags.search_flags
+@raw_flags.injection_flags
+@raw_flags.scales_flag
+def command(
+    catalogue: Path,
+    options: FitOptions,
+    raw: RawOptions,
+    grid: InjectionOptions,
+    scales: Path | None,
+    plots: bool,
+    as_json: bool,
+    **arguments: Any,
+) -> None:
+    """Fit every source of CATALOGUE, a table with the columns source, and pulses or observations.
 
-    Any option of `lunfit fit` may be a further column, such as obs_time or selection; the flags
-    are the defaults. Paths in the catalogue are relative to it. Writes summary.csv, results/ and a
-    figure of the nulling fractions. Running the same command again resumes.
+    A row's pulses are a table; its observations are raw data or pulse stacks, as paths or patterns.
+    Any option of `lunfit fit` or `lunfit run` may be a further column, such as obs_time or dm; the
+    flags are the defaults. Paths in the catalogue are relative to it. Writes summary.csv, results/,
+    runs/ and a figure of the nulling fractions. Running the same command again resumes.
 
     \b
     Example:
@@ -44,6 +63,7 @@ def command(catalogue: Path, plots: bool, as_json: bool, **arguments: Any) -> No
         raise click.UsageError("--plots and --no-plots contradict each other. Give one.")
     from lunfit_hpc.survey.run import run_survey
 
-    survey = run_survey(catalogue, source_plots=plots, **arguments)
+    defaults = RunOptions(raw, grid, fit=options, scales=scales)
+    survey = run_survey(catalogue, options=defaults, source_plots=plots, **arguments)
     print_warnings(survey.warnings)
     finish(survey, as_json)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 _SMALLEST_PLAIN, _LARGEST_PLAIN = 1e-4, 1e10  # other numbers get an exponent
 
@@ -88,3 +88,8 @@ def as_latex(text: str) -> str:
     for sign, command in ((",", "{,}"), ("±", r"\pm"), ("≥", r"\geq"), ("≤", r"\leq")):
         text = text.replace(sign, command)
     return "${}$".format(text.replace(" to ", r"\,\mathrm{to}\,").replace(" (", r"\ ("))
+
+
+def listed(names: Sequence[str], most: int = 20) -> str:
+    """The first few of some names, for a message."""
+    return "; ".join(names[:most]) + "; …" * (len(names) > most)

@@ -27,6 +27,8 @@ from lunfit_hpc.parallel.request import Request, Runner, SharedFunction
 from lunfit_hpc.parallel.staged import StagedTasks
 from lunfit_hpc.parallel.worker import Failure
 
+VERSION_INPUT = "lunfit-hpc version"
+
 
 @dataclass(frozen=True, slots=True)
 class Task:
@@ -79,6 +81,11 @@ class Outcomes:
 def task_seed(seed: int, key: str) -> int:
     """The seed, below 2⁶³, of the task with this key in a job with this seed."""
     return int.from_bytes(hashlib.sha256(f"{seed}/{key}".encode()).digest()[:8]) >> 1
+
+
+def common_inputs(seed: int) -> dict[str, str]:
+    """What every task of a job depends on, beside its own inputs."""
+    return {"seed": str(seed), VERSION_INPUT: __version__}
 
 
 def changed_names(old: Mapping[str, str], new: Mapping[str, str]) -> list[str]:
@@ -157,6 +164,7 @@ class Farm:
         label: str,
         intact: Callable[[Task, Any], bool] | None = None,
         stages: Callable[[Any, "Farm"], Any] | None = None,
+        recompute: bool = False,
     ) -> Outcomes:
         """Call `work(payload, seed)` for each task that the journal does not hold as done.
 
@@ -180,11 +188,15 @@ class Farm:
             Called as `stages(payload, farm)`, in place of `work`, for each task that is `staged`.
             It runs in this process, in a thread of its own, and must leave all long work to that
             farm's `run`, `map` and `call`. Those of all staged tasks share the workers.
+        recompute
+            Do every task again.
         """
         if len({task.key for task in tasks}) < len(tasks):
             raise ValueError("Two tasks have the same key.")
-        common = {"seed": str(seed), "lunfit-hpc version": __version__}
+        common = common_inputs(seed)
         with Journal(journal, label) as opened:
+            if recompute:  # recorded, so that a later run does not take the old values either
+                opened.add([encode(task.key, {}, error="to be done again") for task in tasks])
             offsets = self._resume(opened, tasks, common, intact, label)
             todo = [index for index, offset in enumerate(offsets) if not offset]
             resumed, failures = len(tasks) - len(todo), []

@@ -8,8 +8,8 @@ import json
 import os
 import time
 import zlib
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
+from collections.abc import Container, Iterator, Mapping
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +44,23 @@ def decode(line: bytes) -> dict[str, Any] | None:
     if line[:_CHECKSUM_LENGTH] != _CHECKSUM % zlib.crc32(line[_CHECKSUM_LENGTH:]):
         return None
     return json.loads(line)
+
+
+def kind_of(path: Path) -> str | None:
+    """The kind of the tasks in a journal; None if there is no journal."""
+    try:
+        with path.open("rb") as stream:
+            return json.loads(stream.readline(4096))["kind"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
+def last_records(path: Path, keys: Container[str] | None = None) -> dict[str, dict[str, Any]]:
+    """The record that holds for each key, or for each of `keys`. Another job may be writing."""
+    with suppress(OSError):
+        records = (record for _, record in Journal(path, "").records())
+        return {each["key"]: each for each in records if keys is None or each["key"] in keys}
+    return {}
 
 
 class Journal:

@@ -83,7 +83,7 @@ class RunOptions:
         parts = {part: replace(getattr(self, part), **new) for part, new in changes.items()}
         return replace(self, fit=fit, **parts, **own)
 
-    def fit_options(self, injections: Path) -> FitOptions:
+    def fit_options(self, injections: Path | None) -> FitOptions:
         """The options of the fit of a run's own tables."""
         settled = {name: value for name, value in _UNSET.items() if name in SETTLED_BY_THE_DATA}
         settled |= {"injections": injections, "width": len(self.grid.widths_ms) > 1}

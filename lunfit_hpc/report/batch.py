@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from lunfit_hpc.io.stored.results import load
 from lunfit_hpc.io.tables.files import Table, read_table
 from lunfit_hpc.io.tables.surveys import estimate_kinds
 from lunfit_hpc.io.text import read_text
+from lunfit_hpc.nulling.result import Nulling
 from lunfit_hpc.plots.survey import survey_figures
 from lunfit_hpc.plots.sweep import planned_figures
 from lunfit_hpc.report import markup
@@ -20,6 +22,7 @@ from lunfit_hpc.report.markup import Html, tag
 from lunfit_hpc.report.quoting import QUANTITIES, is_unseen, quoted
 from lunfit_hpc.report.result import settings
 from lunfit_hpc.report.summary_table import ESTIMATE_QUANTITY, MISCALIBRATED_P_VALUE
+from lunfit_hpc.report.survey_table import NOT_CHECKED, PENDING, is_unfinished
 from lunfit_hpc.results.estimate import LIMIT, MEASUREMENT, NO_NULLING
 from lunfit_hpc.results.rates import SIGNIFICANT
 from lunfit_hpc.results.result import Result
@@ -30,12 +33,12 @@ _SETTINGS_READ = 200
 _FAILURES_SHOWN = 10
 
 
-def batch_page(summary: Path) -> str:
-    """One self-contained page, from `summary.csv` and the files beside it."""
+def batch_page(summary: Path, folder: Path) -> str:
+    """One self-contained page, from a summary table and the files in its batch's folder."""
     table = read_table(summary)
-    name = summary.resolve().parent.name
+    name = folder.resolve().name
     if {"status", "error", "warnings", "source", "verdict", "result"} <= set(table.names):
-        return markup.page(f"Survey: {name}", *_survey(table, summary))
+        return markup.page(f"Survey: {name}", *_survey(table, summary, folder))
     if {"status", "error", "warnings", "grid", "true_model", "design"} <= set(table.names):
         return markup.page(f"Sweep: {name}", *_sweep(table, summary))
     raise InputError(
@@ -43,32 +46,43 @@ def batch_page(summary: Path) -> str:
     )
 
 
-def survey_results(summary: Path, most: int | None = None) -> Iterator[Result]:
-    """The stored result of each source that was fitted."""
+def stored_results(summary: Path, folder: Path) -> list[Path]:
+    """The file of each source that was fitted."""
     table = read_table(summary)
     if "result" not in table.names:
         raise InputError(f"{summary}: names no stored results. Give a survey or result files.")
-    for name in [name for name in table.text("result") if name][:most]:
-        if isinstance(result := load(summary.parent / name), Result):
-            yield result
+    return [folder / name for name in table.text("result") if name]
 
 
-def _survey(table: Table, summary: Path) -> Iterator[Html]:
+def _readable(files: list[Path]) -> Iterator[Result | Nulling]:
+    """A summary that was copied without its results/ still makes a page."""
+    for file in files:
+        with suppress(InputError):
+            if isinstance(result := load(file), Result | Nulling):
+                yield result
+
+
+def _survey(table: Table, summary: Path, folder: Path) -> Iterator[Html]:
     status, kinds = Counter(table.text("status")), Counter(estimate_kinds(table))
     verdict = f"{status['ok']:,} of {len(table):,} sources were fitted."
+    if status[PENDING] or is_unfinished(folder):
+        verdict = f"This survey is unfinished: it was stopped, or is still running. {verdict}"
+        verdict += f" {status[PENDING]:,} are still to do." * bool(status[PENDING])
     if kinds[LIMIT]:
         verdict += f" For {kinds[LIMIT]:,} of them the data give only a limit."
     if kinds[NO_NULLING]:
         verdict += f" For {kinds[NO_NULLING]:,} the nulling fraction is consistent with 0."
     yield tag("p", verdict, class_="verdict")
-    # A summary that was copied without its results/ still makes a report.
-    stored = (summary.parent / "results").is_dir()
-    results = list(survey_results(summary, _SETTINGS_READ)) if stored else []
+    results = list(_readable(stored_results(summary, folder)[:_SETTINGS_READ]))
     advice = {
         notice.code: f"For {result.source}: {notice.message}"
         for result in reversed(results)
         for notice in reversed(result.warnings)
     }
+    advice[NOT_CHECKED] = (
+        "Their inputs could not be read, so these are the results of an earlier run. Run the "
+        "survey again when the files are back."
+    )
     yield markup.warnings([*_failures(table, "source"), *_warning_counts(table, advice)])
     origin = _origin(table)
     caption = f"The nulling fraction of each source that has one, {origin}."
@@ -76,9 +90,9 @@ def _survey(table: Table, summary: Path) -> Iterator[Html]:
     yield markup.section("Figure", *figures, layout="figures")
     note = f"Estimates {origin}: medians with 68 % intervals, or 95 % limits. Click to sort."
     yield markup.section("Sources", tag("p", note, class_="quiet"), _sources(table))
-    if results:
-        scope = f"Of the first {len(results)} results." if len(results) < status["ok"] else ""
-        yield markup.section("Settings", tag("p", scope, class_="quiet"), _settings(results))
+    if fits := [result for result in results if isinstance(result, Result)]:
+        scope = f"Of {len(fits)} of the results." if len(fits) < status["ok"] else ""
+        yield markup.section("Settings", tag("p", scope, class_="quiet"), _settings(fits))
 
 
 def _methods(table: Table) -> list[str]:
@@ -113,8 +127,11 @@ def _sources(table: Table) -> Html:
     if len(set(methods) - {""}) > 1:
         columns["method"] = methods
     columns["best model"] = table.text("best_model")
-    remarks = zip(table.text("error"), table.text("warnings"), strict=True)
-    columns["warnings"] = [f"failed: {error}" if error else codes for error, codes in remarks]
+    remarks = zip(*map(table.text, ("status", "error", "warnings")), strict=True)
+    columns["warnings"] = [
+        f"failed: {error}" if error else "still to do" if status == PENDING else codes
+        for status, error, codes in remarks
+    ]
     return markup.table(list(columns), zip(*columns.values(), strict=True), sortable=True)
 
 

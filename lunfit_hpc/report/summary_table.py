@@ -8,6 +8,7 @@ from typing import Any
 from lunfit_hpc.core.digests import file_digest
 from lunfit_hpc.io.atomic import remove
 from lunfit_hpc.io.tables.files import write_rows
+from lunfit_hpc.nulling.result import Nulling
 from lunfit_hpc.results.intervals import LEVELS, Interval
 from lunfit_hpc.results.result import Result
 
@@ -41,11 +42,7 @@ def result_row(result: Result) -> SummaryRow:
     An interval stays one list until the table is written, which halves rank 0's traffic.
     """
     row = {name: getattr(result, name) for name in ("n_detected", "max_pulses", "best_model")}
-    row |= {name: getattr(result.estimate, name) for name in ("kind", "method", "fit_p_value")}
-    row |= _packed("{}", {name: getattr(result.estimate, name) for name in _DERIVED})
-    row |= _packed("averaged_{}", vars(result.averaged))
-    for name, bounds in vars(result.limits).items():
-        row |= {name + ending: getattr(bounds, side) for side, ending in _LIMITS.items() if bounds}
+    row |= estimate_row(result) | _packed("averaged_{}", vars(result.averaged))
     if above := result.above:
         row |= {"above_brightness": above.brightness, "above_n_pulses": above.n_pulses}
         row |= _packed("above_{}", {"rate_per_hour": above.rate_per_hour, "slope": above.slope})
@@ -57,8 +54,22 @@ def result_row(result: Result) -> SummaryRow:
         row |= {f"{name}_{column}": getattr(model, column) for column in _MODEL_COLUMNS}
         row |= _packed(name + "_{}", model.parameters)
         row |= _packed(name + "_{}_jy", model.parameters_jy or {})
-    row["warnings"] = " ".join(dict.fromkeys(notice.code for notice in result.warnings))
+    row["warnings"] = warning_codes(result)
     return row
+
+
+def estimate_row(result: Result | Nulling) -> SummaryRow:
+    """The columns for the estimate and its limits."""
+    row = {name: getattr(result.estimate, name) for name in ("kind", "method", "fit_p_value")}
+    row |= _packed("{}", {name: getattr(result.estimate, name) for name in _DERIVED})
+    for name, bounds in vars(result.limits).items():
+        row |= {name + ending: getattr(bounds, side) for side, ending in _LIMITS.items() if bounds}
+    return row
+
+
+def warning_codes(result: Result | Nulling) -> str:
+    """The cell of warnings."""
+    return " ".join(dict.fromkeys(notice.code for notice in result.warnings))
 
 
 def _packed(template: str, intervals: Mapping[str, Interval | None]) -> SummaryRow:
@@ -91,7 +102,7 @@ def write_summary(
     *,
     first: Sequence[str],
     last: Sequence[str],
-    on_row: Callable[[SummaryRow], None],
+    on_row: Callable[[SummaryRow], None] = lambda row: None,
     figures: Sequence[str],
 ) -> None:
     """Write the columns `first`, all others as they come, and `last`.

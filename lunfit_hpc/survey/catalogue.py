@@ -1,49 +1,56 @@
 """A survey's catalogue, checked and turned into one entry for each source."""
 
-import difflib
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-from lunfit_hpc.core.digests import digest
+from lunfit_hpc.core.digests import digest, is_readable
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.io.tables.columns import missing_column
+from lunfit_hpc.core.formatting import listed
+from lunfit_hpc.io.tables.cells import MISSING
 from lunfit_hpc.io.tables.files import Table, TableSource, read_table
 from lunfit_hpc.io.tables.hints import NO_HINTS
-from lunfit_hpc.io.tables.option_cells import in_one_unit, option_cells
+from lunfit_hpc.io.tables.option_cells import in_one_unit
+from lunfit_hpc.raw.run_options import RUN_OPTIONS, SETTLED_BY_THE_DATA, RunOptions
+from lunfit_hpc.survey.columns import Columns
+from lunfit_hpc.survey.patterns import observations_in
 from lunfit_hpc.survey.periods import PeriodTable
+from lunfit_hpc.workflow.fingerprints import model_files
 from lunfit_hpc.workflow.fit import check_options
-from lunfit_hpc.workflow.options import OPTIONS, FitOptions
+from lunfit_hpc.workflow.options import FitOptions
 
-# Columns that describe a source, and are copied to the summary. A column that is neither one of
-# these nor an option is refused, because it may be a misspelt option.
-_CARRIED = re.compile(
-    r"(notes?|comments?|remarks?|description|true|name|id|alias|type|class|refs?|references?"
-    r"|telescope|survey|date|mjd|raj?|decj?|gl|gb|dm|rm|pdot|p1|dist|distance)(\b|_)"
-    r"|.*[ _](err|error|ref)\b",
-    re.IGNORECASE,
-)
 _LONGEST_FILE_NAME = 80  # characters; with a tag and a suffix, still far below the usual 255
-_SOURCES_LISTED = 20  # in a warning
+
+
+@dataclass(frozen=True, slots=True)
+class Observed:
+    """A source's raw data or pulse stacks, and how they are to be treated."""
+
+    names: tuple[str, ...]
+    options: RunOptions
+    own_options: tuple[str, ...]  # those that its row gives, and not the flags
 
 
 @dataclass(frozen=True, slots=True)
 class CatalogueEntry:
-    """A source, and how it is to be fitted."""
+    """A source, and how it is to be fitted. It has either `pulses` or `observed`."""
 
     source: str
-    pulses: Path
+    pulses: Path | None
+    observed: Observed | None
     options: FitOptions
     file_name: str  # safe in any folder, and unlike that of any other source
+    as_listed: str  # its cell of pulses or observations
     period_from: str | None  # "catalogue", "--period", or the table of periods and its SHA-256
     carried: dict[str, str]  # notes, which go into the summary as they are
 
 
 def read_catalogue(
-    path: TableSource, defaults: FitOptions, periods: Path | None = None
+    path: TableSource, defaults: RunOptions, periods: Path | None = None
 ) -> tuple[list[CatalogueEntry], list[Notice]]:
     """The catalogue's sources, and a warning if the table `periods` lacks some of them.
 
@@ -54,69 +61,43 @@ def read_catalogue(
         return _entries(read_table(path), defaults, lookup)
     except InputError:
         # The flags for tables are meant for the sources' files, but may settle this one as well.
-        if defaults.hints == NO_HINTS:
+        if defaults.fit.hints == NO_HINTS:
             raise
-        return _entries(read_table(path, defaults.hints), defaults, lookup)
+        return _entries(read_table(path, defaults.fit.hints), defaults, lookup)
 
 
 def _entries(
-    table: Table, defaults: FitOptions, lookup: PeriodTable | None
+    table: Table, defaults: RunOptions, lookup: PeriodTable | None
 ) -> tuple[list[CatalogueEntry], list[Notice]]:
-    source_column, pulses_column, option_columns, carried_columns = _columns(table)
-    sources, files = _sources(table, source_column), table.text(pulses_column)
-    cells = {
-        name: option_cells(table, column, OPTIONS[name].parse)
-        for name, column in option_columns.items()
-    }
-    notes = {column: table.text(column) for column in carried_columns}
+    columns = Columns.of(table)
+    sources, cells = _sources(table, columns.source), columns.option_values(table)
+    notes = {column: table.text(column) for column in columns.carried}
     folder = Path(table.path).parent
     entries, unusable = [], []
-    for row, (source, file_name) in enumerate(zip(sources, _file_names(sources), strict=True)):
-        if not files[row]:
-            raise table.fault(
-                row, pulses_column, "is missing. Name the file of this source's pulses."
-            )
-        values = {name: column[row] for name, column in cells.items()}
-        period_from = None if values.get("period") is None else "catalogue"
+    rows = zip(sources, _file_names(sources), _data_cells(table, columns), strict=True)
+    for row, (source, file_name, (is_table, files)) in enumerate(rows):
+        values = {name: column[row] for name, column in cells.items() if column[row] is not None}
+        period_from = "catalogue" if "period" in values else None
         if lookup and period_from is None:
             try:
                 values["period"], period_from = lookup.period_of(source), lookup.version
             except InputError as error:
                 unusable.append(f"{source} ({error})")
         try:
-            values = in_one_unit(values, option_columns, values.get("unit") or defaults.unit)
-            options = defaults.updated(values, folder)
-            _check(options)
+            values = in_one_unit(values, columns.options, values.get("unit") or defaults.fit.unit)
+            observed = None if is_table else _observed(files, values, defaults, folder)
+            options = observed.options.fit if observed else _for_table(values, defaults, folder)
         except InputError as error:
             raise InputError(f"{table.place(row)}: {source}: {error}") from error
         period_from = period_from or ("--period" if options.period else None)
         carried = {column: texts[row] for column, texts in notes.items()}
-        pulses = folder / files[row]
-        entries.append(CatalogueEntry(source, pulses, options, file_name, period_from, carried))
-    return entries, list(_period_warnings(unusable, defaults))
-
-
-def _columns(table: Table) -> tuple[str, str, dict[str, str], list[str]]:
-    """The columns of names and of files, each option's column, and those carried along."""
-    source, pulses = table.find("source", "name"), table.find("pulses")
-    if source is None or pulses is None:
-        wanted = "source" if source is None else "pulses"
-        raise missing_column(table, repr(wanted), "A catalogue needs source and pulses.")
-    if not len(table):
-        raise InputError(f"{table.path}: has no sources. Add one row for each.")
-    options = {name: column for name in OPTIONS if (column := table.find(name))}
-    known = {source, pulses, *options.values()}
-    others = [column for column in table.value_names if column not in known]
-    for column in others:
-        if not _CARRIED.match(column):
-            close = difflib.get_close_matches(column.lower(), OPTIONS, 1, cutoff=0.7)
-            raise InputError(
-                f"{table.path}: column {table.names.index(column) + 1}, {column!r}, is no option "
-                "of lunfit fit. "
-                + (f"Did you mean {close[0]}? " if close else "")
-                + f"To carry it into the summary, call it note_{column}."
+        pulses = folder / files if is_table else None
+        entries.append(
+            CatalogueEntry(
+                source, pulses, observed, options, file_name, files, period_from, carried
             )
-    return source, pulses, options, others
+        )
+    return entries, list(_period_warnings(unusable, defaults.fit))
 
 
 def _sources(table: Table, column: str) -> list[str]:
@@ -132,13 +113,55 @@ def _sources(table: Table, column: str) -> list[str]:
     return sources
 
 
-def _check(options: FitOptions) -> None:
-    """Refuse options that cannot work.
+def _data_cells(table: Table, columns: Columns) -> Iterator[tuple[bool, str]]:
+    """For each row, whether its data are a table of pulses, and the cell that names them."""
+    names = [name for name in (columns.pulses, *columns.observations) if name]
+    for row, texts in enumerate(zip(*map(table.text, names), strict=True)):
+        cells = dict(zip(names, texts, strict=True))
+        # Beside a filled cell, `-` or `NaN` is a blank.
+        filled = [name for name in names if cells[name].lower() not in MISSING]
+        filled = filled or [name for name in names if cells[name] and len(names) == 1]
+        if not filled:
+            what = " or ".join(names) if columns.observations else "pulses"
+            raise table.fault(row, names[0], f"is missing. Name the file of this source's {what}.")
+        if len(filled) > 1:
+            raise table.fault(row, filled[1], f"stands beside {filled[0]}. Give only one of them.")
+        yield filled[0] == columns.pulses, cells[filled[0]]
 
-    Models in a missing file are left unchecked, so that only their own source fails, later.
-    """
-    found = all(file.is_file() for file in FitOptions(model=options.model).input_files())
-    check_options(options if found else replace(options, model=(), prior=()))
+
+def _for_table(values: Mapping[str, Any], defaults: RunOptions, folder: Path) -> FitOptions:
+    # A DM describes any source, but a mask or a count of injections would go unheeded.
+    if misplaced := [name for name in values if name in RUN_OPTIONS and name != "dm"]:
+        raise InputError(f"{misplaced[0]} is for observations, not for pulses. Leave it blank.")
+    options = defaults.fit.updated({k: v for k, v in values.items() if k != "dm"}, folder)
+    check_options(_checkable(options))
+    return options
+
+
+def _observed(cell: str, values: Mapping[str, Any], defaults: RunOptions, folder: Path) -> Observed:
+    if misplaced := [name for name in values if name in SETTLED_BY_THE_DATA]:
+        raise InputError(
+            f"{misplaced[0]} is for a table of pulses. Observations settle it themselves: leave it "
+            "blank."
+        )
+    options = defaults.updated(values, folder)
+    options = replace(options, fit=options.fit_options(None))
+    replace(options, fit=_checkable(options.fit)).check()
+    return Observed(observations_in(cell, folder), options, tuple(values))
+
+
+def _checkable(options: FitOptions) -> FitOptions:
+    """Models in a missing file are left unchecked, so that only their own source fails, later."""
+    found = all(map(is_readable, model_files(options)))
+    return options if found else replace(options, model=(), prior=())
+
+
+def file_names_of(source: str) -> tuple[str, str]:
+    """The two names that a source's files can have: its own, and one that is safe and tagged."""
+    plain = unicodedata.normalize("NFKD", source).replace("−", "-")
+    plain = re.sub(r"[^A-Za-z0-9+._-]+", "_", plain).strip("._-")
+    tagged = f"{plain[:_LONGEST_FILE_NAME] or 'source'}~{digest(source)[:12]}"
+    return source if plain == source and len(plain) <= _LONGEST_FILE_NAME else tagged, tagged
 
 
 def _file_names(sources: Sequence[str]) -> list[str]:
@@ -147,23 +170,15 @@ def _file_names(sources: Sequence[str]) -> list[str]:
     A name that had to be changed, or that differs from another in case alone, is made unique by a
     tag from its digest. The tag does not depend on the order of the rows.
     """
-    plain = [unicodedata.normalize("NFKD", source).replace("−", "-") for source in sources]
-    plain = [re.sub(r"[^A-Za-z0-9+._-]+", "_", name).strip("._-") for name in plain]
-    uses = Counter(name.lower() for name in sources)
-    return [
-        name
-        if name == source and uses[name.lower()] == 1 and len(name) <= _LONGEST_FILE_NAME
-        else f"{name[:_LONGEST_FILE_NAME] or 'source'}~{digest(source)[:12]}"
-        for name, source in zip(plain, sources, strict=True)
-    ]
+    uses = Counter(source.lower() for source in sources)
+    return [file_names_of(source)[uses[source.lower()] > 1] for source in sources]
 
 
 def _period_warnings(unusable: Sequence[str], defaults: FitOptions) -> Iterator[Notice]:
     if unusable:
-        listed = "; ".join(unusable[:_SOURCES_LISTED]) + "; …" * (len(unusable) > _SOURCES_LISTED)
         outcome = "take --period" if defaults.period else "have no nulling fraction"
         message = (
-            f"{len(unusable)} source(s) got no period from the table, and so {outcome}: {listed}. "
-            "Give their periods in the catalogue's period column."
+            f"{len(unusable)} source(s) got no period from the table, and so {outcome}: "
+            f"{listed(unusable)}. Give their periods in the catalogue's period column."
         )
         yield Notice("period_not_found", message)

@@ -3,36 +3,28 @@
 import functools
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.digests import file_digest
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.io.atomic import require_writable
-from lunfit_hpc.io.stored.results import save_result
+from lunfit_hpc.core.formatting import listed
+from lunfit_hpc.io.atomic import remove, require_writable
 from lunfit_hpc.io.tables.files import TableSource, read_table, write_csv
 from lunfit_hpc.io.tables.memory import is_table
-from lunfit_hpc.parallel.farm import Farm, Outcomes, Task
-from lunfit_hpc.report.summary_table import (
-    BESIDE_ESTIMATE_COLUMNS,
-    ESTIMATE_COLUMNS,
-    SummaryRow,
-    remove_figures,
-    result_row,
-    write_summary,
-)
+from lunfit_hpc.parallel.farm import Farm, Outcomes, Task, common_inputs
+from lunfit_hpc.raw.run_options import RunOptions
+from lunfit_hpc.report import survey_table
+from lunfit_hpc.report.summary_table import SummaryRow
+from lunfit_hpc.survey import folder as layout
 from lunfit_hpc.survey.catalogue import CatalogueEntry, read_catalogue
+from lunfit_hpc.survey.resuming import is_current, source_tasks, unchecked_rows
+from lunfit_hpc.survey.sources import fit_source, run_source
 from lunfit_hpc.workflow.batch import BatchResult
-from lunfit_hpc.workflow.fingerprints import fingerprints
-from lunfit_hpc.workflow.fit import fit_file
+from lunfit_hpc.workflow.fingerprints import OWN_MODEL_KEPT, model_files
 from lunfit_hpc.workflow.options import SELECTION_SOURCES, FitOptions
-
-_FIRST_COLUMNS = (
-    "source", "status", "error", "n_detected", "best_model", *ESTIMATE_COLUMNS,
-    "obs_time", "period", "period_from", "max_pulses", "unit", *BESIDE_ESTIMATE_COLUMNS,
-)  # fmt: skip
 
 
 @dataclass(frozen=True)
@@ -45,20 +37,35 @@ class Survey(BatchResult):
         The number of sources that carry each warning, by its code, the commonest first.
     warnings
         Warnings about the survey as a whole, such as periods that were not found.
+    unchecked
+        The finished sources whose inputs could not be read, and whose earlier results were kept.
+    incomplete
+        The sources that were fitted without one or more of their observations.
     """
 
     warning_counts: Mapping[str, int]
     warnings: Sequence[Notice]
+    unchecked: Sequence[str] = ()
+    incomplete: Sequence[str] = ()
+
+    @property
+    def succeeded(self) -> bool:
+        """Whether no source failed, and none is unchecked or incomplete."""
+        return not (self.failures or self.unchecked or self.incomplete)
 
     def to_dict(self) -> dict[str, Any]:
         return {
             **super().to_dict(),
             "warning_counts": dict(self.warning_counts),
             "warnings": [notice.to_dict() for notice in self.warnings],
+            "unchecked": list(self.unchecked),
+            "incomplete": list(self.incomplete),
         }
 
     def summary(self) -> str:
         lines = [super().summary(), f"Results: {self.table.with_name('results')}"]
+        if self.unchecked:
+            lines.append(f"{len(self.unchecked):,} kept from an earlier run could not be checked.")
         if self.warning_counts:
             counts = ", ".join(f"{code} ({count:,})" for code, count in self.warning_counts.items())
             lines.append(f"Sources with warnings: {counts}. `lunfit show` a result for the advice.")
@@ -68,13 +75,14 @@ class Survey(BatchResult):
 def run_survey(
     catalogue: TableSource,
     out: str | Path,
-    options: FitOptions | Mapping[str, Any] | None = None,
+    options: RunOptions | FitOptions | Mapping[str, Any] | None = None,
     *,
     periods: TableSource | None = None,
     workers: int = 1,
     seed: int = SEED,
     source_plots: bool = False,
     plot_format: str | None = "png",
+    recompute: bool = False,
 ) -> Survey:
     """Run or resume a survey, and write `summary.csv`, `results/` and a figure to `out`.
 
@@ -83,25 +91,30 @@ def run_survey(
     Parameters
     ----------
     catalogue
-        A table with the columns `source` and `pulses`, and any options of `lunfit fit` as further
-        columns. Paths in it are relative to it, or to the working folder if it is a DataFrame or
-        an astropy table.
+        A table with the column `source`. Each row has `pulses` and any options of `lunfit fit`, or
+        `observations` (raw data or pulse stacks) and any options of `lunfit run`. Paths in it are
+        relative to it, or to the working folder if it is a DataFrame or an astropy table.
     out
         The output folder. Sources that an earlier run finished there are not fitted again, unless
         their files or options have changed.
     options
-        Defaults for the rows, by the names of the options, such as `{"obs_time": "2h"}`. A table
-        in memory, here or as `periods`, is saved in `out`/inputs for the workers to read.
+        Defaults for the rows, by the names of the options, such as `{"obs_time": "2h"}` or
+        `{"count": 5000}`. A table in memory, here or as `periods`, is saved in `out`/inputs for
+        the workers to read.
     periods
         A table of names and periods, for the rows that give no period.
     workers
         The number of local processes. Under `mpiexec` or `srun` the ranks are used instead.
     seed
-        Each source's seed is derived from this and the source's name.
+        The seed of each source that has observations, as for `lunfit run`. That of a table of
+        pulses is derived from this and the source's name.
     source_plots
-        Whether to draw each source's figures too, in `figures/SOURCE/`.
+        Whether to draw the figures of each table's fit too, in `figures/SOURCE/`. Observations
+        have theirs in `runs/SOURCE/` in any case.
     plot_format
         `png`, `pdf` or `svg`; or None to draw nothing.
+    recompute
+        Fit every source again, as when something that your own model uses has changed unseen.
 
     Returns
     -------
@@ -118,44 +131,45 @@ def run_survey(
     """
     folder = Path(out)
     with Farm(workers) as farm:
-        if not isinstance(options, FitOptions):
-            given = {name: _as_file(v, name, folder) for name, v in (options or {}).items()}
-            options = FitOptions().updated(given)
-        periods = _as_file(periods, "periods", folder)
-        for file in options.input_files():
-            if not file.is_file():
-                raise InputError(f"{file}: no such file. Check the path.")
-        entries, notices = read_catalogue(catalogue, options, Path(periods) if periods else None)
-        summary = (folder / "summary.csv").resolve()
+        if isinstance(options, Mapping):
+            options = {name: _as_file(value, name, folder) for name, value in options.items()}
+        defaults, periods = (
+            _defaults(options, seed, plot_format),
+            _as_file(periods, "periods", folder),
+        )
+        entries, notices = read_catalogue(catalogue, defaults, Path(periods) if periods else None)
+        summary = (folder / survey_table.SUMMARY).resolve()
         if not is_table(catalogue) and summary == Path(catalogue).resolve():
             raise InputError(f"{catalogue}: the summary would replace it. Choose another --out.")
         farm.hold(folder)
-        require_writable(folders=[folder, folder / "results"])
-        source_format = plot_format if source_plots else None
+        require_writable(folders=[folder, folder / layout.RESULTS])
+        notices += layout.set_aside_dropped(folder, entries)
+
+        tasks = source_tasks(entries, farm)
+        kept, not_checked = unchecked_rows(folder, tasks, common_inputs(seed))
+        tasks = [task for task in tasks if task.key not in kept]
+        _begin(folder, entries, tasks, kept, seed, recompute)
+        table_format = plot_format if source_plots else None
         outcomes = farm.run(
-            functools.partial(fit_source, folder, source_format),
-            list(_tasks(entries)),
-            journal=folder / "journal.jsonl",
+            functools.partial(fit_source, folder, table_format),
+            tasks,
+            journal=folder / survey_table.JOURNAL,
             seed=seed,
-            label="sources",
-            intact=functools.partial(_intact, folder, source_format),
+            label=survey_table.JOURNAL_KIND,
+            intact=functools.partial(
+                is_current, folder, table_format, functools.cache(file_digest)
+            ),
+            stages=functools.partial(run_source, folder),
+            recompute=recompute,
         )
-        counts: Counter[str] = Counter()
-        write_summary(
-            folder / "summary.csv",
-            functools.partial(_rows, outcomes),
-            first=_FIRST_COLUMNS,
-            last=("warnings", "verdict", "result", *entries[0].carried),
-            on_row=lambda row: counts.update(row.get("warnings", "").split()),
-            figures=("nulling_fractions",),
-        )
+        survey = _conclude(folder, entries, _in_order(outcomes, entries), kept)
         figures = _draw(folder, plot_format) if plot_format else []
-    return Survey.of(outcomes, figures, warning_counts=dict(counts.most_common()), warnings=notices)
+    return replace(survey, figures=figures, warnings=[*notices, *not_checked, *survey.warnings])
 
 
 def _as_file(value: Any, name: str, folder: Path) -> Any:
     """A table in memory as a file, which has a fingerprint and which every worker can read."""
-    if name not in (*SELECTION_SOURCES, "periods") or not is_table(value):
+    if name not in (*SELECTION_SOURCES, "scales", "periods") or not is_table(value):
         return value
     table, path = read_table(value), folder / "inputs" / f"{name}.csv"
     require_writable(folders=[path.parent])
@@ -163,66 +177,122 @@ def _as_file(value: Any, name: str, folder: Path) -> Any:
     return path
 
 
-def fit_source(
-    folder: Path, plot_format: str | None, entry: CatalogueEntry, seed: int
-) -> SummaryRow:
-    """Fit and store one source. Returns its row, and a fingerprint of each file written."""
-    written = [folder / "results" / f"{entry.file_name}.h5"]
-    figure_folder = folder / "figures" / entry.file_name
-    if figure_folder.is_dir():
-        remove_figures(figure_folder, ["*"])
-    try:
-        result = fit_file(entry.pulses, entry.options, source=entry.source, seed=seed)
-    except Exception:
-        # A result stored by an earlier run came from other inputs, and must not pass for this one.
-        written[0].unlink(missing_ok=True)
-        raise
-    # Its fingerprint exposes a file that a power cut has damaged, so there is no need to flush.
-    save_result(result, written[0], sync=False)
-    if plot_format:
-        from lunfit_hpc.plots.style import save_figures
-
-        written += save_figures(result.figures(), figure_folder, plot_format)
-    files = {path.relative_to(folder).as_posix(): file_digest(path) for path in written}
-    row = {"status": "ok", **result_row(result)}
-    row |= {"obs_time": result.obs_time, "unit": result.unit, "verdict": result.verdict}
-    return {"row": row | {"result": next(iter(files))}, "files": files}
+def _defaults(
+    options: RunOptions | FitOptions | Mapping[str, Any] | None, seed: int, plot_format: str | None
+) -> RunOptions:
+    defaults = RunOptions(seed=seed, plot_format=plot_format)
+    if isinstance(options, RunOptions):
+        defaults = replace(options, seed=seed, plot_format=plot_format)
+    elif isinstance(options, FitOptions):
+        defaults = replace(defaults, fit=options)
+    else:
+        defaults = defaults.updated(options or {})
+    for file in filter(None, (*defaults.fit.input_files(), defaults.scales)):
+        if not file.is_file():
+            raise InputError(f"{file}: no such file. Check the path.")
+    return defaults
 
 
-def _tasks(entries: Sequence[CatalogueEntry]) -> Iterator[Task]:
-    of_shared_file = functools.cache(file_digest)  # sources often share one selection
-    for entry in entries:
-        options = fingerprints(entry.options, of_shared_file)
-        yield Task(entry.source, entry, {"pulses": file_digest(entry.pulses), **options})
+def _begin(
+    folder: Path,
+    entries: Sequence[CatalogueEntry],
+    tasks: Sequence[Task],
+    kept: Mapping[str, SummaryRow],
+    seed: int,
+    recompute: bool,
+) -> None:
+    """Record what this run is to do, before any of it is done."""
+    inputs = {task.key: {**task.inputs, **common_inputs(seed)} for task in tasks}
+    survey_table.write_unfinished(
+        folder,
+        (
+            (_described(each) | kept.get(each.source, {}), inputs.get(each.source))
+            for each in entries
+        ),
+    )
+    if recompute and (staged := [task.payload for task in tasks if task.staged]):
+        from lunfit_hpc.raw.campaign.finished import forget_run
+
+        for entry in staged:
+            forget_run(folder / layout.own_folder(entry))
 
 
-def _intact(folder: Path, plot_format: str | None, task: Task, value: SummaryRow) -> bool:
-    """Whether all the files that this run wants of a finished source are there, unchanged."""
-    files = value["files"]
-    has_figures = plot_format is None or any(name.endswith(f".{plot_format}") for name in files)
-    return (
-        has_figures
-        and f"results/{task.payload.file_name}.h5" in files
-        and all(file_digest(folder / name) == digest for name, digest in files.items())
+def _in_order(outcomes: Outcomes, entries: Sequence[CatalogueEntry]) -> Outcomes:
+    """The outcomes in the catalogue's order, which is not that of the work."""
+    places = {task.key: place for place, task in enumerate(outcomes.tasks)}
+    order = [places[entry.source] for entry in entries if entry.source in places]
+    return replace(
+        outcomes,
+        tasks=[outcomes.tasks[place] for place in order],
+        offsets=[outcomes.offsets[place] for place in order],
     )
 
 
-def _rows(outcomes: Outcomes) -> Iterator[SummaryRow]:
-    for outcome in outcomes:
-        entry = outcome.task.payload
-        failed = {"status": "failed", "error": outcome.error}
-        yield {
-            "source": entry.source,
-            "obs_time": entry.options.obs_time,
-            "period": entry.options.period,
-            "period_from": entry.period_from,
-            **entry.carried,
-            **(outcome.value["row"] if outcome.value else failed),
-        }
+def _conclude(
+    folder: Path,
+    entries: Sequence[CatalogueEntry],
+    outcomes: Outcomes,
+    kept: Mapping[str, SummaryRow],
+) -> Survey:
+    """Write the summary, and leave no result beside it that it does not list."""
+    survey = Survey.of(outcomes, [], warning_counts={}, warnings=[])
+    failed = [entry for entry in entries if entry.source in survey.failures]
+    notices = layout.set_aside_superseded(folder, failed)
+    counts: Counter[str] = Counter()
+    incomplete = []
+
+    def note_warnings(row: SummaryRow) -> None:
+        counts.update(codes := row.get("warnings", "").split())
+        if "observation_failed" in codes:
+            incomplete.append(row["source"])
+
+    rows = functools.partial(_rows, folder, entries, outcomes, kept)
+    survey_table.write_survey_table(survey.table, rows, list(entries[0].carried), note_warnings)
+    remove(folder / survey_table.UNFINISHED)
+    if incomplete:
+        message = (
+            f"{len(incomplete):,} source(s) were fitted without some of their observations: "
+            f"{listed(incomplete)}. `lunfit show` a result for the cause. The same command tries "
+            "them again."
+        )
+        notices.append(Notice("observation_failed", message))
+    if outcomes.n_resumed and any(model_files(entry.options) for entry in entries):
+        notices.append(OWN_MODEL_KEPT)
+    return replace(
+        survey,
+        n_tasks=len(entries),
+        n_resumed=outcomes.n_resumed + len(kept),
+        warning_counts=dict(counts.most_common()),
+        warnings=notices,
+        unchecked=[entry.source for entry in entries if entry.source in kept],
+        incomplete=incomplete,
+    )
+
+
+def _rows(
+    folder: Path,
+    entries: Sequence[CatalogueEntry],
+    outcomes: Outcomes,
+    kept: Mapping[str, SummaryRow],
+) -> Iterator[SummaryRow]:
+    found = (survey_table.outcome_row(folder, each.value, each.error) for each in outcomes)
+    for entry in entries:
+        yield _described(entry) | (kept.get(entry.source) or next(found))
+
+
+def _described(entry: CatalogueEntry) -> SummaryRow:
+    """The part of a source's row that the catalogue gives."""
+    return {
+        "source": entry.source,
+        "obs_time": entry.options.obs_time,
+        "period": entry.options.period,
+        "period_from": entry.period_from,
+        **entry.carried,
+    }
 
 
 def _draw(folder: Path, plot_format: str) -> list[Path]:
     from lunfit_hpc.plots.style import save_figures
     from lunfit_hpc.plots.survey import survey_figures
 
-    return save_figures(survey_figures(folder / "summary.csv"), folder, plot_format)
+    return save_figures(survey_figures(folder / survey_table.SUMMARY), folder, plot_format)

@@ -1,6 +1,9 @@
 """A simulated catalogue with its files, on which to try a survey before spending cluster time."""
 
+import functools
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +12,9 @@ import numpy as np
 from lunfit_hpc.core.limits import MAX_GRID_FITS, require_within
 from lunfit_hpc.io.tables.files import write_csv, write_rows
 from lunfit_hpc.parallel.farm import task_seed
+from lunfit_hpc.raw.options import SimulationOptions
 from lunfit_hpc.selection import Selection
-from lunfit_hpc.simulation.sources import simulate_pulses, typical_selection
+from lunfit_hpc.simulation.sources import draw_brightness, simulate_pulses, typical_selection
 
 _COLUMNS = (
     "source", "pulses", "obs_time", "period", "selection", "noise", "cut", "model", "prior",
@@ -67,4 +71,60 @@ def _write_source(
     if silent:
         # Without pulses the luminosity function cannot be fitted, so the row must fix it.
         row |= {"model": model, "prior": " ".join(f"{k}={v}" for k, v in parameters.items())}
+    return row
+
+
+def write_raw_catalogue(
+    folder: Path, n_files: Sequence[int], duration: float, silent: int, seed: int
+) -> Path:
+    """Write `catalogue.csv` and `observations/`, with `n_files` filterbanks for each source.
+
+    Each file lasts `duration` seconds. The last `silent` sources emit nothing.
+    """
+    count = len(n_files)
+    require_within(count, MAX_GRID_FITS, "--sources", "Ask for fewer.")
+    rows = [
+        _observe_source(folder, f"SIM{number:04d}", files, duration, number > count - silent, seed)
+        for number, files in enumerate(n_files, 1)
+    ]
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    write_rows(folder / "catalogue.csv", sorted(names, key=lambda name: "true_" in name), rows)
+    return folder / "catalogue.csv"
+
+
+def _observe_source(
+    folder: Path, source: str, n_files: int, duration: float, silent: bool, seed: int
+) -> dict[str, Any]:
+    """Write the filterbanks of one source, taken a day or more apart, and return its row.
+
+    The periods are short and the pulses bright, so that even a minute of data gives a result.
+    """
+    from lunfit_hpc.io.telescope.writers import write_filterbank
+    from lunfit_hpc.raw.synthetic import simulate_observation
+
+    rng = np.random.default_rng(task_seed(seed, f"catalogue/{source}"))
+    lows, highs = (0.25, 10, 0.1, 1.1, 0.35), (0.6, 60, 0.6, 1.6, 0.55)
+    period, dm, nulling, mu, sigma = rng.uniform(lows, highs).round(3).tolist()
+    parameters = {"mu": mu, "sigma": sigma}
+    setup = SimulationOptions(duration, period, 1 if silent else nulling, dm, width_ms=6)
+    draw = functools.partial(draw_brightness, "lognormal", parameters)
+    emitted = rotations = 0
+    for number in range(1, n_files + 1):
+        made = simulate_observation(setup, draw, int(rng.integers(2**32)))
+        made = replace(made, source=source, mjd=made.mjd + number * (1 + duration // 86400))
+        write_filterbank(folder / "observations" / f"{source}_{number:03d}.fil", made)
+        emitted, rotations = emitted + len(made.times), rotations + made.rotations
+    row = {
+        "source": source,
+        "observations": f"observations/{source}_*.fil",
+        "dm": dm,
+        "period": period,
+        "true_model": "lognormal",
+        **{f"true_{name}": value for name, value in parameters.items()},
+        "true_N": emitted,
+        "true_nulling_fraction": round(1 - emitted / rotations, 6),
+    }
+    if silent:
+        # Without pulses there is no width to inject, and no luminosity function to fit.
+        row |= {"width_ms": setup.width_ms, "model": "lognormal", "prior": f"mu={mu} sigma={sigma}"}
     return row

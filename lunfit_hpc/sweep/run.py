@@ -19,6 +19,7 @@ from lunfit_hpc.io.tables.files import write_rows
 from lunfit_hpc.io.text import read_text
 from lunfit_hpc.models import Model, get_model
 from lunfit_hpc.parallel.farm import Farm, Outcomes, Task, task_seed
+from lunfit_hpc.parallel.progress import say
 from lunfit_hpc.report.summary_table import (
     BESIDE_ESTIMATE_COLUMNS,
     ESTIMATE_COLUMNS,
@@ -32,6 +33,7 @@ from lunfit_hpc.sweep import calibration
 from lunfit_hpc.sweep.coverage import GridScore
 from lunfit_hpc.sweep.job_file import SourceGrid, read_job
 from lunfit_hpc.workflow.batch import BatchResult
+from lunfit_hpc.workflow.fingerprints import OWN_MODEL_KEPT
 from lunfit_hpc.workflow.fit import priors_for
 from lunfit_hpc.workflow.options import FitOptions
 
@@ -69,6 +71,7 @@ def run_sweep(
     seed: int | None = None,
     repeats: int | None = None,
     plot_format: str | None = "png",
+    recompute: bool = False,
 ) -> Sweep:
     """Run or resume a job file, and write `summary.csv`, `coverage.csv` and figures to `out`.
 
@@ -89,6 +92,8 @@ def run_sweep(
         Overrides the number of sources for each combination of a grid's values, in every grid.
     plot_format
         `png`, `pdf` or `svg`; or None to draw nothing.
+    recompute
+        Fit every source again, as when something that your own model uses has changed unseen.
 
     Returns
     -------
@@ -117,8 +122,15 @@ def run_sweep(
         farm.hold(folder)
         work = functools.partial(simulate_and_fit, grids, seed)
         outcomes = farm.run(
-            work, tasks, journal=folder / "journal.jsonl", seed=seed, label="simulations"
+            work,
+            tasks,
+            journal=folder / "journal.jsonl",
+            seed=seed,
+            label="simulations",
+            recompute=recompute,
         )
+        if outcomes.n_resumed and ".py:" in text:
+            say(OWN_MODEL_KEPT.message)
 
         if Path(job).resolve() != (copy := folder / "job-as-run.toml").resolve():
             flags = f"--seed {seed}" + f" --repeats {repeats}" * bool(repeats)

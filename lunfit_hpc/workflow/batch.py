@@ -35,6 +35,11 @@ class BatchResult:
     n_resumed: int
     failures: Mapping[str, str]
 
+    @property
+    def succeeded(self) -> bool:
+        """Whether all the work was done. If not, the command's exit status is 1."""
+        return not self.failures
+
     @classmethod
     def of(cls, outcomes: Outcomes, figures: Sequence[Path], **others: Any) -> Self:
         """Gather what the task farm returned.

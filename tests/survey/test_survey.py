@@ -2,12 +2,15 @@
 
 import json
 import shutil
+import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 
 import lunfit_hpc as lf
+from lunfit_hpc.raw.run_options import RunOptions
 from lunfit_hpc.survey.catalogue import read_catalogue
 from lunfit_hpc.workflow.options import FitOptions
 
@@ -98,7 +101,7 @@ def test_columns_override_the_flags_as_people_write_them(tmp_path):
         "J2;sub/b.csv;--;;;;;;3\n"
     )
     defaults = FitOptions(threshold=6, obs_time=10)
-    (first, second), _ = read_catalogue(path, defaults)
+    (first, second), _ = read_catalogue(path, RunOptions(fit=defaults))
     assert (first.source, first.carried) == ("0012", {"Notes": "bright", "DM (pc/cc)": "*"})
     assert first.options == FitOptions(
         selection=tmp_path / "curve.csv",
@@ -164,13 +167,152 @@ def test_a_damaged_result_counts_as_not_done(survey, tmp_path, kept):
     assert lf.load(stored).source == "A"
 
 
-def test_a_source_that_now_fails_keeps_no_old_result(survey, tmp_path):
+def files_in(folder):
+    return {path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file()}
+
+
+def test_the_old_result_of_a_source_that_now_fails_is_set_aside(survey, tmp_path):
     survey("source,pulses\nA,a.csv\n")
     survey("source,pulses\nA,a.csv\n", "--plots", "--plot-format", "svg")
-    assert list((tmp_path / "out/figures/A").glob("*.svg"))
-    survey("source,pulses\nA,gone.csv\n", status=1)
-    files = {path.name for path in (tmp_path / "out").rglob("*") if path.is_file()}
-    assert files == {"journal.jsonl", "summary.csv"}
+    before = files_in(tmp_path / "out")
+    assert "figures/A/fit.svg" in before
+    outcome, (row,) = survey("source,pulses\nA,gone.csv\n", status=1)
+    assert (row["status"], row["N"], "results_superseded" in outcome.stderr) == ("failed", "", True)
+    expected = {f"superseded/{name}" if "/" in name else name for name in before}
+    assert files_in(tmp_path / "out") == expected
+
+
+def test_results_whose_inputs_cannot_be_read_are_kept_and_marked(survey, lunfit, tmp_path):
+    (tmp_path / "curve.csv").write_text("snr,probability\n2,0\n2.5,1\n")
+    shutil.copy(tmp_path / "b.csv", tmp_path / "c.csv")
+    catalogue = "source,pulses,selection\nA,a.csv,\nB,b.csv,curve.csv\nC,c.csv,\n"
+    _, before = survey(catalogue)
+    files = files_in(tmp_path / "out")
+    for name in ("a.csv", "curve.csv"):
+        (tmp_path / name).rename(tmp_path / f"{name}.away")
+    for flags in ((), ("--recompute",)):
+        outcome, rows = survey(catalogue, *flags, status=1)
+        assert "could not be checked" in " ".join(outcome.stderr.split())
+        assert json.loads(outcome.stdout)["unchecked"] == ["A", "B"]
+        assert ["inputs_not_checked" in row["warnings"] for row in rows] == [True, True, False]
+        assert [row | {"warnings": ""} for row in rows] == [r | {"warnings": ""} for r in before]
+        assert files_in(tmp_path / "out") == files
+    lunfit("report", tmp_path / "out", "--out", tmp_path / "page.html")
+    assert "inputs could not be read" in (tmp_path / "page.html").read_text()
+    for name in ("a.csv", "curve.csv"):
+        (tmp_path / f"{name}.away").rename(tmp_path / name)
+    outcome, rows = survey(catalogue)
+    assert (json.loads(outcome.stdout)["n_resumed"], rows) == (3, before)
+    # A result from other options is not that of this survey, whether or not it can be checked.
+    (tmp_path / "a.csv").unlink()
+    assert survey(catalogue, "--cut", 2.2, status=1)[1][0]["status"] == "failed"
+    assert lf.load(tmp_path / "out/superseded/results/A.h5").source == "A"
+
+
+def test_unreadable_inputs_cost_a_survey_of_the_first_release_nothing(lunfit, tmp_path, read_csv):
+    old = shutil.copytree(Path(__file__).parents[1] / "stored/survey-v1", tmp_path / "old")
+    before = read_csv(old / "summary.csv")
+    for row in before:
+        (old / f"{row['source']}.csv").unlink()
+    lunfit("survey", old / "catalogue.csv", "--no-plots", "--out", old, status=1)
+    for was, now in zip(before, read_csv(old / "summary.csv"), strict=True):
+        assert now["warnings"].startswith("inputs_not_checked")
+        assert (now["N"], lf.load(old / now["result"]).format_version) == (was["N"], 1)
+
+
+def test_a_dropped_source_is_set_aside_and_comes_back(survey, tmp_path):
+    _, before = survey("source,pulses\nA,a.csv\nB/1,b.csv\n")
+    (tmp_path / "out/results/mine.h5").write_text("not the survey's")
+    outcome, _ = survey("source,pulses\nA,a.csv\n")
+    assert "sources_dropped" in outcome.stderr
+    assert files_in(tmp_path / "out/results") == {"A.h5", "mine.h5"}
+    assert lf.load(tmp_path / "out/dropped" / before[1]["result"]).source == "B/1"
+    outcome, rows = survey("source,pulses\nA,a.csv\nB/1,b.csv\n")
+    assert (json.loads(outcome.stdout)["n_resumed"], rows) == (2, before)
+
+
+MODEL = """
+import functools, pathlib, sys
+import h5py, numpy as np
+import lunfit_hpc as lf
+HERE = pathlib.Path(__file__).parent
+sys.path.insert(0, str(HERE))
+from lunfit_test_helper import FACTOR
+sys.path.pop(0)
+AT_FIRST = np.loadtxt(HERE / "first.txt")
+with h5py.File(HERE / "table.h5") as file:
+    UNSEEN = file["factor"][()]
+@functools.cache
+def later():
+    (HERE / "calls.log").open("a").write("called")
+    return np.loadtxt(HERE / "later.txt")
+def density(t, k):
+    k = k * FACTOR * AT_FIRST * UNSEEN * later()
+    return k * np.exp(-k * t)
+own = lf.Model("own", density, {"k": "uniform(0.001,2)"})
+"""
+
+
+def test_what_a_users_model_imports_and_reads_is_watched(survey, tmp_path, monkeypatch):
+    def write(name, factor):
+        if name.endswith(".h5"):
+            with h5py.File(tmp_path / name, "w") as file:
+                file["factor"] = factor
+        else:
+            (tmp_path / name).write_text(f"{'FACTOR = ' * name.endswith('.py')}{factor}")
+
+    def fitted(*flags):
+        outcome, (row,) = survey("source,pulses,model\nA,a.csv,own.py:own\n", *flags)
+        resumed = json.loads(outcome.stdout)["n_resumed"]
+        assert ("own_model_kept" in outcome.stderr) == bool(resumed)
+        return float(row["own_k"]), resumed
+
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "own.py").write_text(MODEL)
+    names = "lunfit_test_helper.py", "first.txt", "later.txt", "table.h5"
+    for name in names:
+        write(name, 1)
+    k, _ = fitted()
+    assert [fitted(), fitted("--recompute")] == [(k, 1), (k, 0)]
+    for power, name in enumerate(names, 1):
+        write(name, 2.0)
+        assert fitted() == (pytest.approx(k / 2**power, rel=0.02), 0)
+    assert fitted()[1] == 1
+
+
+def test_a_running_or_stopped_survey_is_reported_as_far_as_it_has_come(
+    survey, lunfit, launch, tmp_path
+):
+    """The earlier run's results, from other options, must not be shown."""
+    (tmp_path / "slow.py").write_text(
+        "import time, lunfit_hpc as lf\n"
+        "slow = lf.Model('slow', lambda t, k: time.sleep(3600), {'k': 'uniform(0,1)'})\n"
+    )
+    survey("source,pulses\nEARLY,a.csv\nSLOW,a.csv\nLATE,b.csv\n", "--cut", 3)
+    out, catalogue = tmp_path / "out", tmp_path / "catalogue.csv"
+    catalogue.write_text(
+        "source,pulses,model\nEARLY,a.csv,\nSLOW,a.csv,slow.py:slow\nLATE,b.csv,\n"
+    )
+    job = launch("-m", "lunfit_hpc", "survey", catalogue, *DEFAULTS, "--out", out)
+    job.wait_for_lines(out / "journal.jsonl", 4)
+    for path in (out, out / "summary.csv"):
+        assert "unfinished" in lunfit("report", path, "--out", tmp_path / "page.html").stderr
+        page = (tmp_path / "page.html").read_text()
+        assert "1 of 3 sources were fitted. 2 are still to do." in page
+        lunfit("report", path, "--out", tmp_path / "table.tex")
+        latex = (tmp_path / "table.tex").read_text()
+        assert ("EARLY" in latex, "LATE" in latex) == (True, False)
+        if job.process.poll() is None:
+            job.kill()
+
+
+def test_a_stopped_survey_of_the_first_release_is_reported(lunfit, tmp_path):
+    old = shutil.copytree(Path(__file__).parents[1] / "stored/survey-v1", tmp_path / "old")
+    (old / "summary.csv").unlink()
+    lunfit("report", old, "--out", tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text()
+    assert "unfinished" in page
+    assert "4 of 4 sources were fitted. For 2 of them the data give only a limit" in page
 
 
 def test_any_name_stays_inside_the_folder_and_keeps_its_own_result(survey, tmp_path):

@@ -84,6 +84,11 @@ class Table:
                 self._subsets[name] = whole[rows]
         return self._subsets[name]
 
+    @property
+    def decimal_mark(self) -> str:
+        """The one that the user gave, or else the one that the file as a whole suggests."""
+        return self._decimal or self._usual_decimal
+
     def place(self, row: int) -> str:
         """Where a row, counted from 0, stands in the file."""
         row = row if self._rows is None else int(self._rows[row])
@@ -180,7 +185,7 @@ class Table:
 
     def _plain_numbers(self, column: list[str]) -> Floats | None:
         """The fast way, for a column with one decimal mark and nothing else unusual."""
-        joined, comma = "\n".join(column), (self._decimal or self._usual_decimal) == ","
+        joined, comma = "\n".join(column), self.decimal_mark == ","
         if "_" in joined or (comma and "." in joined):  # Python reads 1_0 as 10
             return None
         plain = [cell.replace(",", ".") for cell in column] if comma else column
@@ -194,7 +199,7 @@ class Table:
         tidied = [cells.without_error(cells.tidy(cell)) for cell in column]
         proven = next(filter(None, map(cells.decimal_mark, tidied)), None)
         # --decimal applies to all of a command's tables, so an unambiguous cell overrules it.
-        mark = proven or self._decimal or self._usual_decimal
+        mark = proven or self.decimal_mark
         values = np.full(len(column), np.nan)
         for row, cell in enumerate(tidied):
             if cell.lower() in cells.MISSING or (allow_limits and cells.is_limit(cell)):

@@ -10,7 +10,7 @@ from typing import Any
 from lunfit_hpc import __version__
 from lunfit_hpc.core.digests import MISSING, Fingerprints, digest, file_digest, is_readable
 from lunfit_hpc.io.atomic import remove, write_text
-from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.parallel.farm import VERSION_INPUT, Farm
 from lunfit_hpc.raw.campaign.files import ObservationFiles, data_files, mask_files
 from lunfit_hpc.raw.campaign.run import run_all_stages
 from lunfit_hpc.raw.run_options import RunOptions
@@ -35,7 +35,7 @@ def run_inputs(names: Sequence[str], options: RunOptions) -> Fingerprints:
         inputs["scales"] = file_digest(options.scales)
     settings = (replace(options.raw, masks=()), options.grid, options.nulling)
     inputs["settings"] = digest([*(vars(part) for part in settings), options.seed])
-    return inputs | fingerprints(replace(options.fit_options(Path()), injections=None))
+    return inputs | fingerprints(options.fit_options(None))
 
 
 @dataclass(frozen=True)
@@ -82,7 +82,7 @@ def run_once(
     """`run_all_stages`, unless `out` holds its outputs for the same inputs already."""
     options.check()
     [inputs] = farm.call(functools.partial(run_inputs, names, options))
-    inputs |= {"source": str(source), "lunfit-hpc version": __version__}
+    inputs |= {"source": str(source), VERSION_INPUT: __version__}
     earlier = FinishedRun.load(out)
     if earlier and earlier.is_current(out, inputs, options):
         return earlier

@@ -1,0 +1,120 @@
+"""The work on one source of a survey: a fit of its table, a run, or the nulling of its stacks.
+
+Each returns the source's value in the survey's journal: its `row` of the summary, the fingerprints
+of the `files` that it wrote, and what else it takes to tell later whether those are current.
+"""
+
+import functools
+import shutil
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from lunfit_hpc.core.digests import by_name, digest, file_digest
+from lunfit_hpc.io.atomic import replacing
+from lunfit_hpc.io.stored.results import load, save_result
+from lunfit_hpc.io.tables.rotations import write_rotations
+from lunfit_hpc.nulling.result import Nulling
+from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.report.summary_table import remove_figures
+from lunfit_hpc.report.survey_table import finished_row
+from lunfit_hpc.results.result import Result
+from lunfit_hpc.survey.catalogue import CatalogueEntry, Observed
+from lunfit_hpc.survey.folder import own_folder, result_path
+from lunfit_hpc.workflow.fingerprints import read_while_fitting
+from lunfit_hpc.workflow.fit import fit_file
+
+Value = dict[str, Any]
+
+
+def fit_source(folder: Path, plot_format: str | None, entry: CatalogueEntry, seed: int) -> Value:
+    """Fit and store a source that has a table of pulses."""
+    assert entry.pulses is not None
+    result = fit_file(entry.pulses, entry.options, source=entry.source, seed=seed)
+    # Its fingerprint exposes a file that a power cut has damaged, so there is no need to flush.
+    save_result(result, folder / result_path(entry), sync=False)
+    figures = _draw(result, folder / own_folder(entry), plot_format)
+    return _value(folder, entry, result, by_name(figures), read_while_fitting(entry.options))
+
+
+def run_source(folder: Path, entry: CatalogueEntry, farm: Farm) -> Value:
+    """Take a source's observations through their stages, as a staged task of the farm."""
+    from lunfit_hpc.raw.campaign.finished import run_once
+    from lunfit_hpc.raw.nulling import are_raw
+
+    observed = entry.observed
+    assert observed is not None
+    nulling = observed.options.nulling
+    named_columns = bool(nulling.on_column or nulling.off_column)
+    if not farm.call(functools.partial(are_raw, observed.names, named_columns))[0]:
+        return farm.call(functools.partial(_measure_stacks, folder, entry, observed))[0]
+    run = run_once(observed.names, folder / own_folder(entry), observed.options, farm, entry.source)
+    [value] = farm.call(functools.partial(_collect, folder, entry, run.files, run.model_data))
+    return value | {"left_out": list(run.summary["failed"])}
+
+
+def listing_digest(entry: CatalogueEntry) -> str:
+    """A fingerprint of which files the row names, for when their content cannot be read."""
+    return digest([entry.as_listed, *(file.name for file in entry.options.input_files())])
+
+
+def _measure_stacks(folder: Path, entry: CatalogueEntry, observed: Observed) -> Value:
+    """What `lunfit nulling` gives for pulse stacks, or for tables of energies."""
+    from lunfit_hpc.raw.nulling import fit_nulling
+
+    options, out = observed.options, folder / own_folder(entry)
+    raw = options.raw
+    if not {"mask", "masks", "start", "end"} & set(observed.own_options):
+        raw = replace(raw, masks=(), start=0.0, end=None)  # the flags are for the raw data
+    result = fit_nulling(
+        observed.names,
+        period=options.fit.period,
+        hints=options.fit.hints,
+        source=entry.source,
+        seed=options.seed,
+        **vars(options.nulling),
+        **vars(raw),
+    )
+    written = [out / "result.h5", out / "rotations.csv", *_draw(result, out, options.plot_format)]
+    result.save(written[0])
+    write_rotations(written[1], result.rotations)
+    return _collect(folder, entry, by_name(written), {})
+
+
+def _collect(
+    folder: Path, entry: CatalogueEntry, files: Mapping[str, str], model_data: Mapping[str, str]
+) -> Value:
+    """Put a copy of the result in the source's own folder among the other sources' results."""
+    own = folder / own_folder(entry) / "result.h5"
+    with replacing(folder / result_path(entry), sync=False) as temporary:
+        shutil.copyfile(own, temporary)
+    result = load(own)
+    assert isinstance(result, Result | Nulling)
+    value = _value(folder, entry, result, files, model_data)
+    value["row"]["outputs"] = own_folder(entry)
+    return value
+
+
+def _draw(result: Result | Nulling, out: Path, plot_format: str | None) -> Iterable[Path]:
+    if out.is_dir():
+        remove_figures(out, ["*"])
+    if plot_format is None:
+        return []
+    from lunfit_hpc.plots.style import save_figures
+
+    return save_figures(result.figures(), out, plot_format)
+
+
+def _value(
+    folder: Path,
+    entry: CatalogueEntry,
+    result: Result | Nulling,
+    own_files: Mapping[str, str],
+    model_data: Mapping[str, str],
+) -> Value:
+    stored = result_path(entry)
+    files = {stored: file_digest(folder / stored)}
+    files |= {f"{own_folder(entry)}/{name}": known for name, known in own_files.items()}
+    value = {"row": finished_row(result, stored), "files": files, "listing": listing_digest(entry)}
+    return value | {"model_data": model_data} if model_data else value
