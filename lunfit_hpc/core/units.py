@@ -83,6 +83,12 @@ def _spelled(text: str) -> tuple[str | None, bool]:
     return None, False
 
 
+def power_of_ten(text: str) -> float:
+    """The factor in a name such as `Energy (×10^37)`; 1 if there is none."""
+    match = _POWER_OF_TEN.search(_plain(text))
+    return float(f"1e{match[1]}") if match else 1.0
+
+
 def is_brightness_unit(text: str) -> bool:
     """Whether the whole of `text` is a unit that a brightness can have, other than S/N."""
     return _spelled(text)[1] or _STANDING_ALONE.fullmatch(_plain(text)) is not None

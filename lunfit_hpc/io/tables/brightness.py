@@ -212,6 +212,8 @@ def read_brightness(
                 f"{unit}. {remedy}"
             )
         values = units.rescaled(values, factor)
+    elif stated is None and units.is_physical(unit):
+        values = units.rescaled(values, units.power_of_ten(" ".join(bracketed(name))))
     unit = unit or _own_unit(name)
     adds_up = units.adds_up(unit)
     if adds_up is None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from lunfit_hpc.core import limits
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.io.tables.cells import is_value, looks_numeric
+from lunfit_hpc.io.tables.cells import MISSING, is_value, looks_numeric
 from lunfit_hpc.io.tables.columns import Table
 from lunfit_hpc.io.tables.header import (
     HEADER_SEARCH_ROWS,
@@ -22,7 +22,7 @@ from lunfit_hpc.io.tables.header import (
     usual_decimal,
 )
 from lunfit_hpc.io.tables.hints import SEPARATORS, TableHints
-from lunfit_hpc.io.tables.names import is_known
+from lunfit_hpc.io.tables.names import is_known, is_unit
 
 # The "separator" of a table with one column. Decoded text never holds it, so it splits nothing.
 _UNSPLIT = "\r"
@@ -37,6 +37,7 @@ _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//\s|```)")
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.I)
 _OPEN_QUOTE = re.compile(r'(^|[,;|\s])"([^"]|"")*$')
 _ONE_NUMBER = re.compile(r"\s*[-+−]?\d+(,\d+)?([eE][-+]?\d+)?\s*")
+_UNIT_OR_WORD = re.compile(r"\([^)]*\)|\[[^\]]*\]|\S+")
 _NAME_AND_UNIT = re.compile(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?")
 
 
@@ -233,7 +234,9 @@ def _spaced_names(line: str, width: int, loosely: bool) -> list[str] | None:
             paired[-1] += f" {word}"
         else:
             paired.append(word)
-    choices = (line.split(","), re.split(r"\s{2,}|\t", line.strip()), units_attached, paired)
+    choices = [line.split(","), re.split(r"\s{2,}|\t", line.strip()), units_attached, paired]
+    if all(cell in MISSING or is_unit(cell) for cell in _UNIT_OR_WORD.findall(line)):
+        choices.insert(0, _UNIT_OR_WORD.findall(line))
     return next(
         ([name.strip() for name in names] for names in choices if len(names) == width), None
     )

@@ -60,6 +60,10 @@ def find_header(rows: Sequence[Row], width: int, hint: str | None, path: str | P
         return Header(None, 0, start.line - 1)
     names = [""] * _lacks_index_name(chosen, full) + chosen.cells
     last = chosen.line
+    # Under a commented header, the units are commented too.
+    for row in [row for row in rows if chosen.line + 1 == row.line and row.commented]:
+        if _gives_units(row, len(names)):
+            names = [with_unit(name, unit) for name, unit in zip(names, row.cells, strict=True)]
     below = [row for row in plain if chosen.line < row.line < first_data][:3]
     for row, following in zip_longest(below, below[1:]):
         # VizieR rules off its row of units, so that even unfamiliar ones are known for units.

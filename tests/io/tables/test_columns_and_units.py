@@ -205,3 +205,18 @@ def test_a_download_from_vizier(saved, separator):
 def test_arrival_times_are_found_under_their_usual_names(table, mjd):
     found = read_pulses(table | {"snr": [5]}).mjd
     assert (None if found is None else found.tolist()) == mjd
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "# id Fluence\n# - (mJy ms)\n",
+        "# id Fluence\n# [-] [mJy.ms]\n",
+        "id Fluence\n# (d) (mJy ms)\n",
+        "id Fluence\n- (mJy ms)\n",
+        "id Fluence(x10^-3)\n",
+    ],
+)
+def test_a_unit_below_the_name_or_a_bare_power_of_ten_is_honoured(saved, heading):
+    pulses = read_pulses(saved(heading + "1 3500\n2 4500\n"), unit="Jy ms")
+    assert pulses.brightness.tolist() == [3.5, 4.5]
