@@ -32,7 +32,7 @@ PENDING = "pending"  # the status of a source that an unfinished survey has yet 
 NOT_CHECKED = "inputs_not_checked"  # the warning of one whose inputs could not be read
 _FIRST_COLUMNS = (
     "source", "status", "error", "n_detected", "best_model", *ESTIMATE_COLUMNS,
-    "obs_time", "period", "period_from", "max_pulses", "unit", *BESIDE_ESTIMATE_COLUMNS,
+    "obs_time", "period", "period_from", "max_pulses", "unit", "column", *BESIDE_ESTIMATE_COLUMNS,
 )  # fmt: skip
 _LAST_COLUMNS = ("warnings", "verdict", "result")
 
@@ -41,6 +41,7 @@ def finished_row(result: Result | Nulling, stored: str) -> SummaryRow:
     """The columns that come from a source's result, which is `stored` within the folder."""
     if isinstance(result, Result):
         row = result_row(result) | {"obs_time": result.obs_time, "unit": result.unit}
+        row["column"] = result.column
     else:
         row = estimate_row(result) | {"warnings": warning_codes(result)}
         row["max_pulses"] = result.rotations.n_measured

@@ -87,6 +87,7 @@ def test_a_catalogue_has_the_flags_as_columns_and_a_change_refits(components, in
     summary = pd.read_csv(survey.table)
     assert summary.n_detected.tolist() == [(FLUENCE >= 1.5).sum(), (FLUENCE[:15] >= 1.5).sum()]
     assert (summary.period.tolist(), set(summary.unit)) == ([0.5, 0.25], {"Jy ms"})
+    assert set(summary["column"]) == {"fluence_mjy_ms"}
     catalogue.loc[1, "where"] = "dish != st; id > 2"
     assert lf.run_survey(catalogue, tmp_path / "out", options, **arguments).n_resumed == 1
 
