@@ -15,7 +15,7 @@ _SECTIONS = {
     "Your own pipeline": "--write --command --candidates --timeout --time-tolerance "
     "--dm-tolerance --time-offset",
     "What the telescope misses": "--injections --selection --threshold --noise --cut "
-    "--selection-error --method --calibrate --measured-column --injections-where --fixed-selection",
+    "--selection-error --method --calibrate --measured-column --where-injections --fixed-selection",
     "Models and priors": "--above --model --emission --width --prior --prior-scale --n-prior "
     "--max-pulses",
     "From S/N to flux": "--flux-scale --tsys --gain --bandwidth --tsamp --npol",

@@ -36,7 +36,7 @@ def command(injections: Path, options: FitOptions, **outputs: Any) -> None:
 
     out, plot_format = outputs["out"], outputs["plot_format"]
     refuse_overwriting(out, [injections])
-    options = replace(options, injections=injections, injections_where=options.where)
+    options = replace(options, injections=injections, where_injections=options.where)
     table = injections_from(options, options.hints, options.unit, options.merge_by)
     with located(injections):
         selection = estimate_selection(table, options)

@@ -47,7 +47,7 @@ class SelectionOptions:
     measured_column: str | None = option(
         parsing.text, "NAME", "The injections' column of measured brightness."
     )
-    injections_where: tuple[str, ...] = option(
+    where_injections: tuple[str, ...] = option(
         conditions, "'COLUMN OP VALUE'", "As --where, for the rows of --injections.", ()
     )
     method: str = choice(

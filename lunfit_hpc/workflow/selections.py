@@ -49,7 +49,7 @@ def injections_from(
 ) -> Injections:
     """The table of `--injections`, in `unit` or else in that which its own columns give."""
     assert options.injections is not None
-    path, column, where = options.injections, options.measured_column, options.injections_where
+    path, column, where = options.injections, options.measured_column, options.where_injections
     return _read_injections(path, column, unit, hints, where, merge_by, _version(path))
 
 
@@ -136,7 +136,7 @@ def _stored_selection(path: Path, options: SelectionOptions, unit: str | None) -
 
 
 def _refuse_injection_options(options: SelectionOptions, what: str) -> None:
-    for name in ("calibrate", "measured_column", "injections_where", "method"):
+    for name in ("calibrate", "measured_column", "where_injections", "method"):
         if getattr(options, name) not in (None, False, "auto", ()):
             raise InputError(
                 f"{flag(name)} cannot change {what}. Leave it out, or use --injections."

@@ -173,7 +173,7 @@ def test_a_selection_in_another_unit_is_converted(injections, lunfit, tmp_path):
     selection = lf.load(stored)
     assert selection.injections.rows.kept == 900
     expected = quick_fit(FLUENCE * JY_MS, selection, fixed_selection=True)
-    for source in (["--selection", stored], ["--injections", table, "--injections-where=beam=0"]):
+    for source in (["--selection", stored], ["--injections", table, "--where-injections=beam=0"]):
         flags = "--obs-time=1h", "--fixed-selection", "--json"
         found = json.loads(lunfit("fit", pulses, *source, *flags, *QUICK).stdout)
         assert found["selection"]["noise"] == pytest.approx(1000 * selection.noise)
