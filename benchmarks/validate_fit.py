@@ -193,6 +193,7 @@ def frb20201124a(data: Path) -> None:
         models=["lognormal", "exponential", "power-law"],
         unit="fluence (Jy ms)",
         source="FRB 20201124A",
+        above=18,
     )
     print(result, *(f"{w.code}: {w.message}" for w in result.warnings), sep="\n")
     _ranking(result)
