@@ -78,7 +78,10 @@ def as_p_value(p_value: float) -> str:
 
 def with_unit(brightness: float, unit: str) -> str:
     """Such as `1,000 mJy ms`, or `S/N 6`."""
-    return f"{unit} {brightness:,.6g}" if unit == "S/N" else f"{brightness:,.6g} {unit}"
+    if unit in ("S/N", "fluence", "flux", "energy"):  # a quantity without a unit
+        return f"{unit} {brightness:,.6g}"
+    in_brackets = re.fullmatch(r"[A-Za-z ]{4,} \((.+)\)", unit)  # as in `fluence (Jy ms)`
+    return f"{brightness:,.6g} {in_brackets[1] if in_brackets else unit}"
 
 
 def as_latex(text: str) -> str:

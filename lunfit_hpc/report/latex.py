@@ -152,7 +152,7 @@ def _above_rows(above: Above) -> Iterator[_Row]:
     if above.quoted_rate:
         yield _ABOVE, "Source's rate above $X$, per hour", as_latex(above.quoted_rate)
     if above.slope:
-        slope = as_latex(str(above.slope)) if above.is_power_law else "no power law"
+        slope = as_latex(str(above.slope)) + ("" if above.is_power_law else " (no power law)")
         yield _ABOVE, r"Slope $\alpha$ above $X$", slope
 
 
