@@ -73,7 +73,7 @@ def test_the_page_of_a_result(lunfit, result, tmp_path):
     assert places == sorted(places)
     assert HOSTILE in text and "<img src=x" not in page
     sources = re.findall(r'(?:src|href)="(.{15})', page)
-    assert sources == ["data:image/png;"] * 4  # the fit, the selection and two corner plots
+    assert sources == ["data:image/png;"] * 5  # fit, cumulative, selection and two corners
 
 
 def test_the_display_in_a_notebook(result):
