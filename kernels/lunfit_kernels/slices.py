@@ -16,6 +16,7 @@ from lunfit_kernels.piecewise import locate
 
 _CELLS = 4  # in an interval; h is straight across each
 _STEEPEST = 1e100  # a larger change of h between nodes is a cliff
+_HIGHEST = 30.0  # above the best node; only the rounding of a hopeless model's h gives more
 _END_MARGIN = 4.0  # an open end is followed until it holds e^−4 of the allowance
 
 
@@ -93,7 +94,8 @@ def integrate_slices(x: Floats, h: Floats, starts: Integers) -> tuple[Floats, Fl
                     step = value - previous
                     mean = (1 - exp(-abs(step))) / abs(step) if abs(step) > 1e-6 else 1.0
                     sag = (left + right) / (12 * _CELLS**2)
-                    total += exp(max(value, previous) - top - sag) * mean * width / _CELLS
+                    height = min(max(value, previous) - top - sag, _HIGHEST)
+                    total += exp(height) * mean * width / _CELLS
                     cells[i, k, 1], previous = step, value
         log_masses[j], log_errors[last] = top + math.log(total), -math.inf
         for i in range(first, last + 1):
