@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from lunfit_hpc.core.errors import Notice
-from lunfit_hpc.nulling.phase import KNOWN, MOST_BINS, ORBITAL, find_phases
+from lunfit_hpc.nulling.phase import KNOWN, MOST_BINS, ORBITAL, evidence, find_phases
 from lunfit_hpc.nulling.profile import ProfileSums, best_boxcar, best_shift, emission, pulse_weights
 from lunfit_hpc.nulling.series import CENTRED, Frame, Series, Stretch
 from lunfit_kernels.arrays import Floats
@@ -72,14 +72,12 @@ def fold(all_series: Sequence[Series]) -> Folded:
             f"{given:.7g} s. The rotations were measured at the period found; correct --period."
         )
         notices.append(Notice("period_differs", message))
-    scores = np.array([stretch.score for own in found for stretch in own])
-    # Each stretch holds pulses with a probability that is unknown.
-    evidence = max(np.logaddexp(np.log1p(-p), np.log(p) + scores).sum() for p in (0.03, 0.5, 0.97))
+    periodic = bool(evidence([stretch for own in found for stretch in own]) > KNOWN - 1)
     shortest = min(stretch.period for own in found for stretch in own)
     stacks = [series.period for series in all_series if series.is_stack]
     bins = int(min(min(stacks, default=shortest), MOST_BINS))
     profiles = _line_up(all_series, found, bins)
-    total, periodic = sum(profiles[1:], profiles[0]), bool(evidence > KNOWN - 1)
+    total = sum(profiles[1:], profiles[0])
     frame, linked = _choose_frame(all_series, found, emission(total.profile()))
     if frame != CENTRED:
         profiles = [

@@ -7,7 +7,7 @@ interference is no evidence.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -35,6 +35,8 @@ _UNSHIFTED = 0.9  # the prior probability that the pulses of a stack do not drif
 _SOURCES = ((0.3, 30.0, 4.0), (1.5, 1.0, 1.0), (4.0, 0.02, 0.02), (5.0, 0.03, 4.0))
 _AMPLE = 200.0  # a score above which finer resolutions are tried only while it still rises
 _BEND, _BEND_SHARE = 15.0, 0.01  # what cutting a stretch in two must add to its score
+_JUMP, _JUMP_SHARE = 2.0, 0.02  # the same for cutting a scan at the joins of its files
+_SHORTEST_FILE = 10  # rotations; a shorter file is searched with the next
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,13 +84,37 @@ class Lines:
 
 
 def find_phases(series: Series, period: float) -> list[Stretch]:
-    """The stretches of an observation, each on its best line near `period` samples."""
-    rotations = series.length / period
+    """The stretches of an observation, each on its best line near `period` samples.
+
+    A back end may lose data between two files without a trace in their headers. So the files of a
+    scan are also searched one by one, and that is taken if the evidence for it is greater.
+    """
+    together = _between(series, period, 0, series.length)
+    edges, least = [0], _SHORTEST_FILE * period
+    for join in series.joins:
+        if edges[-1] + least <= join <= series.length - least:
+            edges.append(join)
+    if len(edges) == 1:
+        return together
+    pieces = pairwise([*edges, series.length])
+    apart = [found for first, last in pieces for found in _between(series, period, first, last)]
+    joined = evidence(together)
+    return apart if evidence(apart) > joined + _JUMP + _JUMP_SHARE * abs(joined) else together
+
+
+def evidence(stretches: Sequence[Stretch]) -> float:
+    """ln of the Bayes factor for pulses. Each stretch holds some with an unknown probability."""
+    scores = np.array([stretch.score for stretch in stretches])
+    return max(np.logaddexp(np.log1p(-p), np.log(p) + scores).sum() for p in (0.03, 0.5, 0.97))
+
+
+def _between(series: Series, period: float, first: int, last: int) -> list[Stretch]:
+    rotations = (last - first) / period
     count = math.ceil(rotations / (_LONGEST - 2))
-    edges = np.rint(np.linspace(0, rotations, count + 1)) * period
+    edges = first + np.rint(np.linspace(0, rotations, count + 1)) * period
     if series.is_stack:
         edges = np.rint(edges / series.period) * series.period
-    edges = np.append(edges[:-1], series.length).astype(int).tolist()
+    edges = np.append(edges[:-1], last).astype(int).tolist()
     nominal = [Stretch(a, b, a, period, period) for a, b in pairwise(edges)]
     return [found for stretch in nominal for found in _search(series, stretch)]
 

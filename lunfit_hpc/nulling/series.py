@@ -64,6 +64,7 @@ class Series:
     start: float  # the time of place 0
     step: float  # the time from one sample to the next
     is_stack: bool = False  # each `period` of samples is a row, and gives one rotation
+    joins: tuple[int, ...] = ()  # the samples at which one file of a scan ends and the next begins
 
     @classmethod
     def of_stack(cls, stack: PulseStack) -> Self:

@@ -355,6 +355,16 @@ def test_every_rotation_is_that_of_the_whole(lunfit, tmp_path):
     assert cut["time"].min() >= 0 and cut["time"].max() < 2.13
 
 
+def test_the_fold_follows_a_phase_that_jumps_between_files(lunfit, tmp_path):
+    sky, nulling = pulsar(seconds=50)
+    # A third of a rotation is lost after each file, and the headers do not show it.
+    samples = np.vstack([part[:-83] for part in np.split(sky.levels(8), 5)])
+    scan = write_scan(tmp_path, sky, range(9917, len(samples), 9917), 8, samples)
+    flags = "--dm", 10, "--period", 0.25, "--emission", "gaussian", "--json"
+    found = json.loads(lunfit("nulling", *scan, *flags).stdout)["estimate"]["nulling_fraction"]
+    assert found["median"] == pytest.approx(nulling, abs=0.015)
+
+
 def test_a_run_scales_each_file_and_follows_a_jump_in_sensitivity(lunfit, tmp_path):
     sky, nulling = pulsar(lambda time: 3 if time < 50 else 1)
     samples = np.rint(128 + sky.data * np.where(sky.clock < 50, 5, 15)[:, None]).astype("u1")

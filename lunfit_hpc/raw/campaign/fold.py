@@ -167,7 +167,9 @@ def _series(scratch: _Scratch, period: float) -> Series:
     metadata = scratch.metadata
     clock, (first, last) = metadata.clock, metadata.edges[[0, -1]].tolist()
     start = clock.time_of(first - 0.5)
-    return Series(metadata.label, read, last - first, period / clock.step, start, clock.step)
+    joins = tuple(round((time - start) / clock.step) for time in metadata.starts[1:].tolist())
+    samples = period / clock.step
+    return Series(metadata.label, read, last - first, samples, start, clock.step, joins=joins)
 
 
 def _windows(
