@@ -134,6 +134,14 @@ def test_candidates_beyond_a_damaged_file_keep_their_place(measure, scan, tmp_pa
     assert document["obs_time"] == pytest.approx(18 - 2 * 0.405, abs=0.003)
 
 
+def test_candidates_that_count_from_a_damaged_file_are_warned_of(measure, scan, tmp_path):
+    (damaged := tmp_path / "scan_0.fil").touch()
+    candidates = searches(tmp_path)["your"]()
+    assert "candidates_outside" in codes(measure([damaged, *scan[1:]], candidates, status=1)[1])
+    pulses, _ = measure(scan[1:], candidates, "--time-offset", 6)
+    assert pulses["seconds"] == pytest.approx(TIMES[2:], abs=0.005)
+
+
 def test_candidates_keep_their_place_where_the_span_parts_the_files(measure, scan, tmp_path):
     pulses, _ = measure(scan, searches(tmp_path)["your"](), "--start", 1, "--end", -1)
     assert pulses["seconds"] == pytest.approx([2.3, 8.1, 15.2, 21.4], abs=0.005)

@@ -361,8 +361,9 @@ def test_the_fold_follows_a_phase_that_jumps_between_files(lunfit, tmp_path):
     samples = np.vstack([part[:-83] for part in np.split(sky.levels(8), 5)])
     scan = write_scan(tmp_path, sky, range(9917, len(samples), 9917), 8, samples)
     flags = "--dm", 10, "--period", 0.25, "--emission", "gaussian", "--json"
-    found = json.loads(lunfit("nulling", *scan, *flags).stdout)["estimate"]["nulling_fraction"]
-    assert found["median"] == pytest.approx(nulling, abs=0.015)
+    document = json.loads(lunfit("nulling", *scan, *flags).stdout)
+    assert document["estimate"]["nulling_fraction"]["median"] == pytest.approx(nulling, abs=0.015)
+    assert document["mixture"]["median"] == pytest.approx(nulling, abs=0.03)
 
 
 def test_a_run_scales_each_file_and_follows_a_jump_in_sensitivity(lunfit, tmp_path):

@@ -23,7 +23,7 @@ DAY = 86400.0
 _MJD_ROUNDING = 1.5e-6  # s; the error of a difference of two MJDs that are each one float
 # Degrees. A telescope that tracks wanders by less, and the beams of a receiver are further apart.
 _SAME_POSITION = 10 / 3600
-_OPEN_FILES = 4  # of one scan at a time; a scan may have more files than a process may open
+_OPEN_FILES = 32  # of one scan at a time; a scan may have more files than a process may open
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,8 @@
 """Writing injected copies of observations, and running the user's own search on each."""
 
 import functools
-import glob
-import os
-import shlex
 import shutil
-import signal
-import subprocess
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +19,7 @@ from lunfit_hpc.io.telescope.scans import JoinedObservation
 from lunfit_hpc.io.telescope.writers import editable_copy, require_room
 from lunfit_hpc.parallel import hold
 from lunfit_hpc.parallel.farm import Farm, Task
-from lunfit_hpc.parallel.launcher import environment_without_launcher
+from lunfit_hpc.raw.campaign.command import ALL_FILES, run_command
 from lunfit_hpc.raw.campaign.files import (
     Columns,
     Metadata,
@@ -37,22 +31,12 @@ from lunfit_hpc.raw.campaign.files import (
     searched_segment,
     stacked,
 )
+from lunfit_hpc.raw.campaign.found import ObservationResult
 from lunfit_hpc.raw.campaign.recovery import Recovery
-from lunfit_hpc.raw.campaign.search import ObservationResult
 from lunfit_hpc.raw.injection import Injector, PlannedInjections
 from lunfit_hpc.raw.options import OwnPipeline, Tolerance
 
 TRUTH, OWN_PULSES, COPIES = "truth.csv", "source_pulses.csv", "copies.csv"
-_ALL_FILES = "{files}"
-_USUAL_OUTPUTS = ("*.singlepulse", "*.singlepulse.gz", "*.cand", "*.cands", "*.csv")
-
-
-def check(pipeline: OwnPipeline) -> None:
-    """Refuse a command that cannot start, before any work is done."""
-    if pipeline.command and shutil.which(pipeline.command[0]) is None:
-        raise InputError(
-            f"--command: {pipeline.command[0]} was not found, or is not executable. Give its path."
-        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +98,7 @@ class Copies:
     def _searched_together(self, metadata: Metadata, planned: PlannedInjections) -> list[list[int]]:
         """The indices of the files that each task writes."""
         every = list(range(len(metadata.members)))
-        if any(_ALL_FILES in word for word in self._pipeline.command):
+        if any(ALL_FILES in word for word in self._pipeline.command):
             return [every]
         # Copies that are kept are whole scans. Otherwise a file with no injection is not needed.
         injected = np.unique(metadata.file_at(planned.time)).tolist()
@@ -227,7 +211,7 @@ def _write_and_search(
         sizes = [path.stat().st_size for path in paths]
         if not pipeline.command:
             return {"bytes": sizes}
-        tables = [read_candidates(output) for output in _run(pipeline, paths, metadata.dm)]
+        tables = [read_candidates(output) for output in run_command(pipeline, paths, metadata.dm)]
     finally:
         for path in () if pipeline.folder else paths:
             path.unlink(missing_ok=True)
@@ -262,81 +246,3 @@ def _write_copy(
             searched = searched_segment(metadata.files, segment)
             injector = Injector(searched, planned[segments == segment], seed)
             injector.stream(edited, lambda at, new: overwrite(at - first, new), (first, last))
-
-
-def _run(pipeline: OwnPipeline, paths: Sequence[Path], dm: float) -> list[Path]:
-    """Run the command on one copy, and return the candidates files that it made."""
-    path, folder = paths[0], paths[0].parent.absolute()
-    every = [str(each.absolute()) for each in paths]
-    values = {
-        "{file}": every[0],
-        _ALL_FILES: shlex.join(every),  # within a word, which a shell of the user's will split
-        "{stem}": path.stem,
-        "{dir}": str(folder),
-        "{dm}": f"{dm}",
-    }
-
-    def filled(text: str, escape: Any = str) -> str:
-        for name, value in values.items():
-            text = text.replace(name, escape(value))
-        return text
-
-    arguments = [
-        argument
-        for word in pipeline.command
-        for argument in (every if word == _ALL_FILES else [filled(word)])
-    ]
-    if not any(
-        name in word for word in pipeline.command for name in ("{file}", _ALL_FILES, "{stem}")
-    ):
-        arguments.append(values["{file}"])
-    printed, errors = folder / "stdout.log", folder / "stderr.log"
-    status = _wait_for(arguments, printed, errors, pipeline.timeout)
-    if status != 0:
-        ending = f"was stopped after {pipeline.timeout:g} s (--timeout)"
-        if status is not None:
-            ending = f"exited with status {status}" if status > 0 else f"died of signal {-status}"
-        said = errors.read_bytes()[-300:].decode(errors="replace").strip().rpartition("\n")[2]
-        raise InputError(
-            f"{path}: {pipeline.command[0]} {ending}{said and ': '}{said}. See {errors}."
-        )
-    if pipeline.candidates == "-":
-        return [printed]
-    patterns = (pipeline.candidates,) if pipeline.candidates else _USUAL_OUTPUTS
-    outputs = [
-        folder / name
-        for pattern in patterns
-        for name in sorted(glob.glob(filled(pattern, glob.escape), root_dir=folder))  # noqa: PTH207
-    ]
-    if not outputs:
-        raise InputError(
-            f"{path}: {pipeline.command[0]} left no {' or '.join(patterns)} in {folder}. Have it "
-            "write to {dir}, even if it finds nothing, or name its output with --candidates."
-        )
-    return outputs
-
-
-def _wait_for(arguments: list[str], printed: Path, errors: Path, timeout: float) -> int | None:
-    """The command's exit status, or None if it ran out of time. Its children end with it."""
-    with printed.open("wb") as stdout, errors.open("wb") as stderr:
-        try:
-            process = subprocess.Popen(
-                arguments,
-                stdin=subprocess.DEVNULL,
-                stdout=stdout,
-                stderr=stderr,
-                env=environment_without_launcher(),
-                process_group=0,
-            )
-        except OSError as error:
-            raise InputError(
-                f"--command: {arguments[0]} cannot be run ({error.strerror})."
-            ) from error
-        try:
-            return process.wait(timeout)
-        except subprocess.TimeoutExpired:
-            return None
-        finally:
-            with suppress(ProcessLookupError, PermissionError):
-                os.killpg(process.pid, signal.SIGKILL)
-            process.wait()

@@ -18,7 +18,7 @@ import numpy as np
 from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.errors import InputError, Notice, explaining_writes
 from lunfit_hpc.nulling.energies import series_energies
-from lunfit_hpc.nulling.records import RotationEnergies, WindowEnergies
+from lunfit_hpc.nulling.records import Fold, RotationEnergies, WindowEnergies
 from lunfit_hpc.nulling.series import Series
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.campaign.files import Metadata, ObservationFiles, prepare
@@ -155,7 +155,8 @@ def _fold(
     scratches: Sequence[_Scratch], period: float, seed: int
 ) -> tuple[RotationEnergies, WindowEnergies | None, list[Notice]]:
     all_series = [_series(scratch, period) for scratch in scratches]
-    return series_energies(all_series, seed), *_windows(all_series, scratches)
+    energies = series_energies(all_series, seed)
+    return energies, *_windows(all_series, scratches, energies.folds)
 
 
 def _series(scratch: _Scratch, period: float) -> Series:
@@ -173,17 +174,19 @@ def _series(scratch: _Scratch, period: float) -> Series:
 
 
 def _windows(
-    all_series: Sequence[Series], scratches: Sequence[_Scratch]
+    all_series: Sequence[Series], scratches: Sequence[_Scratch], folds: Sequence[Fold]
 ) -> tuple[WindowEnergies | None, list[Notice]]:
     """The plain window sums at the period given, and a warning if their phase may be wrong."""
     parts, weak = [], {}
-    for series, scratch in zip(all_series, scratches, strict=True):
+    for series, scratch, fold in zip(all_series, scratches, folds, strict=True):
         # As objects they are shared, not copied for each rotation.
         labels = np.array([file.label for file in scratch.metadata.members], dtype=object)
         count = series.length // max(_PIECE, int(200 * series.period))
         count = max(count * (series.length > _LONGEST_WHOLE), 1)
         edges = np.linspace(0, series.length, count + 1).astype(int).tolist()
-        for first, last in pairwise(edges):
+        # Where the fold began afresh with a file, the phase may jump.
+        restarts = np.rint((fold.starts - series.start) / series.step).astype(int).tolist()
+        for first, last in pairwise(sorted({*edges, *set(series.joins) & set(restarts)})):
             try:
                 folded = on_off(scratch.read(first, last)[:, 0].astype(float), series.period, "")
             except InputError:  # masks touch nearly every rotation

@@ -12,6 +12,7 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw import planning
 from lunfit_hpc.raw.campaign import external
+from lunfit_hpc.raw.campaign.command import check_command
 from lunfit_hpc.raw.campaign.files import (
     Columns,
     Metadata,
@@ -57,7 +58,7 @@ class Campaign:
     def run(self, grid: InjectionOptions) -> Recovery:
         """Inject the grid. An observation that fails is dropped from `search` too."""
         limits.require_within(grid.count or 0, limits.MAX_ROWS, "Injections", "Lower --count.")
-        external.check(self.pipeline)
+        check_command(self.pipeline)
         widths = grid.widths_ms or (self._mean_width(),)
         step = max(one.metadata.clock.step for one in self.search.observations)
         if not 0.05 * step <= min(widths) * 1e-3 <= max(widths) * 1e-3 <= 250 * step:
