@@ -1,0 +1,55 @@
+"""One dynesty fit on two ranks against one: `python -m benchmarks.speed_dynesty`.
+
+Whole commands are timed, start-up included, and the two must print the same result.
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmarks.harness import Row, print_table
+from lunfit_hpc.survey.simulated import write_trial_catalogue
+
+TWO_RANKS = (Path(sys.executable).with_name("mpiexec"), "-n", 2)
+_OWN_MODEL = """\
+import lunfit_hpc as lf
+from scipy import stats
+priors = {"a": "uniform(1,10)", "b": "loguniform(0.1,10)"}
+gamma = lf.Model("gamma", lambda t, a, b: stats.gamma.pdf(t, a, scale=b), priors)
+"""
+
+
+def rows() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        write_trial_catalogue(folder, 1, 0, seed=1)
+        (folder / "mine.py").write_text(_OWN_MODEL)
+        fit = sys.executable, "-m", "lunfit_hpc", "fit", folder / "pulses/SIM0001.csv", "--json"
+        flags = "--selection", folder / "selection.csv", "--noise", 0.4, "--cut", 2
+        fit = *fit, *flags, "--obs-time", "1h", "--engine", "dynesty", "--model"
+        for what, model, target in (
+            ("a density in SciPy", f"{folder}/mine.py:gamma", 1.6),
+            ("five parameters, compiled", "double-lognormal", None),
+            ("log-normal, compiled", "lognormal", None),
+        ):
+            if target is None:
+                _run(*fit, model, "--live-points", 50)  # compiles this model
+            (one, alone), (two, shared) = (_run(*way, *fit, model) for way in ((), TWO_RANKS))
+            if alone != shared:
+                raise AssertionError(f"Two ranks changed the result of {model}.")
+            detail = f"{one:.1f} s and {two:.1f} s"
+            yield Row(f"dynesty on two ranks against one: {what}", one / two, target, detail=detail)
+
+
+def _run(*command: object) -> tuple[float, bytes]:
+    """Seconds, and what was printed."""
+    start = time.perf_counter()
+    done = subprocess.run(list(map(str, command)), capture_output=True, check=True)
+    return time.perf_counter() - start, done.stdout
+
+
+if __name__ == "__main__":
+    print_table(rows())
