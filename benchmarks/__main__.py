@@ -3,7 +3,9 @@
 import itertools
 
 from benchmarks import (
+    ranks_fed,
     speed_batch,
+    speed_dynesty,
     speed_fit,
     speed_nulling,
     speed_psrfits,
@@ -22,6 +24,8 @@ if __name__ == "__main__":
             speed_psrfits.rows(),
             speed_nulling.rows(),
             speed_batch.rows(),
+            speed_dynesty.rows(),
+            ranks_fed.rows(),
             speed_tables.rows(),
         )
     )

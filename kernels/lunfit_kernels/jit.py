@@ -1,15 +1,16 @@
 """The decorators that compile the kernels.
 
 Only this module and `cache` rely on details that Numba does not document. Here they are the options
-`_nrt`, `no_cpython_wrapper` and `no_cfunc_wrapper`, the class `CFunc`, the attribute `_cache`, and
-the last three helpers below. pyproject.toml bounds its version, and tests check them.
+`_nrt`, `no_cpython_wrapper` and `no_cfunc_wrapper`, the class `CFunc`, the attribute `_cache`, a
+library's last step of optimisation, and the three helpers after `callback`. pyproject.toml bounds
+its version, and tests check them.
 """
 
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import ccallback, cgutils, registry, sigutils
+from numba.core import ccallback, cgutils, compiler, registry, sigutils
 
 from lunfit_kernels.cache import KernelCache
 
@@ -50,7 +51,8 @@ def _helper(function: _Function, forceinline: bool) -> _Function:
 def callback(function: Callable[..., Any], signature: Any) -> Any:
     """Compile now, to a C function that other kernels can call through its `address`."""
     options = {"error_model": "numpy", "fastmath": set(_FAST_MATH)}
-    compiled = ccallback.CFunc(function, sigutils.normalize_signature(signature), {}, options)
+    types = sigutils.normalize_signature(signature)
+    compiled = ccallback.CFunc(function, types, {}, options, pipeline_class=_SelfContained)
     compiled._cache = KernelCache(function)
     compiled.compile()
     return compiled
@@ -71,10 +73,33 @@ def llvm_function(builder: Any, signature: Any, name: str) -> Any:
     return cgutils.get_or_insert_function(builder.module, signature, name)
 
 
+class _SelfContained(compiler.Compiler):
+    """Makes a kernel call its own copies of the functions that it uses.
+
+    Each kernel gets copies that are optimised with it, and may sum in another order. Numba gives
+    them all one name, so that the first to be loaded serves all. The last digits would then depend
+    on what a process had done before, and on whether it had compiled or found a cache.
+    """
+
+    def define_pipelines(self) -> Any:
+        state = self.state
+        state.library = library = state.targetctx.codegen().create_library(state.func_id.func_name)
+        library.enable_object_caching()
+        optimise = library._optimize_final_module
+
+        def optimise_and_hide() -> None:
+            optimise()
+            for function in library._final_module.functions:
+                if function.linkage.name == "linkonce_odr":
+                    function.linkage = "internal"
+
+        library._optimize_final_module = optimise_and_hide
+        return super().define_pipelines()
+
+
 def _cached(function: _Function, **options: Any) -> _Function:
     # Rank 0 must answer the other ranks while it computes, so a kernel lets other threads run.
-    compiled = numba.njit(
-        error_model="numpy", fastmath=set(_FAST_MATH), nogil=True, no_cfunc_wrapper=True, **options
-    )(function)
+    options |= {"nogil": True, "no_cfunc_wrapper": True, "pipeline_class": _SelfContained}
+    compiled = numba.njit(error_model="numpy", fastmath=set(_FAST_MATH), **options)(function)
     compiled._cache = KernelCache(function)
     return cast(_Function, compiled)

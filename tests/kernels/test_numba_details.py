@@ -16,6 +16,17 @@ def test_a_lean_kernel_cannot_allocate():
         numba.njit(lambda: allocate(3))()
 
 
+def test_a_kernel_calls_its_own_copies_of_other_functions(monkeypatch):
+    """With one shared name, the last digits would depend on which kernel was loaded first."""
+    monkeypatch.setattr(jit.KernelCache, "load_overload", lambda *arguments: None)
+    monkeypatch.setattr(jit.KernelCache, "save_overload", lambda *arguments: None)
+    ordered = jit.kernel(lambda values: np.sort(values))
+    assert ordered(np.array([2.0, 1.0])).tolist() == [1, 2]
+    [code] = ordered.inspect_llvm().values()
+    assert "define internal" in code
+    assert "define linkonce_odr" not in code
+
+
 def test_generated_code_reaches_arrays_and_llvms_functions():
     @numba.njit
     def magnitudes(values):

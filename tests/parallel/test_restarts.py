@@ -50,9 +50,6 @@ def job(request, lunfit, launch, tmp_path, own_model):
                 f"own,pulses/SIM0001.csv,9000,1,selection.csv,0.4,2,{own_model},,,,,,,\n"
             )
     command = "-m", "lunfit_hpc", request.param, path, "--no-plots", "--out"
-    # The first run fills the kernels' cache. The reference has a process of its own, like the runs
-    # compared with it: one that has run other tests can differ in a p-value's last digits.
-    lunfit(request.param, path, "--no-plots", "--out", tmp_path / "first")
     launch(*command, tmp_path / "serial").finish()
     return command, (tmp_path / "serial/summary.csv").read_bytes()
 
