@@ -78,8 +78,11 @@ def _chunk_moments(observation: Observation, first: int, last: int) -> tuple[Flo
         samples = observation.unpack(packed)
         if observation.nbits == 32:
             finite = abs(samples) < 1e30
-            samples = np.where(finite, samples.astype(float), 0)
-            samples = np.where(finite, samples, samples.sum(0) / np.maximum(finite.sum(0), 1))
+            with np.errstate(invalid="ignore"):
+                samples = samples.astype(float)
+            if not finite.all():
+                samples = np.where(finite, samples, 0)
+                samples = np.where(finite, samples, samples.sum(0) / np.maximum(finite.sum(0), 1))
         means.append(samples.mean(axis=0))
         samples -= means[-1]
         variances.append(np.einsum("tc,tc->c", samples, samples) / size)
