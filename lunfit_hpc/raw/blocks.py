@@ -3,7 +3,9 @@
 import numpy as np
 
 from lunfit_hpc.io.telescope.observation import Bytes, Observation
-from lunfit_kernels.raw.words import aligned_words, transpose
+from lunfit_kernels.arrays import Integers
+from lunfit_kernels.raw import scaling, spectra
+from lunfit_kernels.raw.words import Singles, aligned_words, transpose
 
 _BLOCK_BYTES = 1 << 20  # about the size of one core's cache
 
@@ -22,7 +24,42 @@ class BlockReader:
 
     def load(self, first: int, count: int) -> None:
         """Read `count` spectra from number `first` on."""
-        self._observation.read_words(first, count, self._spectra, self.words)
+        observation, rows = self._observation, self._spectra[:count].view(np.uint8)
+        if (parts := observation.levels(first, first + count)) is not None:
+            floats, filled = self.words.view(np.float32), 0
+            for part in parts:
+                floats[:, filled : part.first - first] = 0
+                scaling.scale_levels(*part[1:], floats, part.first - first)
+                filled = part.first - first + part.length
+            floats[:, filled:count] = 0
+            return
+        if observation.spectrum_bytes % 4:
+            rows[:, : observation.spectrum_bytes] = observation.packed(first, count)
+        else:
+            observation.read_into(first, rows)
+        transpose(self._spectra, count, self._columns, self.words, observation.sign_bits)
+
+    def dedisperse(
+        self,
+        first: int,
+        count: int,
+        channels: tuple[Singles, Singles, Integers],
+        series: Singles,
+        zero_dm: Singles,
+    ) -> None:
+        """Add `count` spectra to the sums, as `spectra.dedisperse` does.
+
+        `channels` are their weights, means and leads. Stored levels are summed as they are, since
+        floats take four times the room in the cache.
+        """
+        if (parts := self._observation.levels(first, first + count)) is None:
+            self.load(first, count)
+            nbits = self._observation.nbits
+            spectra.dedisperse(self.words, count, nbits, *channels, series, zero_dm)
+            return
+        for part in parts:
+            start = part.first - first
+            scaling.dedisperse_levels(*part[1:], *channels, series[start:], zero_dm[start:])
 
     def packed(self, count: int) -> Bytes:
         """What `words` now holds, in the file's layout."""

@@ -9,7 +9,6 @@ from lunfit_hpc.raw.blocks import BlockReader
 from lunfit_hpc.raw.preparation import PADDING_SPECTRA, PreparedObservation
 from lunfit_hpc.raw.search import FAINT_SNR, Whitened, whiten
 from lunfit_kernels.arrays import Flags, Floats, Integers
-from lunfit_kernels.raw import spectra
 from lunfit_kernels.raw.words import Singles, aligned_words
 
 _LEAST_COVERAGE = 0.5  # of the unmasked band; with less, a sample is not observing time
@@ -83,16 +82,14 @@ class _Sums:
 
     def _add(self, first: int, last: int, sign: int) -> None:
         prepared, reader, origin = self._prepared, self._reader, self._origin
-        nbits = prepared.observation.nbits
         for low, high, weights in prepared.pieces(origin + first, origin + last):
             means = self._baselines[prepared.band_at(low)]
             signed, leads = sign * weights, self._leads[weights != 0]
             for start in range(low - origin, high - origin, reader.size):
                 count = min(reader.size, high - origin - start)
-                reader.load(origin + start, count)
                 swept, zero_dm = self._swept[start:], self.zero_dm[start:]
-                spectra.dedisperse(
-                    reader.words, count, nbits, signed, means, self._leads, swept, zero_dm
+                reader.dedisperse(
+                    origin + start, count, (signed, means, self._leads), swept, zero_dm
                 )
             self._channels[low - origin : high - origin] += sign * len(leads)
             np.add.at(self._swept_steps, low - origin + leads, sign)

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.io.telescope.pointing import Position
 from lunfit_kernels.arrays import Flags, Floats
-from lunfit_kernels.raw.words import Singles, Words, transpose
+from lunfit_kernels.raw.words import Singles, Words
 
 Bytes = NDArray[np.uint8]
 _FREQUENCIES = 1e-3, 1e12  # MHz; beyond these a header is damaged
@@ -22,6 +23,18 @@ def is_a_band(frequencies: Floats) -> bool:
         return False
     steps = np.diff(frequencies)
     return bool((steps > 0).all() or (steps < 0).all())
+
+
+class Levels(NamedTuple):
+    """Spectra as integers, whose total intensity is `offsets` + Σ `scales` × level."""
+
+    first: int
+    length: int
+    words: Words  # by word and time, with one polarisation's channels after another's
+    nbits: int
+    high_bits_first: bool  # where several levels share a byte
+    scales: Singles  # by summed polarisation and channel
+    offsets: Singles  # by channel
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,17 +64,12 @@ class Observation(ABC):
     def read_into(self, first: int, spectra: Bytes) -> None:
         """Fill the contiguous rows of `spectra` with packed spectra, from number `first` on."""
 
-    def read_words(self, first: int, count: int, spare: Words, words: Words) -> None:
-        """Put `count` spectra into `words[word, time]`, the kernels' layout.
+    def levels(self, first: int, last: int) -> Iterator[Levels] | None:
+        """The stored levels behind these spectra of floats, which are quicker to work on.
 
-        `spare[time, word]` has room for as many, and is overwritten.
+        None where there are none that the kernels can take. Missing spectra are left out.
         """
-        rows = spare[:count].view(np.uint8)
-        if self.spectrum_bytes % 4:
-            rows[:, : self.spectrum_bytes] = self.packed(first, count)
-        else:
-            self.read_into(first, rows)
-        transpose(spare, count, spare.shape[1], words, self.sign_bits)
+        return None
 
     def stretches(self, first: int, last: int) -> Iterator[tuple[int, int, Flags]]:
         """The ranges of spectra between `first` and `last` that hold data, in order.

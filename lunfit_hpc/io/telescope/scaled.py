@@ -8,10 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lunfit_hpc.io.telescope.binary import BinaryFile
-from lunfit_hpc.io.telescope.observation import Bytes, Observation
+from lunfit_hpc.io.telescope.observation import Bytes, Levels, Observation
 from lunfit_hpc.io.telescope.samples import SampleFormat
-from lunfit_kernels.raw.scaling import scale_levels
-from lunfit_kernels.raw.words import Singles, Words, aligned_words, transpose
+from lunfit_kernels.raw.words import Singles, aligned_words, transpose
 
 
 class StoredSpectra(NamedTuple):
@@ -56,23 +55,18 @@ class ScaledFile(Observation):
                 for polarisation, scales in enumerate(part.scales):
                     target += levels.reshape(shape)[:, polarisation] * scales
 
-    def read_words(self, first: int, count: int, spare: Words, words: Words) -> None:
-        stored_as, (width, leftover) = self.stored_as, divmod(self._stored_bits, 32)
-        if stored_as.nbits > 8 or leftover or width > spare.shape[1]:
-            super().read_words(first, count, spare, words)
-            return
-        intensity, filled = words.view(np.float32), 0
-        for part in self._stored(first, first + count):
-            packed = spare.reshape(-1)[: part.length * width].reshape(-1, width)
-            self.file.read_into(part.bit // 8, packed)
-            summed = -(-part.scales.size * stored_as.nbits // 32)  # words
-            levels = aligned_words(summed, part.length, zeroed=False, padded=True)
-            transpose(packed, part.length, summed, levels, stored_as.sign_bits)
-            start = part.first - first
-            intensity[:, filled:start] = 0
-            scale_levels(
-                levels, part.length, stored_as.nbits, stored_as.high_bits_first,
-                part.scales, part.offsets, intensity, start,
-            )  # fmt: skip
-            filled = start + part.length
-        intensity[:, filled:count] = 0
+    def levels(self, first: int, last: int) -> Iterator[Levels] | None:
+        if self.stored_as.nbits > 8 or self._stored_bits % 32:
+            return None
+        return map(self._transposed, self._stored(first, last))
+
+    def _transposed(self, part: StoredSpectra) -> Levels:
+        nbits, high_bits_first = self.stored_as.nbits, self.stored_as.high_bits_first
+        packed = aligned_words(part.length, self._stored_bits // 32, zeroed=False)
+        self.file.read_into(part.bit // 8, packed)
+        # The polarisations that are not summed come last, and are left behind.
+        words = aligned_words(-(-part.scales.size * nbits // 32), part.length, False, padded=True)
+        transpose(packed, part.length, len(words), words, self.stored_as.sign_bits)
+        return Levels(
+            part.first, part.length, words, nbits, high_bits_first, part.scales, part.offsets
+        )

@@ -14,10 +14,9 @@ from itertools import accumulate, zip_longest
 from typing import Any, Self
 
 from lunfit_hpc.core.digests import digest
-from lunfit_hpc.io.telescope.observation import Bytes, Observation
+from lunfit_hpc.io.telescope.observation import Bytes, Levels, Observation
 from lunfit_hpc.io.telescope.pointing import Position
 from lunfit_kernels.arrays import Flags
-from lunfit_kernels.raw.words import Words
 
 DAY = 86400.0
 _MJD_ROUNDING = 1.5e-6  # s; the error of a difference of two MJDs that are each one float
@@ -168,12 +167,11 @@ class JoinedObservation(Observation):
         for file, start, low, high in self._files_between(first, first + len(spectra)):
             file.read_into(low - start, spectra[low - first : high - first])
 
-    def read_words(self, first: int, count: int, spare: Words, words: Words) -> None:
-        (file, start, _, _), *others = self._files_between(first, first + count)
-        if others:
-            super().read_words(first, count, spare, words)
-        else:  # the file's own way may be faster
-            file.read_words(first - start, count, spare, words)
+    def levels(self, first: int, last: int) -> Iterator[Levels] | None:
+        (file, start, _, _), *others = self._files_between(first, last)
+        if others or (parts := file.levels(first - start, last - start)) is None:
+            return None
+        return (part._replace(first=start + part.first) for part in parts)
 
     def stretches(self, first: int, last: int) -> Iterator[tuple[int, int, Flags]]:
         for file, start, low, high in self._files_between(first, last):

@@ -32,6 +32,26 @@ def intensity(observation, first=0, count=None):
     return by_time
 
 
+@pytest.mark.parametrize(("nbits", "npol"), [(1, 2), (2, 1), (4, 4), (8, 1), (8, 4), (16, 2)])
+def test_levels_dedisperse_as_their_intensity_does(tmp_path, nbits, npol):
+    rng = np.random.default_rng(2)
+    scales, offsets = rng.uniform(1, 2, (2, 5, npol * 16))
+    scales[3, 5] = 1e20  # damaged, so that the channel counts as its mean in this row
+    columns = {"DAT_SCL": ("E", scales), "DAT_OFFS": ("E", offsets)}
+    numbers = quantised(NOISE[:, :npol], nbits, nbits == 16)[0]
+    numbers[:, 0, 5] |= 1  # never 0, which any scale would leave as it is
+    observation = opened(tmp_path / "a.sf", numbers, BAND, nbits, columns=columns, POL_TYPE="AABB")
+    samples, leads = intensity(observation, 130, 800).astype(float), rng.integers(30, size=16)
+    means, weights = np.median(samples, axis=0).astype("f4"), rng.random(16, dtype="f4")
+    series, zero_dm = np.zeros(830, "f4"), np.zeros(800, "f4")
+    BlockReader(observation).dedisperse(130, 800, (weights, means, leads), series, zero_dm)
+    values = (samples - means) * weights
+    values[470:670, 5] = 0
+    expected = np.bincount((np.arange(800)[:, None] + leads).ravel(), values.ravel(), 830)
+    assert abs(series - expected).max() < 1e-3 * expected.std()
+    assert abs(zero_dm - values.sum(axis=1)).max() < 1e-3 * expected.std()
+
+
 def warned(observation):
     return [notice.code for notice in observation.warnings]
 
