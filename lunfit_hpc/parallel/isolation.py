@@ -7,11 +7,13 @@ the child, and the rank that sees it die can say so; when the whole job is kille
 
 import multiprocessing
 import os
+import pickle
 import subprocess
 import sys
 import threading
 import time
 from contextlib import suppress
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from pathlib import Path
 
@@ -32,19 +34,31 @@ class IsolatedWorker:
 
     def __init__(self) -> None:
         self._child: tuple[subprocess.Popen, Connection] | None = None
-        self._in_process: Worker | None = None  # if no child can be started
+        self._can_start = True
+        self._function: bytes | None = None
+        self._in_process = Worker()
 
     def __call__(self, chunk: Chunk) -> Reply:
+        self._function = chunk.function or self._function
         try:
-            if self._child is None and self._in_process is None:
-                self._start()
-            if self._in_process is not None:
-                return self._in_process(chunk)
-            assert self._child is not None
-            self._child[1].send(chunk)
-            return self._receive()
+            reply = self._in_child(chunk)
         except (EOFError, OSError):
             return Reply([], signal=stopping.received(), death=cause_of_death(self.close()))
+        return reply or self._in_process(replace(chunk, function=self._function))
+
+    def _in_child(self, chunk: Chunk) -> Reply | None:
+        """None if the chunk cannot leave this process, as with a model defined in a notebook."""
+        if self._child is None and self._can_start:
+            self._start()
+            chunk = replace(chunk, function=self._function)
+        if self._child is None:
+            return None
+        try:
+            items = pickle.dumps(chunk.items)
+        except Exception:
+            items = b""  # which the child refuses, but it must still be told the function
+        self._child[1].send(replace(chunk, items=[items]))
+        return self._receive()
 
     def _start(self) -> None:
         ours, theirs = multiprocessing.Pipe()
@@ -63,9 +77,9 @@ class IsolatedWorker:
             if self._child and self._child[0].wait() < 0:
                 raise
             self.close()  # no task has run, so none may be blamed
-            self._in_process = Worker()
+            self._can_start = False
 
-    def _receive(self) -> Reply:
+    def _receive(self) -> Reply | None:
         assert self._child is not None
         process, pipe = self._child
         # The pipe alone would not show a death if the child's own children still held it open.
@@ -94,7 +108,28 @@ def serve_parent(descriptor: int, parent: int) -> None:
     with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("1000")
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
-    serve(Connection(descriptor))
+    serve(Connection(descriptor), _ChildWorker())
+
+
+class _ChildWorker:
+    """Unpickles a chunk's items and runs it; or answers None if something cannot be unpickled."""
+
+    def __init__(self) -> None:
+        self._worker, self._has_function = Worker(), False
+
+    def __call__(self, chunk: Chunk) -> Reply | None:
+        try:
+            if chunk.function is not None:
+                self._has_function = False
+                pickle.loads(chunk.function)
+                self._worker(replace(chunk, items=[]))
+                self._has_function = True
+            items = pickle.loads(chunk.items[0])
+        except Exception:
+            return None
+        if not self._has_function:
+            return None
+        return self._worker(replace(chunk, function=None, items=items))
 
 
 def _die_with(parent: int) -> None:

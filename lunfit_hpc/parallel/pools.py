@@ -182,7 +182,7 @@ def _one_thread() -> Iterator[None]:
 
 def _serve(pipe: Connection) -> None:
     threading.Thread(target=_die_with_parent, daemon=True).start()
-    serve(pipe)
+    serve(pipe, Worker())
 
 
 def _die_with_parent() -> None:

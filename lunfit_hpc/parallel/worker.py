@@ -98,9 +98,8 @@ class Worker:
             return Failure.of(error)
 
 
-def serve(pipe: Connection) -> None:
+def serve(pipe: Connection, worker: Callable[[Chunk], Reply | None]) -> None:
     """A worker process: send None to show that it started, then answer chunks until sent None."""
-    worker = Worker()
     with stopping.listening(), stopping.interruptible(False), suppress(EOFError, OSError):
         pipe.send(None)
         while chunk := pipe.recv():

@@ -131,6 +131,7 @@ def run_survey(
     """
     folder = Path(out)
     with Farm(workers) as farm:
+        farm.hold(folder)
         if isinstance(options, Mapping):
             options = {name: _as_file(value, name, folder) for name, value in options.items()}
         defaults, periods = (
@@ -141,7 +142,6 @@ def run_survey(
         summary = (folder / survey_table.SUMMARY).resolve()
         if not is_table(catalogue) and summary == Path(catalogue).resolve():
             raise InputError(f"{catalogue}: the summary would replace it. Choose another --out.")
-        farm.hold(folder)
         require_writable(folders=[folder, folder / layout.RESULTS])
         notices += layout.set_aside_dropped(folder, entries)
 

@@ -57,7 +57,7 @@ def test_a_disk_that_fills_ends_a_survey_with_one_message(lunfit, launch, tmp_pa
     said = launch("-c", program, *command, ranks=ranks).finish(status=2).stderr.splitlines()
     assert len(said) == 2
     assert ".h5: cannot be written (File too large). Make room" in said[1]
-    assert [path.name for path in (tmp_path / "out").rglob("*.*")] == ["journal.jsonl"]
+    assert not [*(tmp_path / "out").rglob(".*"), *(tmp_path / "out").rglob("*.h5")]
     lunfit(*command)
     summaries = {(tmp_path / name / "summary.csv").read_bytes() for name in ("out", "roomy")}
     assert len(summaries) == 1

@@ -163,6 +163,21 @@ def test_a_task_that_dies_only_in_company_is_not_blamed(tmp_path):
     assert outcomes.n_failed == 0
 
 
+def test_after_a_kill_what_cannot_reach_a_child_still_runs(launch, tmp_path):
+    """Such as a model that a script or a notebook defines."""
+    (tmp_path / hold.DEATH_NOTE).touch()
+    program = f"""
+import os, pathlib
+from lunfit_hpc.parallel.farm import Farm
+def here(item=None): return os.getpid()
+with Farm() as farm:
+    farm.hold(pathlib.Path({str(tmp_path)!r}))
+    found = farm.call(here, os.getpid, lambda: here()) + farm.map(here, [1, 2])
+print([pid == os.getpid() for pid in found])
+"""
+    assert launch("-c", program).finish().stdout == "[True, False, True, True, True]\n"
+
+
 def two_stages(status, farm):
     return farm.map(abs, [-1]) + farm.map(os._exit if status else abs, [status])
 

@@ -20,6 +20,7 @@ from lunfit_hpc.core.errors import InputError, Notice, explaining_writes
 from lunfit_hpc.nulling.energies import series_energies
 from lunfit_hpc.nulling.records import Fold, RotationEnergies, WindowEnergies
 from lunfit_hpc.nulling.series import Series
+from lunfit_hpc.parallel import hold
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.campaign.files import Metadata, ObservationFiles, prepare
 from lunfit_hpc.raw.campaign.scans import on_every_scan
@@ -76,6 +77,7 @@ def measure_rotations(
         fold = functools.partial(_fold, scratches, period, seed)
         energies, windows, weak = farm.call(fold)[0] if work else fold()
     finally:
+        hold.check()  # or the folder may be another job's by now
         shutil.rmtree(folder, ignore_errors=True)
     notices = [Notice("observation_failed", cause) for cause in failed.values()]
     notices += [notice for metadata in usable for notice in metadata.warnings]
@@ -133,6 +135,7 @@ def _saved(samples: np.ndarray | str, path: Path) -> str | None:
     """Write a segment's samples; or pass on the reason that it could not be read."""
     if isinstance(samples, str):
         return samples
+    hold.check()
     with explaining_writes(path):
         path.write_bytes(samples.data)
     return None
