@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from lunfit_hpc.io.telescope.barycentre import barycentric_drift, topocentric_mjd
-from lunfit_hpc.io.telescope.candidates import Candidates
+from lunfit_hpc.io.telescope.candidates import Candidates, read_candidates
 from lunfit_hpc.io.telescope.pointing import Position
 from lunfit_hpc.raw.drift import without_drift
 from lunfit_hpc.raw.options import Tolerance
@@ -273,6 +273,19 @@ def test_a_barycentred_inf_names_its_file(measure, scan, tmp_path):
     )
     pulses, document = measure(scan, [path], status=1)
     assert pulses["seconds"] == pytest.approx(TIMES[5:], abs=0.005) and len(document["failed"]) == 2
+
+
+def test_a_damaged_inf_never_stops_its_candidates_from_being_read(tmp_path):
+    path = inf(presto(tmp_path / "a.singlepulse", TIMES), 60000, 9000, 1, "10:00:00", "1:00", 8000)
+    assert read_candidates(path).series.seconds == 8
+    whole, rng = path.with_suffix(".inf").read_bytes(), np.random.default_rng(0)
+    for _ in range(40):
+        content = np.frombuffer(whole, "u1")[: rng.integers(len(whole) // 2, 2 * len(whole))].copy()
+        content[rng.integers(len(content), size=12)] = rng.choice(list(b"09e-.,= \n\0\xff"), 12)
+        path.with_suffix(".inf").write_bytes(content.tobytes())
+        found = read_candidates(path)
+        assert found.time == pytest.approx(TIMES)
+        assert found.series is None or np.isfinite(list(found.series.possible_starts())).all()
 
 
 @pytest.mark.parametrize("seed", range(12))

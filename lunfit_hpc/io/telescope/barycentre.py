@@ -12,6 +12,7 @@ from lunfit_hpc.io.telescope.pointing import Position
 from lunfit_hpc.io.telescope.scans import DAY
 from lunfit_kernels.arrays import Floats
 
+LATEST_MJD = 100_000  # a later date is a fault in a header
 _GRID = 64  # times at which the delay is computed; it is smooth enough to interpolate between them
 
 

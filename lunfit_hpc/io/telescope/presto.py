@@ -46,7 +46,7 @@ def open_presto(name: str) -> Observation:
     for path in (data, description):
         if not path.is_file():
             raise InputError(f"{name}: needs {path.name} beside it. Copy both files.")
-    lines = _Description(description)
+    lines = Description(description)
     promised, on_disk = int(lines.required("Number of bins")), data.stat().st_size // 4
     sample_time = float(lines.required("Width of each time series bin"))
     if promised <= 0:
@@ -83,7 +83,7 @@ def renamed_description(description: Path, stem: str) -> bytes:
     ).encode()
 
 
-class _Description:
+class Description:
     """The `label = value` lines of an .inf. A label is found by its start, whatever its case."""
 
     def __init__(self, path: Path) -> None:
@@ -106,9 +106,11 @@ class _Description:
         return [(n, value) for n, found, value in self._lines if found.startswith(label.lower())]
 
     def text(self, label: str) -> str:
+        """A line's value; empty if there is no such line."""
         return next((value for _, value in self._find(label)), "")
 
     def number(self, label: str) -> Decimal | None:
+        """A line's value with all of its digits; None if there is no such line."""
         for line, value in self._find(label):
             if not (_NUMBER.fullmatch(value) and math.isfinite(float(value))):
                 raise InputError(
@@ -118,6 +120,7 @@ class _Description:
         return None
 
     def required(self, label: str) -> Decimal:
+        """The same, for a line that must be there."""
         if (number := self.number(label)) is None:
             raise InputError(
                 f"{self._path}: lacks the line {label!r}. It may be truncated; copy it again."

@@ -1,13 +1,14 @@
 """What the .inf beside a PRESTO .singlepulse says of the series that was searched."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from lunfit_hpc.core.constants import DISPERSION_CONSTANT
-from lunfit_hpc.io.telescope.barycentre import topocentric_mjd
+from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.io.telescope.barycentre import LATEST_MJD, topocentric_mjd
 from lunfit_hpc.io.telescope.pointing import Position, position_from_text
+from lunfit_hpc.io.telescope.presto import Description
 from lunfit_hpc.io.telescope.scans import DAY
 
 
@@ -35,29 +36,23 @@ def searched_series(candidates: Path) -> SearchedSeries | None:
     if not found or not description.is_file():
         return None
     try:
-        return _parse(description.read_text(errors="replace"))
-    except (OSError, ValueError, ArithmeticError):
+        return _described(Description(description))
+    except (InputError, ArithmeticError):
         return None
 
 
-def _parse(text: str) -> SearchedSeries:
-    def value(label: str, default: str = "") -> str:
-        found = re.search(rf"^\s*{label}[^=\n]*= *(.*)$", text, re.MULTILINE)
-        return found[1].strip() if found else default
+def _described(lines: Description) -> SearchedSeries | None:
+    def number(label: str) -> float:
+        return float(lines.number(label) or 0)
 
-    # Padding is marked by pairs of the first and last bin of each run of data.
-    pairs = re.findall(r"On/Off bin pair[^=\n]*= *(\d+) *, *(\d+)", text)
-    ends = [int(last) + 1 for first, last in pairs if int(last) > int(first)]
-    bins = max(ends, default=float(value("Number of bins")))
-    channels, width = float(value("Number of channels", "1")), float(value("Channel bandw", "0"))
-    top = float(value("Central freq", "inf")) + (channels - 1) * width
+    bins = max((last for _, last in lines.recorded()), default=number("Number of bins"))
+    top = number("Central freq") + (number("Number of channels") - 1) * number("Channel bandw")
     series = SearchedSeries(
-        float(value("Epoch of observation")),
-        bins * float(value("Width of each")),
-        int(value("Barycent", "0")) == 1,
-        position_from_text(value("J2000 Right"), value("J2000 Decl")),
-        DISPERSION_CONSTANT * float(value("Dispersion measure", "0")) / top**2,
+        number("Epoch of observation"),
+        bins * number("Width of each"),
+        bool(number("Barycent")),
+        position_from_text(lines.text("J2000 Right Asc"), lines.text("J2000 Decl")),
+        DISPERSION_CONSTANT * number("Dispersion meas") / top**2 if top > 0 else 0.0,
     )
-    if not (0 < series.mjd < 1e5 and series.seconds > 0 and 0 <= series.top_delay < DAY):
-        raise ValueError(series)
-    return series
+    possible = 0 < series.mjd < LATEST_MJD and series.seconds > 0 and 0 <= series.top_delay < DAY
+    return series if possible else None

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from lunfit_hpc.core.errors import Notice
-from lunfit_hpc.io.telescope.barycentre import barycentric_drift
+from lunfit_hpc.io.telescope.barycentre import LATEST_MJD, barycentric_drift
 from lunfit_hpc.io.telescope.candidates import Candidates, CandidateTable
 from lunfit_hpc.io.telescope.placing import Searched, Streams, as_data_files, assign_to_files
 from lunfit_hpc.io.telescope.scans import FileHeader
@@ -21,7 +21,6 @@ from lunfit_kernels.arrays import Floats
 
 # A file with this many of our own events of this S/N, and no candidate, was hardly searched.
 _OBVIOUS_COUNT, _OBVIOUS_SNR = 3, 12.0
-_LATEST_MJD = 100_000
 
 
 def place_candidates(
@@ -142,7 +141,7 @@ def _barycentring(origin: FileHeader, searched: Searched) -> Callable[[Floats], 
     """What barycentring would have added to each time after the start of `origin`, if known."""
     position = (searched.series and searched.series.position) or origin.position
     # A barycentred series is on the same clock as the candidates that were found in it.
-    if position is None or origin.barycentred or not 0 < origin.mjd < _LATEST_MJD:
+    if position is None or origin.barycentred or not 0 < origin.mjd < LATEST_MJD:
         return None
     return partial(barycentric_drift, position, origin.mjd)
 
