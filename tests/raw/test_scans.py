@@ -4,6 +4,7 @@ import json
 import os
 import shlex
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +14,8 @@ from lunfit_hpc.io.telescope import packed
 from lunfit_hpc.io.telescope.masks import read_mask
 from lunfit_hpc.io.telescope.readers import open_observation
 from lunfit_hpc.io.telescope.scans import FileHeader, find_scans
+from lunfit_hpc.raw.campaign.finished import files_of
+from lunfit_hpc.raw.options import RawOptions
 from tests.raw.telescope import (
     Sky,
     codes,
@@ -226,6 +229,14 @@ def test_rfifind_masks_are_placed_by_time(search, sky, tmp_path, kind):
     assert not document["warnings"]
     if kind == "whole scan":
         assert search(paths[1], *masks)[1]["obs_time"] == pytest.approx(3.5 - SWEEP, abs=0.02)
+
+
+def test_a_finished_run_is_told_by_its_data_where_one_mask_serves_the_scan(sky, tmp_path):
+    names = [str(path) for path in write_scan(tmp_path, sky, CUTS)]
+    options = SimpleNamespace(raw=RawOptions(masks=(str(tmp_path / "{stem}.mask"),)))
+    assert not all(file.exists() for file in files_of(names, options))
+    mask = rfifind_mask(tmp_path / "scan_0.mask", 32, 1.0, [[]] * 24)
+    assert list(map(str, files_of(names, options))) == [*names, str(mask)]
 
 
 def test_a_mask_of_another_time_or_band_is_not_used_in_silence(lunfit, search, sky, tmp_path):

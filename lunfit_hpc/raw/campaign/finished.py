@@ -20,8 +20,15 @@ _RECORD = Path("work/finished.json")
 
 
 def files_of(names: Sequence[str], options: RunOptions) -> list[Path]:
-    """The observations' files of data, and their masks."""
-    return [file for name in names for file in data_files(name) + mask_files(name, options.raw)]
+    """The observations' files of data, and their masks.
+
+    An rfifind mask named after a scan's first file may serve the others, so theirs need not exist.
+    """
+    files = [file for name in names for file in data_files(name)]
+    for masks in zip(*(mask_files(name, options.raw) for name in names), strict=False):
+        present = [mask for mask in masks if mask.exists()]
+        files += present if present and present[0].suffix == ".mask" else masks
+    return files
 
 
 def run_inputs(names: Sequence[str], options: RunOptions) -> Fingerprints:
