@@ -11,6 +11,7 @@ from benchmarks import (
     speed_psrfits,
     speed_rates,
     speed_raw,
+    speed_survey,
     speed_tables,
 )
 from benchmarks.harness import print_table
@@ -26,6 +27,7 @@ if __name__ == "__main__":
             speed_batch.rows(),
             speed_dynesty.rows(),
             ranks_fed.rows(),
+            speed_survey.rows(),
             speed_tables.rows(),
         )
     )
