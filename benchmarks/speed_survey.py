@@ -1,7 +1,8 @@
 """A survey of raw data on two ranks, and the memory of its rank 0.
 
-`python -m benchmarks.speed_survey [--size 1] [--part speed|memory]`. One source holds half of the
-data, and comes last in the catalogue. `--size` scales the length of every file.
+`python -m benchmarks.speed_survey [--size 1] [--part speed|memory]`. One source has three quarters
+of the data and over half of the work, and comes last in the catalogue. `--size` scales the length
+of every file and the number of injections.
 """
 
 import argparse
@@ -20,20 +21,28 @@ from benchmarks.harness import Row, print_table
 from benchmarks.speed_batch import LUNFIT, TWO_RANKS
 from lunfit_hpc.survey.simulated import write_raw_catalogue
 
-_FILES = (1, 1, 4, 1, 2, 1, 1, 4, 1, 16)  # of each source
-_FILE_SECONDS = 120
+_FILES = (1, 1, 4, 1, 2, 32)  # of each source
+_FILE_SECONDS, _INJECTIONS_PER_FILE = 60, 2000
 
 
 def rows(size: float = 1.0, parts: tuple[str, ...] = ("speed", "memory")) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         catalogue = write_raw_catalogue(folder, _FILES, _FILE_SECONDS * size, 0, seed=1)
-        first = _part_of(catalogue, "first", [0])
+        first = _part_of(catalogue, "first", [0, 4])
         _timed((*LUNFIT, "survey", first, "--count", 500, "--out", folder / "compiling"))
         if "speed" in parts:
-            yield from _speed(catalogue)
+            yield from _speed(_with_counts(catalogue, size))
         if "memory" in parts:
             yield from _memory(catalogue)
+
+
+def _with_counts(catalogue: Path, size: float) -> Path:
+    """The catalogue with injections in proportion to each source's data."""
+    counts = ["count", *(round(size * _INJECTIONS_PER_FILE * files) for files in _FILES)]
+    lines = zip(counts, catalogue.read_text().splitlines(), strict=True)
+    catalogue.with_stem("counted").write_text("".join(f"{n},{line}\n" for n, line in lines))
+    return catalogue.with_stem("counted")
 
 
 def _part_of(catalogue: Path, name: str, rows: list[int]) -> Path:
@@ -89,8 +98,8 @@ def _memory(catalogue: Path) -> Iterator[Row]:
         return json.loads(done.stdout)
 
     for what, few, many, only_dispatching in (
-        ("6 times the sources", [0, 1, 3, 5], [0, 1, 3, 5] * 6, False),
-        ("a source 16 times as long, if it only dispatches", [0], [len(_FILES) - 1], True),
+        ("6 times the sources", [0, 1, 2, 4], [0, 1, 2, 4] * 6, False),
+        ("a source 32 times as long, if it only dispatches", [0], [len(_FILES) - 1], True),
     ):
         less = peak(f"less-{only_dispatching}", few, only_dispatching)
         more = peak(f"more-{only_dispatching}", many, only_dispatching)

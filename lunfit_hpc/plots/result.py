@@ -1,5 +1,8 @@
 """The figures of a result: the pulses with the fitted curves, and corner plots."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from matplotlib.figure import Figure, SubFigure
 
@@ -7,7 +10,7 @@ from lunfit_hpc.plots.corner import corner_figure
 from lunfit_hpc.plots.detections import Bins, DetectionsPanel, intrinsic
 from lunfit_hpc.plots.estimate import draw_estimate
 from lunfit_hpc.plots.rates import cumulative_figure, observations_figure
-from lunfit_hpc.plots.rotations import rotation_figures
+from lunfit_hpc.plots.rotations import planned_rotation_figures
 from lunfit_hpc.plots.selection import selection_figure
 from lunfit_hpc.plots.style import COLOURS, MOST_MODELS, plain, styled
 from lunfit_hpc.results.result import Result
@@ -20,19 +23,24 @@ def result_figures(result: Result) -> dict[str, Figure]:
     They are those of every rotation, `fit`, `cumulative`, `observations`, `corner_<model>`, and
     `selection` or `selection_<number>`.
     """
-    figures = rotation_figures(result.rotations) if result.rotations else {}
-    figures |= {"fit": fit_figure(result)} if result.n_detected else {}
+    return {name: draw() for name, draw in planned_figures(result).items()}
+
+
+def planned_figures(result: Result) -> dict[str, Callable[[], Figure]]:
+    """For each of `result_figures`, the call that makes it, so that workers can share them."""
+    plans = planned_rotation_figures(result.rotations) if result.rotations else {}
+    plans |= {"fit": partial(fit_figure, result)} if result.n_detected else {}
     if (result.dataset.brightness > 0).any():
-        figures["cumulative"] = cumulative_figure(result)
+        plans["cumulative"] = partial(cumulative_figure, result)
     if len(result.groups) > 1 and result.above:
-        figures["observations"] = observations_figure(result)
-    figures |= {f"corner_{name}": corner_figure(result, name) for name in result.models}
+        plans["observations"] = partial(observations_figure, result)
+    plans |= {f"corner_{name}": partial(corner_figure, result, name) for name in result.models}
     selections = list(dict.fromkeys(group.selection for group in result.groups))
     unit = result.unit if all(group.scale == 1 for group in result.groups) else None
     if len(selections) == 1:
-        return figures | {"selection": selection_figure(selections[0], unit)}
+        return plans | {"selection": partial(selection_figure, selections[0], unit)}
     measured = [(n, s) for n, s in enumerate(selections, 1) if s.injections is not None]
-    return figures | {f"selection_{n}": selection_figure(s, unit) for n, s in measured[:12]}
+    return plans | {f"selection_{n}": partial(selection_figure, s, unit) for n, s in measured[:12]}
 
 
 @styled

@@ -1,5 +1,8 @@
 """The figures of every rotation: the stack, the mean profiles, the energies and their histogram."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LinearSegmentedColormap
@@ -20,13 +23,15 @@ _NULL_COLOURS = LinearSegmentedColormap.from_list("nulls", [BLUE, "0.8", RED]).w
 
 def rotation_figures(rotations: EveryRotation) -> dict[str, Figure]:
     """`stack` and `profiles`, where the phases are known; `energies`; and `histogram`."""
-    figures = {}
+    return {name: draw() for name, draw in planned_rotation_figures(rotations).items()}
+
+
+def planned_rotation_figures(rotations: EveryRotation) -> dict[str, Callable[[], Figure]]:
+    """For each of `rotation_figures`, the call that makes it."""
+    makers = {"energies": energies_figure, "histogram": histogram_figure}
     if rotations.stack is not None and rotations.profiles is not None:
-        figures = {"stack": stack_figure(rotations), "profiles": profiles_figure(rotations)}
-    return figures | {
-        "energies": energies_figure(rotations),
-        "histogram": histogram_figure(rotations),
-    }
+        makers = {"stack": stack_figure, "profiles": profiles_figure} | makers
+    return {name: partial(make, rotations) for name, make in makers.items()}
 
 
 @styled

@@ -34,6 +34,19 @@ class Observed:
     options: RunOptions
     own_options: tuple[str, ...]  # those that its row gives, and not the flags
 
+    def are_raw(self) -> bool:
+        """Whether the files are raw data, rather than stacks or energies. This opens them."""
+        from lunfit_hpc.raw.nulling import are_raw
+
+        nulling = self.options.nulling
+        return are_raw(self.names, named_columns=bool(nulling.on_column or nulling.off_column))
+
+    def for_stacks(self) -> RunOptions:
+        """The options without a mask or span from the flags, which are meant for raw data."""
+        if {"mask", "masks", "start", "end"} & set(self.own_options):
+            return self.options
+        return replace(self.options, raw=replace(self.options.raw, masks=(), start=0.0, end=None))
+
 
 @dataclass(frozen=True, slots=True)
 class CatalogueEntry:

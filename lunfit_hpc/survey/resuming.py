@@ -2,10 +2,11 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from lunfit_hpc.core.digests import MISSING, Fingerprints, file_digest, is_readable
-from lunfit_hpc.core.errors import Notice
+from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.formatting import listed
 from lunfit_hpc.io.stored.results import load
 from lunfit_hpc.nulling.result import Nulling
@@ -38,8 +39,13 @@ def _examine(observed: Observed) -> tuple[Fingerprints, int]:
     """The fingerprints of a source's observations and options, and the bytes of its data."""
     from lunfit_hpc.raw.campaign.finished import files_of, run_inputs
 
+    inputs = run_inputs(observed.names, observed.options)
+    if inputs["mask"] == MISSING != inputs["observations"]:
+        with suppress(InputError):  # the run will report it
+            if not observed.are_raw():
+                inputs["mask"] = run_inputs(observed.names, observed.for_stacks())["mask"]
     files = filter(is_readable, files_of(observed.names, observed.options))
-    return run_inputs(observed.names, observed.options), sum(file.stat().st_size for file in files)
+    return inputs, sum(file.stat().st_size for file in files)
 
 
 def is_current(

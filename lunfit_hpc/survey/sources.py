@@ -7,7 +7,6 @@ of the `files` that it wrote, and what else it takes to tell later whether those
 import functools
 import shutil
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -41,13 +40,10 @@ def fit_source(folder: Path, plot_format: str | None, entry: CatalogueEntry, see
 def run_source(folder: Path, entry: CatalogueEntry, farm: Farm) -> Value:
     """Take a source's observations through their stages, as a staged task of the farm."""
     from lunfit_hpc.raw.campaign.finished import run_once
-    from lunfit_hpc.raw.nulling import are_raw
 
     observed = entry.observed
     assert observed is not None
-    nulling = observed.options.nulling
-    named_columns = bool(nulling.on_column or nulling.off_column)
-    if not farm.call(functools.partial(are_raw, observed.names, named_columns))[0]:
+    if not farm.call(observed.are_raw)[0]:
         return farm.call(functools.partial(_measure_stacks, folder, entry, observed))[0]
     run = run_once(observed.names, folder / own_folder(entry), observed.options, farm, entry.source)
     [value] = farm.call(functools.partial(_collect, folder, entry, run.files, run.model_data))
@@ -63,10 +59,7 @@ def _measure_stacks(folder: Path, entry: CatalogueEntry, observed: Observed) -> 
     """What `lunfit nulling` gives for pulse stacks, or for tables of energies."""
     from lunfit_hpc.raw.nulling import fit_nulling
 
-    options, out = observed.options, folder / own_folder(entry)
-    raw = options.raw
-    if not {"mask", "masks", "start", "end"} & set(observed.own_options):
-        raw = replace(raw, masks=(), start=0.0, end=None)  # the flags are for the raw data
+    options, out = observed.for_stacks(), folder / own_folder(entry)
     result = fit_nulling(
         observed.names,
         period=options.fit.period,
@@ -74,7 +67,7 @@ def _measure_stacks(folder: Path, entry: CatalogueEntry, observed: Observed) -> 
         source=entry.source,
         seed=options.seed,
         **vars(options.nulling),
-        **vars(raw),
+        **vars(options.raw),
     )
     written = [out / "result.h5", out / "rotations.csv", *_draw(result, out, options.plot_format)]
     result.save(written[0])

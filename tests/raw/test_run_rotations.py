@@ -10,8 +10,8 @@ import lunfit_hpc as lf
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.scales import read_scales
 from lunfit_hpc.parallel.farm import Farm
-from lunfit_hpc.plots import style
 from lunfit_hpc.raw import false_events
+from lunfit_hpc.raw.campaign import figures
 from lunfit_hpc.raw.campaign.comparison import _mismatch
 from lunfit_hpc.raw.campaign.saturation import saturation_warnings
 from lunfit_hpc.raw.campaign.search import search_observations
@@ -26,8 +26,8 @@ PERIOD, FLAGS = 0.25, ("--dm", 10, "--count", 600, "--fixed-selection", "--json"
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
     """Drawing would take most of the time, and other tests cover it."""
-    monkeypatch.setattr(style, "save_figures", lambda *arguments: [])
-    monkeypatch.setattr(lf.Result, "figures", lambda result: {})
+    monkeypatch.setattr(figures, "of_stages", lambda *arguments: [])
+    monkeypatch.setattr(figures, "of_result", lambda *arguments: [])
 
 
 def observation(path, gain, seed, strays=(), seconds=60):

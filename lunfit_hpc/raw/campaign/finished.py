@@ -34,10 +34,13 @@ def files_of(names: Sequence[str], options: RunOptions) -> list[Path]:
 def run_inputs(names: Sequence[str], options: RunOptions) -> Fingerprints:
     """The fingerprints of all that the numbers of a run depend on."""
     inputs = dict.fromkeys(("observations", "mask"), MISSING)
-    if all(map(is_readable, files_of(names, options))):
+    if all(is_readable(file) for name in names for file in data_files(name)):
         files = [ObservationFiles.of(name, options.raw) for name in names]
         inputs["observations"] = digest([(Path(f.name).name, f.data_fingerprint) for f in files])
-        inputs["mask"] = digest([each.mask_fingerprint for each in files])
+        # Later files of a scan need no mask of their own, so a --mask needs only one file.
+        masks = zip(*(mask_files(name, options.raw) for name in names), strict=False)
+        if all(any(map(is_readable, each)) for each in masks):
+            inputs["mask"] = digest([each.mask_fingerprint for each in files])
     if options.scales:
         inputs["scales"] = file_digest(options.scales)
     settings = (replace(options.raw, masks=()), options.grid, options.nulling)
@@ -71,6 +74,7 @@ class FinishedRun:
         """
         return (
             self.inputs == inputs
+            and MISSING not in inputs.values()
             and not self.summary["failed"]
             and options.plot_format in (None, self.plot_format)
             and still_as_read(self.model_data, options.fit)

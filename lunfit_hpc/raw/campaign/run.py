@@ -19,6 +19,7 @@ from lunfit_hpc.io.tables.scales import read_scales
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.raw.campaign import figures
 from lunfit_hpc.raw.campaign.comparison import comparison_warnings
 from lunfit_hpc.raw.campaign.counting import RotationCount
 from lunfit_hpc.raw.campaign.gallery import gallery
@@ -28,7 +29,6 @@ from lunfit_hpc.raw.campaign.saturation import saturation_warnings
 from lunfit_hpc.raw.campaign.search import SearchResult, search_observations
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.raw.run_options import RunOptions
-from lunfit_hpc.results.cutout import Cutout
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.results.verdict import verdict
 from lunfit_hpc.selection import Selection
@@ -65,13 +65,15 @@ def run_all_stages(
     # A result left by an earlier run would not belong to the new tables.
     for name in ("selection.h5", "result.h5", "rotations.csv"):
         remove(out / name)
-    (written, model_data), figures = farm.call(
+    (written, model_data, drawings), *drawn = farm.call(
         functools.partial(
             _conclude, search, count, recovery, saturation, known, options, source, out
         ),
-        functools.partial(_draw_stages, cutouts, recovery, out, options.plot_format),
+        *figures.of_stages(cutouts, recovery.table, out, options.plot_format),
     )
-    return written | figures, model_data
+    for files in (*drawn, *farm.call(*drawings)):
+        written |= files
+    return written, model_data
 
 
 def _conclude(
@@ -83,8 +85,11 @@ def _conclude(
     run: RunOptions,
     source: str | None,
     out: Path,
-) -> tuple[Fingerprints, Fingerprints]:
-    """Write the tables, then make the selection and the fit, and write and draw those."""
+) -> tuple[Fingerprints, Fingerprints, list[figures.Drawing]]:
+    """Write the tables, then make and write the selection and the fit.
+
+    Returns what `run_all_stages` does, and the tasks that draw the result.
+    """
     written = _write_tables(search, recovery, run.raw, out)
     options, seed = run.fit_options(out / "injections.csv"), run.seed
     first = search.observations[0].metadata
@@ -113,11 +118,8 @@ def _conclude(
     if result.rotations:
         written.append(out / "rotations.csv")
         write_rotations(written[-1], result.rotations)
-    if run.plot_format:
-        from lunfit_hpc.plots.style import save_figures
-
-        written += save_figures(result.figures(), out, run.plot_format)
-    return by_name(written), read_while_fitting(options)
+    drawings = figures.of_result(result, out / "result.h5", run.plot_format)
+    return by_name(written), read_while_fitting(options), drawings
 
 
 def _other_way(count: RotationCount | None) -> str:
@@ -136,19 +138,6 @@ def _write_tables(
     record = search.to_dict() | recovery.to_dict() | {"settings": raw.to_dict()}
     write_text(paths[2], json.dumps(record, indent=2) + "\n")
     return paths
-
-
-def _draw_stages(
-    cutouts: Sequence[Cutout], recovery: Recovery, out: Path, plot_format: str | None
-) -> Fingerprints:
-    """The figures of the search and the injections, which help most when the fit fails."""
-    if plot_format is None:
-        return {}
-    from lunfit_hpc.plots.raw import gallery_figure, injection_figures
-    from lunfit_hpc.plots.style import save_figures
-
-    figures = injection_figures(recovery.table) | {"gallery": gallery_figure(cutouts)}
-    return by_name(save_figures(figures, out, plot_format))
 
 
 def _fit_detections(
