@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -140,6 +141,15 @@ def test_a_row_takes_the_options_of_a_run_as_people_write_them(tmp_path):
         seed=12345678901234567,
     )
     assert second.observed.options.raw == RawOptions(dm=3, masks=("7",))
+
+
+def test_the_example_catalogue_is_sound():
+    entries, _ = read_catalogue(Path(__file__).parents[2] / "jobs/raw_catalogue.csv", RunOptions())
+    assert [entry.observed is not None for entry in entries] == [True] * 4 + [False]
+    assert (len(entries[1].observed.names), entries[1].observed.options.raw.masks) == (
+        2,
+        ("0:9 512",),
+    )
 
 
 @pytest.mark.parametrize(
