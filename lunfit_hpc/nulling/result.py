@@ -139,13 +139,15 @@ class Nulling(ClassicalFit):
             ["the estimate, from every rotation", *text.aligned(estimate_rows(self), "  ")],
             ["nulling fraction by other methods", *text.aligned(comparison_rows(self), "  ")],
         ]
+        if not self.rotations.unusable:
+            blocks.insert(1, [text.what_to_quote(self.estimate)])
         if self.rows and self.rows.steps:
-            blocks.insert(1, text.aligned(self.rows.as_lines()))
+            blocks.append(["what was fitted", *text.aligned(self.rows.as_lines(), "  ")])
         if self.observations:
             rows = observation_rows(self)
             widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
             blocks.append(["".join(map(str.ljust, row, widths)).rstrip() for row in rows])
-        return "\n\n".join([*map("\n".join, blocks), "Values are medians with 68 % intervals."])
+        return "\n\n".join(map("\n".join, blocks))
 
     def save(self, path: str | Path) -> None:
         """Write an HDF5 file that `load`, `lunfit show` and `lunfit report` read.

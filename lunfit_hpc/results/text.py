@@ -1,11 +1,11 @@
 """A result as text for a person to read."""
 
 import textwrap
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from lunfit_hpc.core.formatting import as_p_value, limit, rounded, with_errors, with_unit
-from lunfit_hpc.results.estimate import LIMIT, Estimate
+from lunfit_hpc.results.estimate import LIMIT, NO_NULLING, Estimate
 from lunfit_hpc.results.intervals import Interval
 from lunfit_hpc.results.priors import prior_decides_n
 from lunfit_hpc.results.rates import none_seen_limit
@@ -25,6 +25,7 @@ _WIDTH = 100
 N_OVER_T = "rate per hour (N / T)"
 # N / T has no error where no pulse is missed. More digits would pass for the source's rate.
 EXACT_DIGITS = 3
+_SELECTION_ERROR = "selection's error"
 _MOST_GROUPS = 40  # that are listed
 _LABELS = {
     "nulling_fraction": "nulling fraction",
@@ -34,29 +35,82 @@ _LABELS = {
 
 
 def summary(result: "Result") -> str:
-    """The verdict, the data, the estimate, and a block for each model in order of evidence."""
-    heading, compared = f"{result.source}: " if result.source else "", len(result.models) > 1
-    lines = [textwrap.fill(heading + result.verdict, _WIDTH), "", *aligned(data_rows(result))]
-    blocks = estimate_blocks(result) | above_block(result) | groups_block(result, _MOST_GROUPS)
-    for title, rows in blocks.items():
-        lines += ["", title, *aligned(rows, "  ")]
-    for model in result.ranked_models:
-        lines += [
-            "",
-            supposing([model.name]),
-            *aligned(_evidence(model, compared) | model_rows(model), "  "),
-        ]
+    """The answer and what to quote; then the estimate, the data and, briefly, the other models."""
+    heading = f"{result.source}: " if result.source else ""
+    blocks = estimate_blocks(result)
+    if result.estimate.method == "models":
+        blocks = _model_blocks(result) | blocks
+    blocks |= above_block(result) | groups_block(result, _MOST_GROUPS)
+    blocks["what was fitted"] = data_rows(result)
+    parts = [textwrap.fill(text, _WIDTH) for text in (heading + result.verdict, _advice(result))]
+    parts += ["\n".join([title, *aligned(rows, "  ")]) for title, rows in blocks.items()]
+    if result.estimate.method != "models":
+        parts.append("\n".join(_models_in_brief(result)))
+    return "\n\n".join(parts)
+
+
+def _advice(result: "Result") -> str:
+    notes = rate_note(result)
+    if notes and result.period is None:
+        notes = ["To compare sources or epochs, quote the source's rate.", *notes]
+    return " ".join([what_to_quote(result.estimate), *notes])
+
+
+def what_to_quote(estimate: Estimate) -> str:
+    """Advice that follows the verdict."""
+    if estimate.kind == LIMIT:
+        return "Quote the limit. The values below are medians with 68 % intervals."
+    if estimate.kind == NO_NULLING:
+        return "Quote the upper limit on nulling. Other values are medians with 68 % intervals."
+    name, value = "N", estimate.N
+    if estimate.nulling_fraction:
+        name, value = "the nulling fraction", estimate.nulling_fraction
+    error = (value.upper95 - value.lower95) / 4
+    low, high = (
+        rounded(end, error, whole=value is estimate.N) for end in (value.lower95, value.upper95)
+    )
+    return f"Quote these medians and 68 % errors. At 95 %, {name} is {low} to {high}."
+
+
+def _model_blocks(result: "Result") -> dict[str, dict[str, str]]:
+    """By title, the named models' average, which is the estimate, and each model in full."""
+    blocks, compared = {}, len(result.models) > 1
     if compared:
-        title = f"{supposing(result.models)}, averaged by their evidence"
-        lines += ["", title, *aligned(interval_rows(vars(result.averaged)), "  ")]
-    return "\n".join([*lines, "", "Values are medians with 68 % intervals.", *rate_note(result)])
+        blocks[_averaged_title(result)] = interval_rows(vars(result.averaged))
+    for model in result.ranked_models:
+        rows = {model.name: _evidence(model, compared)} | model_rows(model)
+        blocks[supposing([model.name])] = rows
+    return blocks
+
+
+def _models_in_brief(result: "Result") -> Iterator[str]:
+    """A few lines for each model that stands beside the estimate, and for their average."""
+
+    def lines(rows: Mapping[str, str]) -> list[str]:
+        # No-break spaces keep each name on one line with its value.
+        pairs = [f"{label} {text}".replace(" ", "\xa0") for label, text in rows.items()]
+        wrapped = textwrap.wrap(", ".join(pairs), _WIDTH - 2, break_on_hyphens=False)
+        return ["  " + line.replace("\xa0", " ") for line in wrapped]
+
+    compared, omitted = len(result.models) > 1, (N_OVER_T, "detected fraction", _SELECTION_ERROR)
+    for model in result.ranked_models:
+        yield supposing([model.name])
+        yield from lines({k: v for k, v in model_rows(model).items() if k not in omitted})
+        yield f"  {_evidence(model, compared)}"
+    if compared:
+        yield _averaged_title(result)
+        yield from lines(interval_rows(vars(result.averaged) | {"rate_per_hour": None}))
+
+
+def _averaged_title(result: "Result") -> str:
+    return f"{supposing(result.models)}, averaged by their evidence"
 
 
 def rate_note(result: "Result") -> list[str]:
     """The difference between the two kinds of rate, if the result has both."""
     if not (result.above and result.above.rate_per_hour):
         return []
-    return ["N / T describes these observations alone. Only the source's rate has a Poisson error."]
+    return ["N / T describes these observations alone, and has no Poisson error."]
 
 
 def above_block(result: "Result") -> dict[str, dict[str, str]]:
@@ -177,15 +231,12 @@ def data_rows(result: "Result") -> dict[str, str]:
     return rows
 
 
-def _evidence(model: ModelResult, compared: bool) -> dict[str, str]:
+def _evidence(model: ModelResult, compared: bool) -> str:
     error = max(model.log_evidence_error, 0.001)
-    value = rounded(model.log_evidence, max(error, 0.01))
-    rows = {model.name: f"ln Z {value} ± {error:.2g} by {model.engine}"}
+    text = f"ln Z {rounded(model.log_evidence, max(error, 0.01))} ± {error:.2g} by {model.engine}"
     if compared:
-        rows[model.name] += (
-            f", ln Bayes ratio {model.log_bayes_ratio:.2f}, probability {model.probability:.2f}"
-        )
-    return rows
+        text += f", ln Bayes ratio {model.log_bayes_ratio:.2f}, probability {model.probability:.2f}"
+    return text
 
 
 def interval_rows(intervals: Mapping[str, Interval | None], suffix: str = "") -> dict[str, str]:
@@ -227,7 +278,7 @@ def _check_rows(fit: ModelResult | Estimate) -> dict[str, str]:
     if fit.selection_error:
         share = fit.selection_error.variance_share
         advice = "; a better known selection would help" if share > 0.25 else ""
-        rows["selection's error"] = f"{share:.0%} of the variance of ln N{advice}"
+        rows[_SELECTION_ERROR] = f"{share:.0%} of the variance of ln N{advice}"
     if (p_value := fit.fit_p_value) is not None:
         rows["check of fit"] = as_p_value(p_value)
     return rows

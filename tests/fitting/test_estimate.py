@@ -126,7 +126,10 @@ def test_named_models_give_the_estimate_and_say_so():
         for models in (None, "lognormal", ["flexible", "lognormal"])
     )
     assert list(default.models) == ["lognormal", "exponential"]
-    assert "if the pulses are log-normal" in default.summary()
+    _, advice, estimate, *_, data, models = default.summary().split("\n\n")
+    assert advice.startswith("Quote ") and estimate.startswith("the estimate")
+    assert data.startswith("what was fitted") and len(models.splitlines()) <= 10
+    assert "if the pulses are log-normal" in models and str(default.averaged.N) in models
     assert "log-normal" not in default.verdict
     assert (named.estimate.method, named.estimate.N) == ("models", named.averaged.N)
     assert "only if the pulses are log-normal" in named.verdict
