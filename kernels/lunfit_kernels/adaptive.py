@@ -78,13 +78,14 @@ def _log_ceiling(term: Integrand, low: float, high: float) -> float:
 
 
 @inline_kernel
-def _integrate_interval(term: Integrand, complement: Floats | None, work: Floats, i: int) -> None:
+def _integrate_interval(term: Integrand, complement: Floats | None, work: Floats, i: int) -> bool:
+    """Fill the interval's scale, value and error. False if the density had no values for it."""
     t, u, h, edges = work[5], work[6], work[7], term.edges
     centre, half_width = (work[_LOW, i] + work[_HIGH, i]) / 2, (work[_HIGH, i] - work[_LOW, i]) / 2
     for k in (0, WIDTH):
         store(u, k, centre + half_width * load(_NODES, k))
         store(t, k, exp(load(u, k)))
-    call_density(term.density, term.theta, t, u, 2 * WIDTH, h, work[8])
+    known = call_density(term.density, term.theta, t, u, 2 * WIDTH, h, work[8]) >= 0
     if complement is not None:
         for k in range(2 * WIDTH):
             h[k] += _log_loss(edges, complement, term.noise, t[k])
@@ -111,6 +112,7 @@ def _integrate_interval(term: Integrand, complement: Floats | None, work: Floats
     )
     work[_SCALE, i], work[_VALUE, i] = top, half_width * kronrod
     work[_ERROR, i] = smaller(log_error, _log_ceiling(term, work[_LOW, i], work[_HIGH, i]))
+    return known
 
 
 @inline_kernel
@@ -180,6 +182,7 @@ def _log_integral(
     """ln of the integral over a span of u, which may be infinite.
 
     The error is about `tolerance` of the result, or of e^`log_negligible` if that is larger.
+    The result is NaN if the density has yet to find some of its values (see `requests.py`).
     """
     count = _first_intervals(term, complement is not None, span[0], span[1], work)
     # Kronrod's error is far below its distance from the Gauss rule.
@@ -190,7 +193,7 @@ def _log_integral(
         # Beyond this the rounding of the integrand's logarithm exceeds the tolerance.
         limit = reference + log(allowed + 1e-13 * smaller(abs(reference), 1e300))
         worth = log_tolerance + (larger(reference, -20.0) if sweep == 0 else reference)
-        changed, i = sweep == 0, 0
+        changed, known, i = sweep == 0, True, 0
         while i < count:
             low, high, waiting = work[_LOW, i], work[_HIGH, i], work[_VALUE, i] == _WAITING
             upward, split = high == _FARTHEST, (low + high) / 2
@@ -208,7 +211,7 @@ def _log_integral(
                     work[_HIGH if upward else _LOW, i] = split
                     work[_SCALE, rest], work[_VALUE, rest] = math.inf, _WAITING
                     count += 1
-                _integrate_interval(term, complement, work, i)
+                known &= _integrate_interval(term, complement, work, i)
                 if waiting and count > rest:
                     # Every landmark lies behind, so the integrand only falls from here on.
                     work[_SCALE, rest] = work[7, 14 if upward else 0] + 8
@@ -216,6 +219,8 @@ def _log_integral(
                     fallen = not work[_SCALE, rest] > work[_SCALE, i] - 25
                     count -= fallen or work[_ERROR, rest] > 1e8
             i += 1
+        if not known:
+            return math.nan
         if not changed:
             break
         log_total = _log_total(work, count)
@@ -243,7 +248,7 @@ def finish(
             sums.log_f[i],
             sums.shares[i],
         )
-        log_sum = fraction = 0.0
+        log_sum, fraction, complete = 0.0, 0.0, True
         for share in shares:
             fraction += share if share > 0 else 0.0
         # Rows, then panels, in one loop: the integrator is compiled once for each mention.
@@ -264,25 +269,34 @@ def finish(
                         density, thetas[i], marks, measured, rules.noise, edges, coefficients
                     )
                     value = _log_integral(term, None, (low, high), tolerance, negligible, work)
-                    if panel < 0:
+                    if math.isnan(value):
+                        complete = False
+                    elif panel < 0:
                         log_f[task] = value - log(rules.noise) - LOG_SQRT_2PI
                     else:
-                        fraction += exp(value)
+                        shares[panel] = exp(value)
+                        fraction += shares[panel]
             if panel < 0:
                 log_sum += (
                     rules.counts[task] * log_f[task] if log_f[task] > -math.inf else -math.inf
                 )
-        totals[0, i], totals[1, i] = log_sum, min(fraction, 1.0)
+        if complete:
+            totals[0, i], totals[1, i] = log_sum, min(fraction, 1.0)
 
 
 @lean_kernel
 def log_missed_fraction(
-    density: int, theta: Floats, noise: float, edges: Floats, complement: Floats, work: Floats
+    density: int,
+    theta: Floats,
+    marks: Floats,
+    noise: float,
+    edges: Floats,
+    complement: Floats,
+    work: Floats,
 ) -> float:
     """ln(1 − p), integrated directly so that it holds when p is 1 to rounding.
 
-    `complement` holds the coefficients of 1 − D. `work` has one row more than `SCRATCH_SHAPE`.
+    `complement` holds the coefficients of 1 − D. `work` is of `SCRATCH_SHAPE`.
     """
-    count = call_density(density, theta, work[5], work[6], 0, work[7], work[-1])
-    term = Integrand(density, theta, work[-1, : 2 * count], math.nan, noise, edges, complement)
+    term = Integrand(density, theta, marks, math.nan, noise, edges, complement)
     return _log_integral(term, complement, (-math.inf, math.inf), 1e-10, -math.inf, work)

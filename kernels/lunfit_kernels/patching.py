@@ -196,7 +196,8 @@ def patch(
             nodes = work[0, panel] + (work[1, panel] - work[0, panel]) * load(_NODES, 0)
             store(u, panel * ORDER, nodes)
             store(t, panel * ORDER, exp(nodes))
-        call_density(density, thetas[i], t, u, count * ORDER, h, weighted)
+        if call_density(density, thetas[i], t, u, count * ORDER, h, weighted) < 0:
+            continue  # the density has yet to find these values; see `requests.py`
         for panel in range(count):
             widths = (work[1, panel] - work[0, panel]) * load(_WEIGHTS, 0)
             store(weighted, panel * ORDER, widths * exp(load(h, panel * ORDER)))

@@ -5,6 +5,9 @@ is too large, the integral is done again on panels laid out for that θ (`patchi
 that by adaptive bisection (`adaptive`).
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from lunfit_hpc.likelihood.rules import Panels, build_rules
@@ -58,11 +61,14 @@ class Convolution:
             np.empty(count, dtype=np.int64),
         )
         totals = np.empty((2, count))
-        arguments = model.density.address, thetas, rules, self._tolerance, sums, totals
-        if convolution.fixed_sums(*arguments, np.empty((3, len(rules.t)))):
+
+        def run(kernel: Callable[..., Any], scratch: tuple[int, int]) -> Any:
+            rest = rules, self._tolerance, sums, totals, np.empty(scratch)
+            return model.density.run(lambda *first: kernel(*first, *rest), thetas)
+
+        if run(convolution.fixed_sums, (3, len(rules.t))):
             # A smooth model fails only far out in its prior, where patches would not help.
             if not model.is_smooth:
-                patching.patch(*arguments, np.empty(patching.SCRATCH_SHAPE))
-            adaptive.finish(*arguments, np.empty(adaptive.SCRATCH_SHAPE))
-        model.density.raise_pending()
+                run(patching.patch, patching.SCRATCH_SHAPE)
+            run(adaptive.finish, adaptive.SCRATCH_SHAPE)
         return totals, sums

@@ -20,7 +20,7 @@ from lunfit_hpc.likelihood.convolution import Convolution
 from lunfit_hpc.likelihood.groups import GroupLikelihood
 from lunfit_hpc.likelihood.rules import Panels, fraction_panels
 from lunfit_hpc.models import Model
-from lunfit_hpc.models.density import PythonDensity
+from lunfit_hpc.models.python_density import PythonDensity
 from lunfit_hpc.selection import Calibration, Selection
 from lunfit_kernels.adaptive import SCRATCH_SHAPE, log_missed_fraction
 from lunfit_kernels.arrays import Floats
@@ -101,13 +101,15 @@ class UnbinnedLikelihood(GroupLikelihood):
 
     def log_missed(self, model: Model, theta: Floats) -> float:
         """ln(1 − p), accurate however near to 1 p is."""
-        curve, address = self.selection.after_cut, model.density.address
-        work = np.empty((SCRATCH_SHAPE[0] + 1, SCRATCH_SHAPE[1]))
-        value = log_missed_fraction(
-            address, theta, self.selection.noise, curve.edges, curve.complement(), work
-        )
-        model.density.raise_pending()
-        return value
+        curve, noise, work = self.selection.after_cut, self.selection.noise, np.empty(SCRATCH_SHAPE)
+        marks = model.landmarks(theta).ravel()
+
+        def integral(address: int, rows: Floats) -> float:
+            return log_missed_fraction(
+                address, rows[0], marks, noise, curve.edges, curve.complement(), work
+            )
+
+        return model.density.run(integral, theta[None])
 
     def prepared(self, model: Model) -> "UnbinnedLikelihood":
         if model.is_smooth:

@@ -12,10 +12,11 @@ All of it is laid out from the pulses' own brightness, so the unit does not matt
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from lunfit_hpc.models.density import Density
+from lunfit_hpc.models.density import Density, KernelCall
 from lunfit_hpc.models.grid import brightness_grid
 from lunfit_hpc.models.model import Model
 from lunfit_hpc.models.priors import Normal
@@ -49,8 +50,7 @@ class FlexibleDensity(Density):
     widths: Floats
     span: tuple[float, float]  # the brightness over which the grid is even
 
-    @property
-    def address(self) -> int:
+    def run(self, kernel: KernelCall, thetas: Floats) -> Any:
         raise NotImplementedError("It is normalised on a grid, so only binned likelihoods take it.")
 
     @cached_property

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.records import WIDTH_PARAMETERS
-from lunfit_hpc.models.density import Density, PythonDensity
+from lunfit_hpc.models.density import Density
 from lunfit_hpc.models.priors import Prior, Scaling, parse_prior
+from lunfit_hpc.models.python_density import PythonDensity
 from lunfit_kernels.arrays import Floats
 from lunfit_kernels.density import MAX_LANDMARKS
 
@@ -19,6 +20,7 @@ RESERVED_NAMES = (
     "N", "nulling_fraction", "rate_per_hour", "detected_fraction", "probability", "log_evidence",
     *WIDTH_PARAMETERS,
 )  # fmt: skip
+_SCAN = np.linspace(-120, 120, 2401)  # in ln t; brightness in any unit lies within it
 
 
 class Model:
@@ -135,17 +137,23 @@ class Model:
             values = [values[parameter] for parameter in self.parameters]
         return np.array(values, dtype=float)
 
-    def cumulative(self, theta: ArrayLike) -> tuple[Floats, Floats]:
-        """u = ln t on a fine grid, and the probability below each point, good to about 1e-5."""
-        # Brightness in any unit lies within e^±120.
-        scan = np.linspace(-120, 120, 2401)
-        _, marks = self.density.per_log_brightness(scan, theta)
+    def landmarks(self, theta: ArrayLike) -> Floats:
+        """Rows (ln t, width in ln t) for the density's peaks, and for its breaks with a width of 0.
+
+        Raises `InputError` if the model is not defined at θ.
+        """
+        _, marks = self.density.per_log_brightness(_SCAN, theta)
         if marks is None:
             values = dict(zip(self.parameters, np.asarray(theta).tolist(), strict=True))
             raise InputError(f"Model {self.name!r} is not defined for {values}. Check the values.")
+        return marks
+
+    def cumulative(self, theta: ArrayLike) -> tuple[Floats, Floats]:
+        """u = ln t on a fine grid, and the probability below each point, good to about 1e-5."""
+        marks = self.landmarks(theta)
         # Cells grow with the distance from each landmark, which suits peaks and power laws alike.
         offsets = np.sinh(np.linspace(-9, 9, 3001))
-        edges = np.unique([centre + (width or 0.2) * offsets for centre, width in marks] or scan)
+        edges = np.unique([centre + (width or 0.2) * offsets for centre, width in marks] or _SCAN)
         log_values, _ = self.density.per_log_brightness((edges[1:] + edges[:-1]) / 2, theta)
         masses = np.nan_to_num(np.exp(log_values)) * np.diff(edges)
         return edges, np.concatenate(([0.0], np.cumsum(masses)))

@@ -13,8 +13,8 @@ from lunfit_hpc.io.stored import hdf5, nulling
 from lunfit_hpc.io.stored.rotations import rotation_items, rotations_from_items
 from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.models import BUILTIN, Model
-from lunfit_hpc.models.density import PythonDensity
 from lunfit_hpc.models.flexible import FLEXIBLE, FlexibleDensity
+from lunfit_hpc.models.python_density import PythonDensity
 from lunfit_hpc.nulling.result import Nulling
 from lunfit_hpc.results.estimate import Estimate, averaged_samples, kind_stated
 from lunfit_hpc.results.records import FLEXIBLE_CURVE_DRAWS, Curves, Limits, ModelResult
