@@ -168,11 +168,12 @@ class BinnedLikelihood(GroupLikelihood):
             np.vstack(self._responses),
             np.concatenate([h.counts for h in self.histograms]),
         )
-        response = np.vstack((response[counts > 0], response[counts == 0].sum(axis=0)))
-        padding = -len(response) % WIDTH
-        counts = np.pad(counts[counts > 0], (0, padding + 1))
-        # Products with still smaller chances would be denormal, and slow.
-        lanes = np.pad(np.where(response > 1e-40, response, 0), ((0, padding), (0, 0)))
+        filled = counts > 0
+        size = np.count_nonzero(filled)
+        lanes = np.zeros(((size // WIDTH + 1) * WIDTH, len(self.grid.u)))
+        lanes[:size], lanes[size] = response[filled], response[~filled].sum(axis=0)
+        counts = np.concatenate((counts[filled], np.zeros(len(lanes) - size)))
+        lanes[lanes <= 1e-40] = 0  # products with still smaller chances would be denormal, and slow
         lanes = lanes.reshape(-1, WIDTH, len(self.grid.u)).transpose(0, 2, 1).copy()
         seen = lanes.reshape(len(lanes), -1, 4 * WIDTH).any(axis=2)
         spans = 4 * np.column_stack(

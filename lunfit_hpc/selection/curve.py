@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lunfit_kernels import piecewise
+from lunfit_kernels import piecewise, ramps
 from lunfit_kernels.arrays import Floats
+from lunfit_kernels.lanes import WIDTH
 
 # D_T is tabulated as one polynomial for each σ_d of brightness. Twelve points hold it to 1e-12.
 _CHEBYSHEV_NODES = (1 - np.cos(np.pi * (np.arange(12) + 0.5) / 12)) / 2
@@ -82,6 +83,9 @@ class Curve:
         t = np.asarray(brightness, dtype=float)
         if noise == 0:
             return self(t)
+        if self._is_gentle_lines(noise):
+            everything = np.array([-math.inf, math.inf])
+            return np.minimum(self._lines_in_bins(noise, everything, t.ravel()), 1).reshape(t.shape)
         return piecewise.smooth(self.edges, self.coefficients, noise, t.flatten()).reshape(t.shape)
 
     def convolved_in_bins(self, noise: float, edges: Floats, t: Floats) -> Floats:
@@ -91,19 +95,33 @@ class Curve:
         """
         if noise == 0:
             return np.where((edges[:-1] <= t) & (t < edges[1:]), self(t), 0.0)
+        if edges.shape[1] == 1 and self._is_gentle_lines(noise):
+            return self._lines_in_bins(noise, edges.flatten(), t)
         for_each_t = np.array(np.broadcast_to(edges, (len(edges), len(t))).T, order="C")
         return piecewise.smooth_in_bins(
             self.edges, self.coefficients, noise, for_each_t, t.copy()
         ).T
+
+    def _is_gentle_lines(self, noise: float) -> bool:
+        """Whether the pieces are straight, and none is too steep for the closed form."""
+        if self.coefficients.shape[1] != 2:
+            return self.coefficients.shape[1] == 1
+        rises, widths = np.abs(self.coefficients[:-1, 1]), self.edges[1:] - self.edges[:-1]
+        return bool((rises * noise <= ramps.STEEPEST * widths).all())
+
+    def _lines_in_bins(self, noise: float, bins: Floats, t: Floats) -> Floats:
+        padded = np.concatenate((t, t[-1:].repeat(-len(t) % WIDTH)))
+        sums = ramps.smooth_lines(self.edges, self.coefficients, float(noise), bins, padded)
+        return sums[:, : len(t)]
 
     def smoothed(self, noise: float) -> "Curve":
         """The convolution with Gaussian noise as a curve of its own, for t ≥ 0."""
         if noise == 0:
             return self.cut_at(0.0)
         # Further than the reach from any edge, the convolution of a polynomial is a polynomial.
-        steps = np.unique(np.round(self.edges / noise))
-        steps = np.unique(steps[:, None] + np.arange(-_NOISE_REACH, _NOISE_REACH + 1))
-        edges = np.unique(np.maximum(steps * noise, 0.0))
+        steps = np.round(self.edges / noise)[:, None] + np.arange(-_NOISE_REACH, _NOISE_REACH + 1)
+        steps = np.sort(np.maximum(steps * noise, 0.0), axis=None)
+        edges = steps[np.append(True, steps[1:] > steps[:-1])]
         values = self.convolved(
             noise, edges[:-1, None] + np.diff(edges)[:, None] * _CHEBYSHEV_NODES
         )
