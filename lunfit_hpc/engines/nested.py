@@ -73,7 +73,7 @@ def sample(
     with np.errstate(all="ignore"), warnings.catch_warnings():
         # A flat likelihood ends the run properly, so the warning about it is of no use.
         warnings.filterwarnings("ignore", message=".*plateau")
-        x, log_likelihood, possible_share = prior_draws(runner.shared(target), live_points, rng)
+        x, log_likelihood, _, possible_share = prior_draws(runner.shared(target), live_points, rng)
         nested = dynesty.NestedSampler(
             lambda point: target.evaluate(point[None])[0][0],
             lambda levels: target.from_cube(levels[None])[0],

@@ -13,6 +13,7 @@ import functools
 import math
 from collections import deque
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,7 +24,6 @@ from lunfit_kernels.arrays import Floats
 
 ENGINE = "smc"
 PARTICLES = 1024
-_KEPT_SHARE = 0.65  # of the effective number of points, at each rise of the power
 _MOST_POWERS = 200  # a fit needs 5 to 40
 _MEMORY = 0.35  # moves go on until the points' mean correlation with their starts is below this
 _MOST_MOVES = 40  # at one power
@@ -42,13 +42,29 @@ _FEWEST_CARRIED = 192  # particles, from one posterior to a similar one
 _START, _RISE, _DERIVED, _X = 0, 1, 2, slice(3, None)
 
 
+class Pace(NamedTuple):
+    """How fast the points go from the prior to the posterior. The samples are moved as fully."""
+
+    kept_share: float  # of the effective number of points, at each rise of the power
+    memory: float  # in place of `_MEMORY`, on the way
+    evidence_error: float  # the last moves go on until ln Z is as good as this
+
+
+CAREFUL = Pace(0.65, _MEMORY, evidence_error=math.inf)
+BRISK = Pace(0.5, 0.55, evidence_error=0.04)
+
+
 class _Population:
     """Points on their way from one density to another."""
 
     def __init__(
-        self, rows: Floats, rows_at: Callable[[Floats], Floats], rng: np.random.Generator
+        self,
+        rows: Floats,
+        rows_at: Callable[[Floats], Floats],
+        rng: np.random.Generator,
+        pace: Pace = CAREFUL,
     ) -> None:
-        self.rows, self._rows_at, self._rng = rows, rows_at, rng
+        self.rows, self._rows_at, self._rng, self._pace = rows, rows_at, rng, pace
         self.halves = slice(len(rows) // 2), slice(len(rows) // 2, None)
         self.power, self._step = 0.0, 0.5
         self.log_evidence = self.evidence_variance = 0.0
@@ -60,7 +76,7 @@ class _Population:
             rise, remaining = self.rows[:, _RISE].copy(), 1 - self.power
             if any(rise[half].max() == -math.inf for half in self.halves):
                 raise ZeroLikelihood
-            step = population.tempering_step(rise, remaining, _KEPT_SHARE)
+            step = population.tempering_step(rise, remaining, self._pace.kept_share)
             self.power = 1.0 if step == remaining else self.power + step
             self.log_evidence += log_mean_exp(step * rise)
             self.evidence_variance += 1 / effective_size(step * rise) - 1 / len(rise)
@@ -68,7 +84,7 @@ class _Population:
             for half in self.halves:
                 own = self.rows[half]
                 self.rows[half] = own[resample(step * rise[half], len(own), self._rng)]
-            self.move()
+            self.move(self._pace.memory)
             if self.power == 1:
                 return
         raise NotConverged
@@ -86,7 +102,7 @@ class _Population:
             best = int((self.rows[half, _START] + self.rows[half, _RISE]).argmax())
             self._mixtures.append(population.fit_mixture(x.T.copy(), weights, uniforms, best))
 
-    def move(self) -> bool:
+    def move(self, allowed_memory: float = _MEMORY) -> bool:
         """Fresh draws and local moves in turn. Returns whether the points forgot their starts."""
         count, memory, self.log_weights = len(self.rows), np.ones(len(self.rows)), []
         for move in range(_MOST_MOVES):
@@ -97,7 +113,7 @@ class _Population:
             memory *= np.sqrt(1 - moved * steps**2)
             if not fresh:
                 self._step = min(self._step * math.exp(2 * (moved.mean() - _ACCEPTANCE)), 0.99)
-            if move and memory.mean() < _MEMORY:
+            if move and memory.mean() < allowed_memory:
                 return True
         return False
 
@@ -124,29 +140,30 @@ def sample(
     particles: int = PARTICLES,
     *,
     precision: float | None = None,
+    pace: Pace = CAREFUL,
 ) -> Solution:
-    """The evidence and samples. Raises `NotConverged` if a second, larger run fails too.
+    """The evidence and samples. Raises `NotConverged` if a larger, careful run fails too.
 
     With a `precision`, only the derived quantity is wanted, and no better than that. Neither the
     coordinates nor the evidence are then checked.
     """
     with np.errstate(all="ignore"):
         try:
-            return _run(target, particles, rng, precision)
+            return _run(target, particles, rng, precision, pace)
         except NotConverged:
-            return _run(target, _SECOND_ATTEMPT * particles, rng, precision)
+            return _run(target, _SECOND_ATTEMPT * particles, rng, precision, CAREFUL)
 
 
 def _run(
-    target: Target, particles: int, rng: np.random.Generator, precision: float | None
+    target: Target, particles: int, rng: np.random.Generator, precision: float | None, pace: Pace
 ) -> Solution:
     def rows_at(x: Floats) -> Floats:
         return _rows(target.log_prior(x), *target.evaluate(x), x)
 
-    x, _, possible_share = prior_draws(target, particles, rng)
-    points = _Population(rows_at(x), rows_at, rng)
+    x, log_likelihood, derived, possible_share = prior_draws(target, particles, rng)
+    points = _Population(_rows(target.log_prior(x), log_likelihood, derived, x), rows_at, rng, pace)
     points.temper()
-    snapshots, log_weights = deque[Floats](maxlen=_SNAPSHOTS), deque[Floats](maxlen=_SNAPSHOTS)
+    snapshots, log_weights = deque[Floats](maxlen=_SNAPSHOTS), list[Floats]()
     for _ in range(_MOST_SNAPSHOTS):
         points.refit(np.zeros(particles))
         if not (points.move() or np.ptp(points.rows[:, _DERIVED]) < (precision or 0)):
@@ -154,7 +171,9 @@ def _run(
         snapshots.append(points.rows.copy())
         log_weights.append(np.concatenate(points.log_weights))
         if len(snapshots) == _SNAPSHOTS and _is_settled(np.stack(snapshots), precision):
-            break
+            weighted_error, weighted = _by_importance(log_weights)
+            if precision is not None or weighted_error <= pace.evidence_error:
+                break
     else:
         raise NotConverged("the points do not settle")
 
@@ -162,9 +181,6 @@ def _run(
     # first's variance would be as counted if the moves left no memory, and is about twice that.
     tempered = points.log_evidence + math.log(possible_share)
     tempered_error = math.sqrt(2 * points.evidence_variance + (1 - possible_share) / particles)
-    draws = np.nan_to_num(np.concatenate(log_weights), nan=-np.inf, neginf=-np.inf)
-    weighted = log_mean_exp(draws)
-    weighted_error = math.sqrt(1 / effective_size(draws) - 1 / len(draws) + 1e-6)
     # Either falls short if it misses a mode. That is harmless in the first if the last moves found
     # the mode, which they did if they could draw it well.
     shortfall = (tempered - weighted) / math.hypot(tempered_error, weighted_error)
@@ -175,6 +191,20 @@ def _run(
     rows = np.concatenate(snapshots)
     x, derived = rows[:, _X].copy(), rows[:, _DERIVED].copy()
     return Solution(ENGINE, log_evidence, error, x, derived, carrier(target, x, rows[:, _RISE]))
+
+
+def _by_importance(log_weights: list[Floats]) -> tuple[float, float]:
+    """The error of ln Z and its value, from the fresh draws of the last snapshots.
+
+    Earlier snapshots' draws are added where that lowers the error. They raise it if their
+    proposals had not yet reached all of the posterior.
+    """
+    estimates = []
+    for count in range(_SNAPSHOTS, len(log_weights) + 1):
+        draws = np.nan_to_num(np.concatenate(log_weights[-count:]), nan=-np.inf, neginf=-np.inf)
+        error = math.sqrt(1 / effective_size(draws) - 1 / len(draws) + 1e-6)
+        estimates.append((error, log_mean_exp(draws)))
+    return min(estimates)
 
 
 def _is_settled(snapshots: Floats, precision: float | None) -> bool:

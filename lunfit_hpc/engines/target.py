@@ -60,18 +60,20 @@ class ZeroLikelihood(Exception):
 
 def prior_draws(
     target: Target, count: int, rng: np.random.Generator
-) -> tuple[Floats, Floats, float]:
-    """Draws from the prior where L > 0, their ln L, and the share of the prior that this is."""
-    points, values, found = list[Floats](), list[Floats](), 0
+) -> tuple[Floats, Floats, Floats, float]:
+    """Draws from the prior where L > 0; their ln L and derived quantity; and the prior's share."""
+    batches, size, tried, found = list[tuple[Floats, Floats, Floats]](), count, 0, 0
     while found < count:
-        if len(points) == _MOST_PRIOR_DRAWS:
+        if tried >= _MOST_PRIOR_DRAWS * count:
             raise ZeroLikelihood
-        points.append(target.from_cube(rng.random((count, target.dimensions))))
-        values.append(target.evaluate(points[-1])[0])
-        found += int((values[-1] > -1e290).sum())
-    x, log_likelihood = np.concatenate(points), np.concatenate(values)
+        x = target.from_cube(rng.random((size, target.dimensions)))
+        batches.append((x, *target.evaluate(x)))
+        tried, found = tried + size, found + int((batches[-1][1] > -1e290).sum())
+        # As many more as should make up the rest, and a few to spare.
+        size = min((count - found + 16) * tried // max(found, 1), count)
+    x, log_likelihood, derived = map(np.concatenate, zip(*batches, strict=True))
     kept = np.flatnonzero(log_likelihood > -1e290)[:count]
-    return x[kept], log_likelihood[kept], found / len(x)
+    return x[kept], log_likelihood[kept], derived[kept], found / tried
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.engines.target import Solution, ZeroLikelihood
 from lunfit_hpc.engines.walks import WalkRunner
-from lunfit_hpc.engines.weights import resample
+from lunfit_hpc.engines.weights import effective_size, resample
 from lunfit_hpc.fitting import check_of_fit
 from lunfit_hpc.fitting.settings import FitSettings
 from lunfit_hpc.fitting.solving import MILD_REWEIGHTING, Solved, first_engine, solve, thinned
@@ -122,7 +122,8 @@ def _n_under(
     other, p = target.likelihood.with_n_prior(n_prior), np.sort(solution.derived)
     log_ratio = other.binomial.log_marginal(p) - target.likelihood.binomial.log_marginal(p)
     # Weights will do, unless they favour a tail that the samples barely reach.
-    if np.ptp(log_ratio) < MILD_REWEIGHTING:
+    plenty = effective_size(log_ratio) > max(len(p) / 4, 2 * _COMPARISON_SAMPLES)
+    if plenty or np.ptp(log_ratio) < MILD_REWEIGHTING:
         return other.binomial.draw(p[resample(log_ratio, _COMPARISON_SAMPLES, rng)])
     p = solution.nearby(replace(target, likelihood=other), _COMPARISON_SAMPLES, rng)[1]
     return other.binomial.draw(p)

@@ -91,12 +91,11 @@ def _run_engine(
             return Solved(target, quadrature.integrate(target))
         if engine == "smc" and flexible:
             # It starts at its mode, so fewer points will do; and only its N is reported.
+            # Its pace is the careful one, as a brisk run reaches less far into N's upper tail.
             found = smc.sample(target, rng, smc.PARTICLES // 2, precision=_FRACTION_PRECISION)
             return Solved(target, found)
         if engine == "smc":
-            # A model with breaks or two peaks may have several modes.
-            particles = smc.PARTICLES * (1 if target.likelihood.model.is_smooth else 2)
-            return Solved(target, smc.sample(target, rng, particles))
+            return Solved(target, smc.sample(target, rng, pace=smc.BRISK))
 
     from lunfit_hpc.engines import nested  # dynesty is slow to import
 

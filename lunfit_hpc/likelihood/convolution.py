@@ -16,8 +16,6 @@ from lunfit_kernels import adaptive, convolution, patching
 from lunfit_kernels.arrays import Floats
 from lunfit_kernels.density import MAX_LANDMARKS
 
-_CHUNK = 1024  # θ in one call, so that the arrays between kernels stay in the cache
-
 
 class Convolution:
     """The integrals at ascending values of s, each with a weight in Σ ln f, for one selection."""
@@ -40,10 +38,11 @@ class Convolution:
 
     def totals(self, model: Model, thetas: Floats) -> tuple[Floats, Floats]:
         """Σ counts · ln f and p, for each row of `thetas`."""
-        if len(thetas) <= _CHUNK:
+        size = model.density.batch_size
+        if len(thetas) <= size:
             totals = self._evaluate(model, thetas)[0]
         else:
-            chunks = (thetas[i : i + _CHUNK] for i in range(0, len(thetas), _CHUNK))
+            chunks = (thetas[i : i + size] for i in range(0, len(thetas), size))
             totals = np.hstack([self._evaluate(model, chunk)[0] for chunk in chunks])
         return totals[0], totals[1]
 

@@ -21,6 +21,8 @@ KernelCall = Callable[[int, Floats], Any]
 class Density(ABC):
     """g(t | θ), per unit of true brightness t > 0."""
 
+    batch_size = 1024  # θ in one call, so that the arrays between kernels stay in the cache
+
     @abstractmethod
     def run(self, kernel: KernelCall, thetas: Floats) -> Any:
         """What a kernel returns for this density at each row of `thetas`. It may be run often."""

@@ -26,6 +26,8 @@ _REQUESTS_PER_THETA, _SPARE_REQUESTS = 48, 4000  # room in the table at first; i
 class PythonDensity(Density):
     """A user's function `density(t, *theta)` of a NumPy array."""
 
+    batch_size = 192  # a break that is not declared needs some 400 kB of requests for each θ
+
     def __init__(
         self, name: str, function: Callable[..., ArrayLike], size: int, breaks: Sequence[int]
     ) -> None:
