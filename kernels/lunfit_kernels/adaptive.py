@@ -44,6 +44,9 @@ _FARTHEST = 1e9  # stands for infinity in u
 # of g in units of its width. One rule then resolves each piece of a Gaussian.
 _NOISE_STEPS = np.array([-9.0, -3.6, 0.0, 3.6, 7.2])
 _PEAK_STEPS = np.array([-8.0, -3.5, 0.0, 3.5, 8.0])
+# A break this many σ_d above the measured value counts as a peak, whose width is that many times
+# the length over which the noise's Gaussian falls by e.
+_FAR_BREAK, _TAIL_LENGTHS = 11.0, 3.0
 
 
 class Integrand(NamedTuple):
@@ -120,8 +123,12 @@ def _first_intervals(term: Integrand, is_loss: bool, low: float, high: float, wo
     """Split the range wherever the density or the weight has a feature. Returns the count."""
     points, ends, count, edges, noise = work[8], work[_LOW], 0, term.edges, term.noise
     for mark in range(0, len(term.marks), 2):
+        width, t = term.marks[mark + 1], exp(term.marks[mark])
+        if width == 0 and t > term.measured + _FAR_BREAK * noise:
+            # If g starts there, all of the integral lies where the noise's tail has barely fallen.
+            width = _TAIL_LENGTHS * noise * noise / ((t - term.measured) * t)
         for step in _PEAK_STEPS:
-            points[count] = term.marks[mark] + step * term.marks[mark + 1]
+            points[count] = term.marks[mark] + step * width
             count += 1
     in_brightness = count
     if not math.isnan(term.measured):

@@ -72,7 +72,12 @@ def log_upper_gamma(a: float, x: float) -> float:
 @kernel
 def _log_gamma_fraction(a: float, x: float) -> float:
     """Legendre's continued fraction for ln Γ(a, x), summed from its far end."""
-    tail = 0.0
+    # The tail is kept as a ratio, so that no division has to wait for the one before.
+    numerator, denominator = 0.0, 1.0
     for k in range(int(12 + 70 / x + 4 * math.sqrt(max(a, 0.0))), 0, -1):
-        tail = k * (k - a) / (x + 2 * k + 1 - a - tail)
+        scale = 1 / (x + 2 * k + 1 - a)
+        numerator, denominator = k * (k - a) * scale * denominator, denominator - scale * numerator
+        if k % 256 == 0:  # before either can overflow
+            numerator, denominator = numerator / denominator, 1.0
+    tail = numerator / denominator
     return a * math.log(x) - x - math.log(x + 1 - a - tail)
