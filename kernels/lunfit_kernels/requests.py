@@ -9,13 +9,15 @@ the sums whose values were all known, so it ends with what direct calls would ha
 import math
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import carray, types
 from numba.extending import intrinsic
 
 from lunfit_kernels.arrays import Floats
 from lunfit_kernels.density import MAX_LANDMARKS
-from lunfit_kernels.jit import inner_kernel
+from lunfit_kernels.jit import inline_kernel, inner_kernel
+from lunfit_kernels.lanes import WIDTH, Lanes, if_less, load, store
 
 POINTS = 16  # in one request; a longer call makes several
 
@@ -24,12 +26,11 @@ POINTS = 16  # in one request; a longer call makes several
 OWNER, _PREVIOUS, T, LOG_G, COLUMNS = 0, 1, 2, 2 + POINTS, 2 + 2 * POINTS
 USED, ANSWERED, CAPACITY = range(3)
 
-# The columns of the rows that the kernels take for θ: the table's address, the row's own number,
-# whether it has had to wait, ln t of each break (or NaN), and the last request in each chain of a
-# hash table.
-ADDRESS, NUMBER, WAITING, BREAKS = range(4)
-_CHAINS, FIRST_CHAIN = 127, BREAKS + MAX_LANDMARKS
-THETA_COLUMNS = FIRST_CHAIN + _CHAINS
+# The columns of the rows that the kernels take for θ: the addresses of the table and of its index,
+# the row's own number, whether it has had to wait, and ln t of each break (or NaN).
+TABLE, INDEX, NUMBER, WAITING, BREAKS = range(5)
+THETA_COLUMNS = BREAKS + MAX_LANDMARKS
+CHAINS = 2**13  # the index is a hash table, which holds the last request in each of these
 
 _LARGEST_U = 690.0  # beyond it t is near the ends of floating point, and g is taken as 0
 _LEAST_LOG_G = -700.0  # a smaller g has lost digits, and no integral of it would settle
@@ -45,33 +46,45 @@ def _pointer_to(typing_context: Any, address: Any) -> Any:
     return types.CPointer(types.float64)(types.int64), generate
 
 
-@inner_kernel
-def _find(row: Floats, table: Floats, t: Floats, u: Floats) -> int:
-    """The request for these points, which is added if it is new. 0 if the table is full."""
-    chain, last = FIRST_CHAIN + int(abs(u[0]) * 1e6) % _CHAINS, len(t) - 1
-    request = int(row[chain])
+@inline_kernel
+def _find(table: Floats, index: Floats, owner: float, t: Floats, u: float) -> int:
+    """The request for the points t, which start at u. It is added if new; 0 if there is no room."""
+    chain, size = (int(abs(u) * 1e6) + 1237 * int(owner)) & (CHAINS - 1), len(t)
+    request = int(index[chain])
     while request:
-        same = table[request, T] == t[0]
-        for k in range(POINTS if same else 0):
-            same &= table[request, T + k] == t[min(k, last)]
-        if same:
-            return request
+        if table[request, OWNER] == owner and table[request, T] == t[0]:
+            differences = 0
+            for k in range(size):
+                differences += table[request, np.uintp(T + k)] != t[k]
+            if differences == 0:
+                return request
         request = int(table[request, _PREVIOUS])
     if table[0, USED] < table[0, CAPACITY]:
         request = int(table[0, USED])
-        table[request, OWNER], table[request, _PREVIOUS] = row[NUMBER], row[chain]
+        table[request, OWNER], table[request, _PREVIOUS] = owner, index[chain]
         for k in range(POINTS):
-            table[request, T + k] = t[min(k, last)]
-        row[chain], table[0, USED] = request, request + 1
+            table[request, T + k] = t[min(k, size - 1)]
+        index[chain], table[0, USED] = request, request + 1
     return request
+
+
+@inline_kernel
+def _per_log_brightness(log_g: Lanes, u: Lanes) -> Lanes:
+    """ln[t g(t)], or −inf where g cannot be used.
+
+    Formulas overflow to inf · 0 in the far tails. If that hides real weight, the check of
+    normalisation finds it.
+    """
+    h = if_less(_LEAST_LOG_G, log_g, if_less(log_g, math.inf, log_g + u, -math.inf), -math.inf)
+    return if_less(abs(u), _LARGEST_U, h, -math.inf)
 
 
 @inner_kernel
 def _nearest(u: Floats, point: int, side: float) -> int:
     """The next point above (`side` 1) or below (−1) this one in an unsorted u; −1 if none is."""
-    nearest, least = -1, math.inf
+    nearest, least, place = -1, math.inf, u[point]
     for i in range(len(u)):
-        distance = side * (u[i] - u[point])
+        distance = side * (u[i] - place)
         if 0 < distance < least:
             nearest, least = i, distance
     return nearest
@@ -80,10 +93,11 @@ def _nearest(u: Floats, point: int, side: float) -> int:
 @inner_kernel
 def _peak(u: Floats, h: Floats, has_breaks: bool) -> tuple[float, float]:
     """The place and width of the parabola through the highest point and its neighbours, or NaN."""
-    top = 0
+    top, highest = 0, -math.inf
     for i in range(len(u)):
-        top = i if h[i] > h[top] else top
-    if h[top] == -math.inf:
+        if h[i] > highest:
+            top, highest = i, h[i]
+    if highest == -math.inf:
         return math.nan, math.nan
     below, above = _nearest(u, top, -1.0), _nearest(u, top, 1.0)
     if below < 0 <= above:
@@ -103,27 +117,31 @@ def _peak(u: Floats, h: Floats, has_breaks: bool) -> tuple[float, float]:
 
 def look_up(theta: Floats, t: Floats, u: Floats, size: int, out: Floats, marks: Floats) -> int:
     """A density in the form of `density.py`. It returns −1 until its requests are answered."""
-    row, start = carray(theta, THETA_COLUMNS), _pointer_to(int(theta[ADDRESS]))
+    row, start = carray(theta, THETA_COLUMNS), _pointer_to(int(theta[TABLE]))
     table = carray(start, (int(start[CAPACITY]), COLUMNS))
+    index = carray(_pointer_to(int(row[INDEX])), CHAINS)
     all_t, all_u, h, complete = carray(t, size), carray(u, size), carray(out, size), True
     for first in range(0, size, POINTS):
-        end = min(first + POINTS, size)
-        request = _find(row, table, all_t[first:end], all_u[first:end])
-        known = 0 < request < table[0, ANSWERED]
-        complete &= known
-        for i in range(first, end):
-            # Formulas overflow to inf · 0 in the far tails. If that hides real weight, the check
-            # of normalisation finds it.
-            log_g = table[request, LOG_G + i - first]
-            usable = known & (_LEAST_LOG_G < log_g < math.inf) & (abs(u[i]) < _LARGEST_U)
-            h[i] = log_g + u[i] if usable else -math.inf
+        count = min(POINTS, size - first)
+        request = _find(table, index, row[NUMBER], all_t[first : first + count], u[first])
+        if not 0 < request < table[0, ANSWERED]:
+            complete = False
+            for k in range(count):
+                out[first + k] = -math.inf
+            continue
+        in_lanes, answer = count // WIDTH * WIDTH, request * COLUMNS + LOG_G
+        for k in range(0, in_lanes, WIDTH):
+            values = _per_log_brightness(load(table, answer + k), load(all_u, first + k))
+            store(h, first + k, values)
+        for k in range(in_lanes, count):
+            out[first + k] = _per_log_brightness(start[answer + k], u[first + k])
     if not complete:
         row[WAITING] = 1.0
         return -1
     if size <= POINTS:
         return 0  # one interval of an integral, whose landmarks are known already
     count = 0
-    for column in range(BREAKS, FIRST_CHAIN):
+    for column in range(BREAKS, THETA_COLUMNS):
         if not math.isnan(row[column]):
             marks[2 * count], marks[2 * count + 1] = row[column], 0.0
             count += 1

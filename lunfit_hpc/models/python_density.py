@@ -43,9 +43,11 @@ class PythonDensity(Density):
         rows, address = self._rows(thetas), compiled(requests.look_up)
         table = np.empty((_REQUESTS_PER_THETA * len(rows) + _SPARE_REQUESTS, requests.COLUMNS))
         table[0, requests.USED] = table[0, requests.ANSWERED] = 1
+        index = np.zeros(requests.CHAINS)
+        rows[:, requests.INDEX] = index.ctypes.data
         while True:
             table[0, requests.CAPACITY] = len(table)
-            rows[:, requests.ADDRESS], rows[:, requests.WAITING] = table.ctypes.data, 0
+            rows[:, requests.TABLE], rows[:, requests.WAITING] = table.ctypes.data, 0
             outcome = kernel(address, rows)
             if not rows[:, requests.WAITING].any():
                 return outcome
@@ -60,7 +62,7 @@ class PythonDensity(Density):
         """What the kernels take in place of each θ."""
         rows = np.zeros((len(thetas), requests.THETA_COLUMNS))
         rows[:, requests.NUMBER] = np.arange(len(thetas))
-        breaks, places = thetas[:, self._breaks], rows[:, requests.BREAKS : requests.FIRST_CHAIN]
+        breaks, places = thetas[:, self._breaks], rows[:, requests.BREAKS :]
         places[:] = np.nan
         np.log(breaks, out=places[:, : len(self._breaks)], where=breaks > 0)
         return rows
