@@ -10,7 +10,7 @@ import math
 import numpy as np
 
 from lunfit_kernels.arrays import Floats
-from lunfit_kernels.elementary import exp
+from lunfit_kernels.elementary import exp, log
 from lunfit_kernels.gridded import Grid
 from lunfit_kernels.jit import inline_kernel, kernel
 from lunfit_kernels.lanes import (
@@ -81,3 +81,31 @@ def flexible_thetas(points: Floats, places: Floats, image: Floats) -> Floats:
                 total += load(image, k * size + first) * load(h, first)
             points[i, 3 + k] -= lane_sum(total)
     return points
+
+
+@kernel
+def log_logistic(x: Floats) -> Floats:
+    """ln of each row's density, if its numbers follow the standard logistic distribution."""
+    flat, out = x.ravel(), np.empty(len(x))
+    # The density is e^−|x| / (1 + e^−|x|)², and one logarithm serves for a row's denominators.
+    denominators = np.empty(len(flat))
+    for i in range(len(flat)):
+        denominators[i] = 1 + exp(-abs(flat[i]))
+    for i in range(len(x)):
+        total, product = 0.0, 1.0
+        for k in range(i * x.shape[1], (i + 1) * x.shape[1]):
+            total, product = total + abs(flat[np.uintp(k)]), product * denominators[np.uintp(k)]
+        out[i] = -total - 2 * log(product)
+    return out
+
+
+@kernel
+def log_normal(x: Floats, means: Floats, precisions: Floats) -> Floats:
+    """−χ² / 2 of each row, for independent normal distributions with these means and 1 / σ."""
+    out = np.empty(len(x))
+    for i in range(len(x)):
+        total = 0.0
+        for k in range(x.shape[1]):
+            total += ((x[i, k] - means[k]) * precisions[k]) ** 2
+        out[i] = -0.5 * total
+    return out

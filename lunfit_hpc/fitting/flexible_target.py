@@ -30,7 +30,7 @@ from lunfit_hpc.likelihood.widths import with_width
 from lunfit_hpc.models.flexible import FlexibleDensity, flexible_model
 from lunfit_hpc.models.priors import Normal, parse_prior
 from lunfit_kernels.arrays import Floats
-from lunfit_kernels.flexible import flexible_thetas
+from lunfit_kernels.flexible import flexible_thetas, log_logistic, log_normal
 
 # The starting distribution is logistic along each axis, with this scale in the Gaussian's σ. Its
 # own σ is 1.8 times that, and its tails are heavier than the posterior's.
@@ -101,7 +101,7 @@ class FlexibleTarget(ModelTarget):
     def _normal(self) -> tuple[Floats, Floats, list[int]]:
         """Each prior's mean and 1 / σ if it is normal, and which are not: those of width."""
         normal = [(p.mean, 1 / p.sd) if isinstance(p, Normal) else (0, 0) for p in self.free]
-        means, precisions = np.array(normal, dtype=float).T
+        means, precisions = np.array(normal, dtype=float).T.copy()
         return means, precisions, np.flatnonzero(precisions == 0).tolist()
 
     def thetas(self, x: Floats) -> Floats:
@@ -112,15 +112,12 @@ class FlexibleTarget(ModelTarget):
         return coordinates if plain else super().thetas(coordinates)
 
     def log_prior(self, x: Floats) -> Floats:
-        # Each coordinate's density is 1 / (2 cosh(x / 2))². One logarithm serves for them all.
-        with np.errstate(over="ignore"):
-            return -2 * np.log(np.cosh(np.multiply(x.T, 0.5, order="C")).prod(axis=0) * 2.0 ** x.shape[1])
+        return log_logistic(np.ascontiguousarray(x))
 
     def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
         coordinates, (means, precisions, others) = self._coordinates(x), self._normal
         log_likelihood, p = self.likelihood.summed_over_n(self._parameters(coordinates))
-        z = (coordinates - means) * precisions
-        log_prior = -0.5 * np.einsum("ij,ij->i", z, z)
+        log_prior = log_normal(coordinates, means, precisions)
         for i in others:
             log_prior += self.free[i].log_density_free(coordinates[:, i])
         log_jacobian = _RIDGE_POWER * coordinates[:, 1]

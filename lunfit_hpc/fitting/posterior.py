@@ -121,8 +121,9 @@ def _n_under(
     """Samples of N under another prior on it."""
     other, p = target.likelihood.with_n_prior(n_prior), np.sort(solution.derived)
     log_ratio = other.binomial.log_marginal(p) - target.likelihood.binomial.log_marginal(p)
-    # Weights will do, unless they favour a tail that the samples barely reach.
-    plenty = effective_size(log_ratio) > max(len(p) / 4, 2 * _COMPARISON_SAMPLES)
+    # Weights will do, unless they favour a tail that the samples barely reach. Quadrature finds
+    # the other posterior so cheaply that it is asked sooner than a sampler is.
+    plenty = solution.engine != "quadrature" and effective_size(log_ratio) > len(p) / 4
     if plenty or np.ptp(log_ratio) < MILD_REWEIGHTING:
         return other.binomial.draw(p[resample(log_ratio, _COMPARISON_SAMPLES, rng)])
     p = solution.nearby(replace(target, likelihood=other), _COMPARISON_SAMPLES, rng)[1]

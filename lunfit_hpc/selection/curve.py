@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -38,7 +39,7 @@ class Curve:
         s = np.asarray(brightness, dtype=float)
         return piecewise.evaluate(self.edges, self.coefficients, s.flatten()).reshape(s.shape)
 
-    @property
+    @cached_property
     def start(self) -> float:
         """The brightness below which the curve is 0."""
         return float(self.edges[self.coefficients.any(axis=1).argmax()])
