@@ -15,11 +15,13 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy import stats
 
 import lunfit_hpc as lf
 from benchmarks.baseline import Baseline
 from benchmarks.harness import OUT, Row, best_time, best_times, print_table
 from lunfit_hpc.io.tables.files import write_csv
+from lunfit_hpc.models import get_model
 from lunfit_hpc.plots.style import save_figures, styled
 from lunfit_hpc.simulation.sources import typical_injections, typical_selection
 from lunfit_kernels.arrays import Floats
@@ -142,17 +144,8 @@ def _fit_rows(name: str) -> Iterator[Row]:
     yield Row(what, total / default, 400, detail=f"{default * 1e3:.1f} ms against {total:.0f} s")
     yield Row("… the paper's two models alone", total / cost, 3000, detail=f"{cost * 1e3:.1f} ms")
     yield Row("… those with the checks over without", cost / bare, 1.5, at_most=True)
-    injections = typical_injections(typical_selection(), 3000)
-    fixed = best_time(lambda: fit(lf.Selection.from_injections(injections), fixed_selection=True))
-    widened = best_time(lambda: fit(lf.Selection.from_injections(injections)))
-    detail = f"{widened * 1e3:.0f} ms, or {widened / default:.0f} fits with a given curve"
-    yield Row(
-        "… the default with the selection's error over without",
-        widened / fixed,
-        20,
-        at_most=True,
-        detail=detail,
-    )
+    yield from _injection_rows(fit)
+    yield from _user_density_rows(fit)
     sampled = best_time(lambda: fit(models="lognormal", engine="dynesty"), 2)
     detail = f"{sampled:.2f} s against {runs['lognormal']:.0f} s"
     yield Row(
@@ -161,10 +154,54 @@ def _fit_rows(name: str) -> Iterator[Row]:
         20,
         detail=detail,
     )
-    every = best_time(lambda: fit(models="all"), 2)
-    yield Row(
-        "… all nine models, against the two runs", total / every, None, detail=f"{every:.1f} s"
-    )
+    every = best_time(lambda: fit(models="all"), 3)
+    yield Row("… all nine models, against the two runs", total / every, 25, detail=f"{every:.2f} s")
+
+
+def _injection_rows(fit: Callable[..., lf.Result]) -> Iterator[Row]:
+    injections = typical_injections(typical_selection(), 3000)
+
+    def with_injections(**settings: object) -> lf.Result:
+        return fit(lf.Selection.from_injections(injections), **settings)
+
+    paper = {"models": ("lognormal", "exponential")}
+    for what, settings in (("the default fit", {}), ("the paper's two models", paper)):
+        given, widened, fixed = best_times(
+            [
+                functools.partial(fit, **settings),
+                functools.partial(with_injections, **settings),
+                functools.partial(with_injections, fixed_selection=True, **settings),
+            ],
+            10,
+        )
+        yield Row(
+            f"… {what} with 3,000 injections and their uncertainty, over a given curve",
+            widened / given,
+            3,
+            at_most=True,
+            detail=f"{widened * 1e3:.0f} ms; {fixed * 1e3:.0f} ms without the uncertainty",
+        )
+
+
+def _numpy_lognormal(t: Floats, mu: float, sigma: float) -> Floats:
+    return np.exp(-0.5 * ((np.log(t) - mu) / sigma) ** 2) / (t * sigma * np.sqrt(2 * np.pi))
+
+
+def _user_density_rows(fit: Callable[..., lf.Result]) -> Iterator[Row]:
+    densities = {
+        "in NumPy": _numpy_lognormal,
+        "that takes one θ at a time": lambda t, mu, sigma: _numpy_lognormal(t, float(mu), sigma),
+        "from `scipy.stats`": lambda t, mu, sigma: stats.lognorm.pdf(t, sigma, scale=np.exp(mu)),
+    }
+    builtin = get_model("lognormal")
+    models = [lf.Model("mine", density, builtin.priors) for density in densities.values()]
+    fits = [functools.partial(fit, models=model) for model in (builtin, *models)]
+    cost, *theirs = best_times(fits, 8)
+    for how, own, target in zip(densities, theirs, (10, None, None), strict=True):
+        what, detail = f"… a user's log-normal {how}, over the built-in one", f"{own * 1e3:.0f} ms"
+        yield Row(what, own / cost, target, at_most=True, detail=detail)
+    cost, own = (best_time(functools.partial(fits[i], engine="dynesty"), 1) for i in (0, -1))
+    yield Row("… the last under dynesty", own / cost, None, at_most=True, detail=f"{own:.1f} s")
 
 
 def _growth_row() -> Row:

@@ -51,8 +51,18 @@ def test_the_evidence_and_the_mean(density, dimensions, log_evidence, mean):
     assert found.x[:, 0].mean() == pytest.approx(mean, abs=0.12 * found.x[:, 0].std())
 
 
-def test_the_stated_error_is_the_scatter():
-    runs = [smc.sample(posterior(8, narrow), np.random.default_rng(k), 512) for k in range(20)]
+def test_a_brisk_run_weighs_every_mode():
+    target = posterior(4, three_modes)
+    runs = [smc.sample(target, np.random.default_rng(k), pace=smc.BRISK) for k in range(8)]
+    assert max(run.log_evidence_error for run in runs) <= smc.BRISK.evidence_error
+    assert [run.log_evidence for run in runs] == pytest.approx([0] * 8, abs=0.1)
+    assert [run.x[:, 0].mean() for run in runs] == pytest.approx([-0.2] * 8, abs=0.12)
+
+
+@pytest.mark.parametrize("pace", [smc.CAREFUL, smc.BRISK])
+def test_the_stated_error_is_the_scatter(pace):
+    target = posterior(8, narrow)
+    runs = [smc.sample(target, np.random.default_rng(k), 512, pace=pace) for k in range(20)]
     pulls = [run.log_evidence / run.log_evidence_error for run in runs]
     assert 0.4 < np.sqrt(np.mean(np.square(pulls))) < 1.9
 

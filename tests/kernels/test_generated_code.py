@@ -14,12 +14,14 @@ import lunfit_hpc as lf
 from lunfit_hpc.models.density import _compile
 from lunfit_hpc.simulation.sources import typical_selection
 from lunfit_kernels.convolution import fixed_sums
+from lunfit_kernels.luminosity import lognormal
 
 pulses = 2 + np.random.default_rng(1).lognormal(0.5, 0.9, 400)
 likelihood = lf.Likelihood("lognormal", pulses, typical_selection(), max_pulses=5000)
 values = likelihood.marginal([[1.0, 0.6], [-3.0, 0.02], [2.0, 6.0]]).tolist()
+values += typical_selection().true_recovery([1.0, 3.0, 6.0]).tolist()
 fresh = not fixed_sums.stats.cache_hits
-density = _compile("lognormal")._library
+density = _compile(lognormal)._library
 code = [*fixed_sums.inspect_asm().values(), density.get_asm_str()] if fresh else []
 print(json.dumps({"values": values, "code": code}))
 """
