@@ -89,6 +89,12 @@ class _Population:
                 return
         raise NotConverged
 
+    def retarget(self, rows_at: Callable[[Floats], Floats]) -> None:
+        """At the power 1, change to a likelihood so similar that the next moves can follow it."""
+        rows = rows_at(self.rows[:, _X])
+        self.log_evidence += log_mean_exp(rows[:, _RISE] - self.rows[:, _RISE])
+        self.rows, self._rows_at = rows, rows_at
+
     def refit(self, log_weights: Floats) -> None:
         """Fit each half's proposals to the other half."""
         self._mixtures = []
@@ -141,28 +147,38 @@ def sample(
     *,
     precision: float | None = None,
     pace: Pace = CAREFUL,
+    on_the_way: Target | None = None,
 ) -> Solution:
     """The evidence and samples. Raises `NotConverged` if a larger, careful run fails too.
 
     With a `precision`, only the derived quantity is wanted, and no better than that. Neither the
-    coordinates nor the evidence are then checked.
+    coordinates nor the evidence are then checked. `on_the_way` is a quicker approximation of the
+    target, which serves until the power is 1. The samples and the evidence are the target's own.
     """
     with np.errstate(all="ignore"):
         try:
-            return _run(target, particles, rng, precision, pace)
+            return _run(target, on_the_way or target, particles, rng, precision, pace)
         except NotConverged:
-            return _run(target, _SECOND_ATTEMPT * particles, rng, precision, CAREFUL)
+            return _run(target, target, _SECOND_ATTEMPT * particles, rng, precision, CAREFUL)
 
 
 def _run(
-    target: Target, particles: int, rng: np.random.Generator, precision: float | None, pace: Pace
+    target: Target,
+    on_the_way: Target,
+    particles: int,
+    rng: np.random.Generator,
+    precision: float | None,
+    pace: Pace,
 ) -> Solution:
-    def rows_at(x: Floats) -> Floats:
-        return _rows(target.log_prior(x), *target.evaluate(x), x)
+    def rows_of(target: Target) -> Callable[[Floats], Floats]:
+        return lambda x: _rows(target.log_prior(x), *target.evaluate(x), x)
 
-    x, log_likelihood, derived, possible_share = prior_draws(target, particles, rng)
-    points = _Population(_rows(target.log_prior(x), log_likelihood, derived, x), rows_at, rng, pace)
+    x, log_likelihood, derived, possible_share = prior_draws(on_the_way, particles, rng)
+    rows = _rows(target.log_prior(x), log_likelihood, derived, x)
+    points = _Population(rows, rows_of(on_the_way), rng, pace)
     points.temper()
+    if on_the_way is not target:
+        points.retarget(rows_of(target))
     snapshots, log_weights = deque[Floats](maxlen=_SNAPSHOTS), list[Floats]()
     for _ in range(_MOST_SNAPSHOTS):
         points.refit(np.zeros(particles))

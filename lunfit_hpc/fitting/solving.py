@@ -95,7 +95,10 @@ def _run_engine(
             found = smc.sample(target, rng, smc.PARTICLES // 2, precision=_FRACTION_PRECISION)
             return Solved(target, found)
         if engine == "smc":
-            return Solved(target, smc.sample(target, rng, pace=smc.BRISK))
+            likelihood = target.likelihood
+            rough = likelihood.with_groups(group.rough() for group in likelihood.groups)
+            on_the_way = replace(target, likelihood=rough)
+            return Solved(target, smc.sample(target, rng, pace=smc.BRISK, on_the_way=on_the_way))
 
     from lunfit_hpc.engines import nested  # dynesty is slow to import
 

@@ -110,6 +110,10 @@ class GroupLikelihood(ABC):
         """Itself if `integrate` is accurate at `thetas`, otherwise a copy that is more so."""
         return self
 
+    def rough(self) -> Self:
+        """The group with quicker integrals, which do for a sampler on its way from the prior."""
+        return self
+
     def unabridged(self) -> Self:
         """The group at full accuracy for any θ, however slow that is."""
         return self

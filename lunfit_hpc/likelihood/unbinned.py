@@ -30,6 +30,9 @@ from lunfit_kernels.arrays import Floats
 _ALLOWED_ERROR = 1e-3
 # The range of the relative error of one integral. The kernels cannot do better than the first.
 _TIGHTEST, _LOOSEST = 3e-8, 1e-6
+# A rough likelihood allows this many times the error. The estimates of error are so cautious that
+# its ln L is still good to about 0.02.
+_ROUGH_SLACK = 1000.0
 _UNABRIDGED_SPLIT = 128  # with panels this much narrower, compression errs only by rounding
 
 _IDENTITY = Calibration(0.0, 1.0)
@@ -48,6 +51,7 @@ class UnbinnedLikelihood(GroupLikelihood):
     # edge may make it 0.
     bounded: bool = False
     shift: Calibration = _IDENTITY  # from the compression's brightness to a replica's
+    slack: float = 1.0  # multiplies the tolerance
 
     @classmethod
     def of(
@@ -75,7 +79,8 @@ class UnbinnedLikelihood(GroupLikelihood):
     @cached_property
     def tolerance(self) -> float:
         """The relative error allowed in each f and in p; ln L takes n times as much."""
-        return min(max(_ALLOWED_ERROR / max(len(self.brightness), 1), _TIGHTEST), _LOOSEST)
+        share = _ALLOWED_ERROR / max(len(self.brightness), 1)
+        return self.slack * min(max(share, _TIGHTEST), _LOOSEST)
 
     @cached_property
     def convolution(self) -> Convolution:
@@ -94,6 +99,9 @@ class UnbinnedLikelihood(GroupLikelihood):
     def integrate(self, model: Model, thetas: Floats) -> tuple[Floats, Floats]:
         log_sums, fractions = self.convolution.totals(model, thetas)
         return log_sums + self.log_detection, fractions
+
+    def rough(self) -> "UnbinnedLikelihood":
+        return replace(self, slack=_ROUGH_SLACK)
 
     def unabridged(self) -> "UnbinnedLikelihood":
         """The sum over every pulse, or over enough nodes to be the same to rounding."""

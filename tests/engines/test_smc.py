@@ -59,6 +59,14 @@ def test_a_brisk_run_weighs_every_mode():
     assert [run.x[:, 0].mean() for run in runs] == pytest.approx([-0.2] * 8, abs=0.12)
 
 
+def test_an_approximation_on_the_way_leaves_no_trace():
+    target = posterior(3, lambda x: normal(x, 0.5, np.full(3, 0.1)))
+    rough = posterior(3, lambda x: 1 + normal(x, 0.53, np.full(3, 0.11)))
+    found = smc.sample(target, np.random.default_rng(6), pace=smc.BRISK, on_the_way=rough)
+    assert found.log_evidence == pytest.approx(0, abs=0.05)
+    assert found.x.mean(axis=0) == pytest.approx([0.5] * 3, abs=0.012)
+
+
 @pytest.mark.parametrize("pace", [smc.CAREFUL, smc.BRISK])
 def test_the_stated_error_is_the_scatter(pace):
     target = posterior(8, narrow)
