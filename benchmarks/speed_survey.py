@@ -29,8 +29,7 @@ def rows(size: float = 1.0, parts: tuple[str, ...] = ("speed", "memory")) -> Ite
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         catalogue = write_raw_catalogue(folder, _FILES, _FILE_SECONDS * size, 0, seed=1)
-        first = _part_of(catalogue, "first", [0, 4])
-        _timed((*LUNFIT, "survey", first, "--count", 500, "--out", folder / "compiling"))
+        _timed((*LUNFIT, "compile"))
         if "speed" in parts:
             yield from _speed(_with_counts(catalogue, size))
         if "memory" in parts:

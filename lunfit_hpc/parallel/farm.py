@@ -62,8 +62,13 @@ class Outcomes:
     journal: Path
     tasks: Sequence[Task]
     offsets: Sequence[int]  # where each task's line starts in the journal, in bytes
-    n_resumed: int  # tasks that an earlier run had done
+    resumed: frozenset[str]  # the keys of the tasks that an earlier run had done
     n_failed: int
+
+    @property
+    def n_resumed(self) -> int:
+        """How many tasks an earlier run had done."""
+        return len(self.resumed)
 
     def __iter__(self) -> Iterator[Outcome]:
         with self.journal.open("rb") as stream:
@@ -199,7 +204,8 @@ class Farm:
                 opened.add([encode(task.key, {}, error="to be done again") for task in tasks])
             offsets = self._resume(opened, tasks, common, intact, label)
             todo = [index for index, offset in enumerate(offsets) if not offset]
-            resumed, failures = len(tasks) - len(todo), []
+            kept = frozenset(task.key for task, at in zip(tasks, offsets, strict=True) if at)
+            resumed, failures = len(kept), []
             self._say(
                 f"{label}: {len(todo):,} to do on {self.pool.description}"
                 + (f", {resumed:,} already done" if resumed else "")
@@ -242,7 +248,7 @@ class Farm:
                     "again to resume."
                 )
                 raise
-        return Outcomes(journal, tasks, offsets, resumed, len(failures))
+        return Outcomes(journal, tasks, offsets, kept, len(failures))
 
     def map(
         self, function: Callable[[Any], Any] | SharedFunction, items: Sequence[Any]

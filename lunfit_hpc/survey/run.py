@@ -256,7 +256,7 @@ def _conclude(
             "them again."
         )
         notices.append(Notice("observation_failed", message))
-    if outcomes.n_resumed and any(model_files(entry.options) for entry in entries):
+    if any(model_files(each.options) for each in entries if each.source in outcomes.resumed):
         notices.append(OWN_MODEL_KEPT)
     return replace(
         survey,
