@@ -7,7 +7,8 @@ import click
 _FIRST, _LAST = "Start with these", "Other options"
 _SECTIONS = {
     "Rows and columns": "--column --on-column --off-column --unit --where --merge-by",
-    "Observations": "--obs-time --period --periods --groups --scales --per-observation",
+    "Observations": "--obs-time --period --periods --groups --where-groups --scales "
+    "--per-observation",
     "Reading raw data": "--dm --mask --mask-order --auto-mask --zero-dm-filter --start --end "
     "--downsample",
     "The search": "--search-threshold --max-boxcar-ms --min-bandwidth",

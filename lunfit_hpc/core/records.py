@@ -16,6 +16,7 @@ WIDTH_PARAMETERS = ("width_mu", "width_sigma", "width_slope")
 
 def optional_number(value: Any, what: str, unit: str | None = None) -> float | None:
     """`value` as a plain number or None, or an `InputError`. A quantity is converted to `unit`."""
+    value = units.as_seconds(value) if unit == "s" else value
     value = units.in_unit(value, unit, what) if unit else value
     try:
         return None if value is None else float(value)
@@ -137,6 +138,8 @@ class Pulses:
     column, rows, warnings
         For pulses from a table: the column of brightness, the `RowCounts`, and any signs that the
         table was not read as meant.
+    removed_up_to
+        If a condition on the brightness removed rows, how bright those could be.
     """
 
     brightness: Floats
@@ -148,6 +151,7 @@ class Pulses:
     column: str | None = None
     rows: RowCounts | None = None
     warnings: tuple[Notice, ...] = ()
+    removed_up_to: float | None = None
 
     @classmethod
     def from_arrays(
@@ -159,6 +163,7 @@ class Pulses:
         n_observations: int = 1,
     ) -> "Pulses":
         """Check a caller's arrays and convert them."""
+        brightness = getattr(brightness, "physical", brightness)  # of a logarithmic quantity
         pulses = cls(
             finite_array(brightness, "brightness"),
             units.unit_of(brightness) or SNR,

@@ -6,6 +6,7 @@ Astropy is imported only when two different units meet, since it would slow ever
 import re
 import unicodedata
 import warnings
+from datetime import date, timedelta
 from typing import Any
 
 from lunfit_hpc.core.errors import InputError
@@ -189,8 +190,29 @@ def in_unit(value: Any, unit: str | None, what: str) -> Any:
 
 
 def as_mjd(value: Any) -> Any:
-    """An astropy time, or a quantity of days, as an MJD. Others pass unchanged."""
-    return value.mjd if hasattr(value, "jd1") else in_unit(value, "d", "MJD")
+    """An astropy time, a datetime in UTC or a quantity of days, as an MJD. Others are unchanged."""
+    if hasattr(value, "jd1"):
+        return value.mjd
+    first = value[0] if isinstance(value, list | tuple) and value else value
+    if isinstance(first, date) or getattr(getattr(first, "dtype", None), "kind", "") == "M":
+        import numpy as np
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # that a time zone is converted to UTC
+            moments = np.asarray(value, dtype="datetime64[us]")
+        return (moments - np.datetime64("1858-11-17")) / np.timedelta64(1, "D")
+    return in_unit(value, "d", "MJD")
+
+
+def as_seconds(value: Any) -> Any:
+    """A time difference of Python, NumPy, pandas or astropy in seconds. Others pass unchanged."""
+    if isinstance(value, timedelta):
+        return value.total_seconds()
+    if getattr(getattr(value, "dtype", None), "kind", "") == "m":
+        import numpy as np
+
+        return value / np.timedelta64(1, "s")
+    return value.sec if hasattr(value, "jd1") and hasattr(value, "sec") else value
 
 
 def as_fraction(value: Any, what: str) -> Any:

@@ -13,6 +13,7 @@ from scipy.special import gammaincinv, ndtri
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.formatting import limit
+from lunfit_hpc.fitting.clustering import clustered_counts
 from lunfit_hpc.fitting.correction import fit_correction
 from lunfit_hpc.fitting.power_law import fit_power_law, widened
 from lunfit_hpc.fitting.variation import GroupCounts
@@ -71,7 +72,7 @@ def rates_above(
     # A group's count over this is its rate, in pulses per total observing time.
     exposures = correction.per_pool[dataset.pool_of_group] * dataset.shares_of_pool + 1e-100
     squares, shifts = ndtri(_LEVELS) ** 2 * correction.variance, np.zeros(len(_LEVELS))
-    rate = upper_limit = None
+    rate = clustered_rate = upper_limit = None
     group_rates: list[Interval | None] = [None] * len(found)
     if obs_time:
         hours = exposures * obs_time / 3600
@@ -83,8 +84,10 @@ def rates_above(
             own = GroupCounts(found, k * exposures / exposures.sum(), counts.least_variance)
             extra, shifts = np.maximum(counts.widening(), own.widening())
             squares = squares + extra
-        points = _poisson_points(np.array([k]), squares)[0] * np.exp(shifts)
-        rate = Interval(*(points / hours.sum()).tolist())
+        elif k and (clusters := clustered_counts(dataset, obs_time)):
+            extra, skew = np.max([each.widening() for each in clusters], axis=0)
+            clustered_rate = _rate(k, hours.sum(), squares + extra, skew)
+        rate = _rate(k, hours.sum(), squares, shifts)
         if k == 0:
             upper_limit = none_seen_limit(rate)
     above = Above(
@@ -96,6 +99,7 @@ def rates_above(
         upper_limit_per_hour=upper_limit,
         correction=float(1 / exposures.sum()),
         complete_above=complete,
+        clustered_rate_per_hour=clustered_rate,
     )
     return RatesAbove(above, found.tolist(), group_rates, float(recoveries.max()))
 
@@ -136,6 +140,12 @@ def complete_above(dataset: Dataset, theta: Floats | None = None) -> float | Non
 def _rounded_up(value: float) -> float:
     """To three digits, so that the brightness that is printed is the one that was used."""
     return float(limit(value * (1 - 1e-4), upper=True).replace(",", ""))
+
+
+def _rate(count: int, hours: float, squares: Floats, shifts: Floats) -> Interval:
+    """Per hour, with `squares` and then `shifts` added to the interval's logarithms."""
+    points = _poisson_points(np.array([count]), squares)[0] * np.exp(shifts)
+    return Interval(*(points / hours).tolist())
 
 
 def _poisson_points(counts: Integers, squares: Floats) -> Floats:

@@ -63,6 +63,7 @@ def fit_warnings(result: Result, posteriors: Sequence[Posterior], dataset: Datas
         *_noise_detections(result, dataset),
         *_outlying_pulse(dataset.brightness),
         *_coarse_rounding(dataset),
+        *_where_on_brightness(dataset),
     ]
     if result.settings.width:
         best = next(p for p in posteriors if p.target.name == result.best_model)
@@ -132,6 +133,18 @@ def rate_warnings(
         if len(dataset.pools) > 1:
             message += " N supposes that the rate is unrelated to the sensitivity."
         yield Notice("rates_differ", message)
+    # The pulses of a nulling pulsar always come in clusters, and its rate is seldom quoted.
+    if rates and rates.above.clustered_rate_per_hour and (asked or result.period is None):
+        message = (
+            "The pulses arrive in clusters, so the Poisson error of the rate is too small. Quote "
+            f"{rates.above.clustered_rate_per_hour} per hour, which allows for that."
+        )
+        if not dataset.grouped:
+            message += (
+                " If they come from several nights, even that error may be too small: give the "
+                "observing log as --groups."
+            )
+        yield Notice("clustered_pulses", message)
     # Most pulsars are no power law, so that is worth a warning only if one was asked for.
     if rates is None or not asked:
         return
@@ -140,7 +153,8 @@ def rate_warnings(
         message = (
             f"A power law does not describe the pulses above {place} "
             f"({as_p_value(above.power_law_p_value)}), so their slope depends on --above. The rate "
-            "holds. Look at the cumulative figure (--plots), and try a higher --above."
+            "holds, unless more faint pulses were missed than the selection says. Look at the "
+            "cumulative figure (--plots), and try a higher --above."
         )
         yield Notice("not_a_power_law", message)
     incomplete = above.brightness < (above.complete_above or 0)
@@ -176,6 +190,27 @@ def _coarse_rounding(dataset: Dataset) -> Iterator[Notice]:
             "half way between two steps."
         )
         yield Notice("coarse_rounding", message)
+
+
+def _where_on_brightness(dataset: Dataset) -> Iterator[Notice]:
+    if (bound := dataset.pulses.removed_up_to) is None:
+        return
+    just_under = np.array([bound * (1 - 1e-6)])
+    if np.isinf(bound):
+        message = (
+            "--where removed the brightest pulses, which the fit cannot know. If they are real, "
+            "the slope is too steep and the rate too low: keep them."
+        )
+    elif any(
+        pool.selection(pool.selection.calibrated(just_under))[0] > 0 for pool in dataset.pools
+    ):
+        message = (
+            f"--where removed pulses fainter than {bound:.4g}, but the selection takes them to be "
+            f"detectable, so the source seems to emit none. Give --cut {bound:.10g} as well."
+        )
+    else:
+        return
+    yield Notice("where_on_brightness", message)
 
 
 def _advice(result: Result) -> str:

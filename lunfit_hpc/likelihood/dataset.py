@@ -38,6 +38,7 @@ class Dataset:
     likelihoods: tuple[GroupLikelihood, ...]  # one for each pool
     pool_of_group: Integers
     group_of_pulse: Integers  # for each element of `brightness`
+    row_of_pulse: Integers  # likewise, its place in `pulses`
     n_outside: int  # pulses that fall in no group's dates
     warnings: tuple[Notice, ...]
     # Whether the source's rate is the same in all pools, so that their counts tell of its shape.
@@ -84,7 +85,7 @@ class Dataset:
                 likelihood, counts, notices = _without_widths(brightness, pool, share)
                 likelihoods.append(likelihood)
                 warnings += notices
-            counted.append(numbers[rows[counts]])
+            counted.append(rows[counts])
         groups = tuple(
             group if group.selection is shared else replace(group, selection=shared)
             for group, shared in zip(
@@ -97,6 +98,7 @@ class Dataset:
             tuple(pools),
             tuple(likelihoods),
             pool_of_group,
+            numbers[np.concatenate(counted)],
             np.concatenate(counted),
             int(np.count_nonzero(numbers == NO_GROUP)),
             tuple(dict.fromkeys(warnings)),

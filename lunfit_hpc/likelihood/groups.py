@@ -133,6 +133,7 @@ def checked_groups(groups: Sequence[Group]) -> tuple[Group, ...]:
         if end - start > min(_ROUNDING_SECONDS / DAY, (end - earlier) / 2, (later - start) / 2):
             raise InputError(
                 f"Groups {first!r} and {second!r} overlap in time from MJD {start}, so a pulse "
-                "could fall in both. Keep one telescope for that time, or split the groups."
+                "could fall in both. Keep one telescope for that time, as with --where-groups, or "
+                "split the groups."
             )
     return tuple(groups)

@@ -14,6 +14,8 @@ NO_GROUP = -1
 # TDB and UTC. The rest allows for the dispersion delay.
 BARYCENTRIC_SECONDS = 600
 _MARGIN = BARYCENTRIC_SECONDS / DAY
+# Of the pulses. If allowing for rounded dates takes in no more than this, they are real strays.
+_FEW_STRAYS = 0.05
 
 
 def group_numbers(
@@ -47,6 +49,17 @@ def group_numbers(
             "pulse its MJD, and every group its start."
         )
     numbers = _observing(pulses.mjd, spans)
+    if (numbers == NO_GROUP).any():
+        nearest = _allowing_for_rounding(pulses.mjd, spans, groups)
+        taken_in = (numbers == NO_GROUP) & (nearest != NO_GROUP)
+        if taken_in.all() or taken_in.sum() > max(2, _FEW_STRAYS * len(numbers)):
+            numbers = np.where(nearest == NO_GROUP, numbers, nearest)
+            message = (
+                f"The MJDs of the pulses or of the log are rounded, so {taken_in.sum():,} pulses "
+                "that seemed to fall in no observation were given to the nearest. The mean rate "
+                "holds, but a pulse may count for the wrong night. Give times to 0.001 days."
+            )
+            notices.append(Notice("rounded_times", message))
     return numbers, notices + _outside(pulses.mjd, numbers, spans)
 
 
@@ -118,6 +131,33 @@ def _observing(mjd: Floats, spans: Floats) -> Integers:
     numbers = np.full(len(mjd), NO_GROUP)
     numbers[rows] = order[np.searchsorted((ends[:-1] + starts[1:]) / 2, shifted)]
     return numbers
+
+
+def _allowing_for_rounding(mjd: Floats, spans: Floats, groups: Sequence[Group]) -> Integers:
+    """The nearest group, if the rounding of its start and of the MJD can explain the distance."""
+    (pulse_shift, pulse_error), (start_shift, start_error) = _rounding(mjd), _rounding(spans[:, 0])
+    if not pulse_error + start_error:
+        return np.full(len(mjd), NO_GROUP)
+    order = np.argsort(spans[:, 0])
+    starts, ends = spans[order].T
+    if start_shift:
+        # A date alone was given the whole day, but its observation may run on past midnight.
+        lengths = np.array([group.obs_time for group in groups])[order] / DAY
+        ends = np.maximum(starts + lengths, ends - 1)
+    times, reach = mjd + pulse_shift - start_shift, _MARGIN + pulse_error + start_error
+    nearest = np.searchsorted((ends[:-1] + starts[1:]) / 2, times)
+    within = (times >= starts[nearest] - reach) & (times <= ends[nearest] + reach)
+    return np.where(within, order[nearest], NO_GROUP)
+
+
+def _rounding(mjd: Floats) -> tuple[float, float]:
+    """In days: what to add to rounded MJDs to centre them, and how far off they can then be."""
+    if not (mjd % 1).any():
+        return 0.5, 0.5  # dates
+    for step in (0.1, 0.01):
+        if np.abs(mjd / step - np.round(mjd / step)).max() < 1e-6:
+            return 0.0, step
+    return 0.0, 0.0
 
 
 def _outside(mjd: Floats, numbers: Integers, spans: Floats) -> list[Notice]:

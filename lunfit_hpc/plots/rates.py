@@ -100,7 +100,8 @@ def _draw_fits(axes: Axes, result: Result, brightness: Floats, hours: float) -> 
     colours = (colour for colour in COLOURS if colour != GREEN)
     for colour, fitted in zip(colours, result.ranked_models[:MOST_MODELS], strict=False):
         counts = _emitted_above(fitted.curves, fitted.samples["N"], brightness) / hours
-        axes.plot(brightness, np.median(counts, axis=0), color=colour, lw=1.1, label=fitted.name)
+        label = f"{fitted.name} model"
+        axes.plot(brightness, np.median(counts, axis=0), color=colour, lw=1.1, label=label)
 
 
 def _emitted_above(curves: Curves, n_total: Floats, brightness: Floats) -> Floats:
@@ -119,8 +120,8 @@ def _draw_power_law(axes: Axes, above: Above, high: float, hours: float) -> None
         return
     ends = np.array([above.brightness, high])
     rates = above.n_pulses * above.correction / hours * (ends / ends[0]) ** (1 - above.slope.median)
-    label = rf"power law, $\alpha$ = {as_latex(str(above.slope))}"
-    label += "" if above.is_power_law else " (rejected)"
+    label = rf"slope $\alpha$ = {as_latex(str(above.slope))}"
+    label += "" if above.is_power_law else " (no power law)"
     axes.plot(ends, rates, "--", color="black", linewidth=1, label=label)
 
 

@@ -18,7 +18,7 @@ from lunfit_hpc.workflow.options import OPTIONS, ROW_OPTIONS, SELECTION_SOURCES,
 
 # The options of a fit that concern its tables, which a run makes for itself.
 SETTLED_BY_THE_DATA = (
-    "column", "measured_column", "where_injections", "obs_time", "width",
+    "column", "measured_column", "where_injections", "where_groups", "obs_time", "width",
     "selection_error", *SELECTION_SOURCES, *ROW_OPTIONS,
 )  # fmt: skip
 _UNSET = vars(FitOptions())

@@ -151,6 +151,8 @@ def _above_rows(above: Above) -> Iterator[_Row]:
     yield _ABOVE, "Detections above $X$", as_latex(f"{above.n_pulses:,}")
     if above.quoted_rate:
         yield _ABOVE, "Source's rate above $X$, per hour", as_latex(above.quoted_rate)
+    if clustered := above.clustered_rate_per_hour:
+        yield _ABOVE, "The same, allowing for clustering", as_latex(str(clustered))
     if above.slope:
         slope = as_latex(str(above.slope)) + ("" if above.is_power_law else " (no power law)")
         yield _ABOVE, r"Slope $\alpha$ above $X$", slope

@@ -46,6 +46,7 @@ def result_row(result: Result) -> SummaryRow:
     if above := result.above:
         row |= {"above_brightness": above.brightness, "above_n_pulses": above.n_pulses}
         row |= _packed("above_{}", {"rate_per_hour": above.rate_per_hour, "slope": above.slope})
+        row |= _packed("above_{}", {"clustered_rate_per_hour": above.clustered_rate_per_hour})
         row["above_rate_per_hour_at_most"] = above.upper_limit_per_hour
         row["above_power_law_p_value"] = above.power_law_p_value
     if variation := result.rate_variation:

@@ -41,6 +41,9 @@ class Above:
         The factor that took `n_pulses` to the pulses that were truly brighter than X.
     complete_above
         The brightness from which the selection is complete, which is the default X.
+    clustered_rate_per_hour
+        If the pulses' arrival times are clustered, the same rate with an error that allows for
+        that. None if they are not, are unknown, or the error holds the scatter between groups.
     """
 
     brightness: float
@@ -51,6 +54,7 @@ class Above:
     upper_limit_per_hour: float | None
     correction: float
     complete_above: float | None
+    clustered_rate_per_hour: Interval | None = None
 
     @property
     def is_power_law(self) -> bool:

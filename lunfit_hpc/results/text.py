@@ -118,8 +118,10 @@ def above_block(result: "Result") -> dict[str, dict[str, str]]:
     if (above := result.above) is None:
         return {}
     title = f"the source, above {with_unit(above.brightness, result.unit)}"
+    # Injections measure the completeness, but a threshold only asserts it.
+    is_assumed = any(group.selection.method == "threshold" for group in result.groups)
     if above.brightness == above.complete_above:
-        title += ", where the selection is complete"
+        title += f", where the selection is {'taken to be ' * is_assumed}complete"
     rows = {"pulses": f"{above.n_pulses:,}"}
     if abs(above.correction - 1) >= 0.005:
         rows["pulses"] += f", times {above.correction:#.3g} for selection and noise"
@@ -128,6 +130,8 @@ def above_block(result: "Result") -> dict[str, dict[str, str]]:
         if result.rate_variation and result.rate_variation.widens_errors:
             error += " and the scatter between observations"
         rows["rate per hour"] = above.quoted_rate + (error if above.n_pulses else " (95 %)")
+    if clustered := above.clustered_rate_per_hour:
+        rows["with clustering"] = f"{clustered}; quote this, as the pulses come in clusters"
     if slope := above.slope:
         rows["slope α"] = f"{slope}, for dN/dt ∝ t^−α at brightness t"
         rows["cumulative slope"] = (
@@ -140,6 +144,8 @@ def above_block(result: "Result") -> dict[str, dict[str, str]]:
             if above.is_power_law
             else f"does not describe these pulses ({as_p_value(p_value)}): the slope is an average"
         )
+        if is_assumed and not above.is_power_law and above.brightness == above.complete_above:
+            rows["completeness"] = "if pulses just above the threshold were missed, raise --above"
     if variation := result.rate_variation:
         finding = "is consistent with steady"
         if variation.widens_errors:
@@ -157,6 +163,8 @@ def groups_block(result: "Result", most: int | None = None) -> dict[str, dict[st
     for name, group in groups.items():
         if name in listed:
             rows[name] = f"{group.n_detected:,} pulses in {group.obs_time / 3600:,.4g} h"
+            if group.n_above not in (None, group.n_detected):
+                rows[name] = f"{group.n_above:,} of {rows[name]}"
             if rate := group.rate_above_per_hour:
                 quoted = rate if group.n_above else f"≤ {limit(none_seen_limit(rate), upper=True)}"
                 rows[name] += f"; {quoted} per hour"

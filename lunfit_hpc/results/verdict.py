@@ -12,6 +12,7 @@ from lunfit_hpc.results.text import supposing
 
 # A model with less probability than this does not sway the estimate.
 SWAYING_PROBABILITY = 0.16
+_MANY_OUTSIDE = 0.05  # pulses in no observation, for each that counts
 
 
 def verdict(result: Result) -> str:
@@ -37,7 +38,10 @@ def _of_the_source(result: Result) -> Iterator[str]:
     if result.period is None or above.brightness != above.complete_above:
         place, level = with_unit(above.brightness, result.unit), "" if above.n_pulses else " (95 %)"
         rate = "mean rate" if differs else "rate"
-        yield f"The source's {rate} above {place} is {above.quoted_rate} per hour{level}."
+        quoted = above.clustered_rate_per_hour or above.quoted_rate
+        if above.clustered_rate_per_hour:
+            level = ", allowing for the pulses' clustering"
+        yield f"The source's {rate} above {place} is {quoted} per hour{level}."
 
 
 def statement(estimate: Estimate, limits: Limits, bound: int, every_rotation: bool) -> str:
@@ -85,6 +89,8 @@ def _caveats(result: Result) -> Iterator[str]:
     """The warnings that bear on the estimate itself."""
     found, method = {(each.code, each.model) for each in result.warnings}, result.estimate.method
     yield from (each.message for each in result.warnings if each.code == "rotations_unusable")
+    if result.n_outside_observations > _MANY_OUTSIDE * result.n_detected:
+        yield f"{result.n_outside_observations:,} pulse(s) fall in no observation: check the log."
     if method == "rotations":
         yield from rotation_caveats(result.warnings)
     if method == "flexible" and ("poor_fit", "flexible") in found:

@@ -30,7 +30,7 @@ _GRID_KEYS = (
 )  # fmt: skip
 _SELECTION_OPTIONS = (
     "threshold", "selection", "injections", "noise", "cut", "calibrate", "measured_column",
-    "where_injections", "method", "selection_error", *TABLE_OPTIONS,
+    "where_injections", "where_groups", "method", "selection_error", *TABLE_OPTIONS,
 )  # fmt: skip
 _LOGISTIC_KEYS = ("midpoint", "scale")
 _DEFAULT_BOUND_FACTOR = 2.0  # the bound on N over the true N: the truth is in the prior's middle

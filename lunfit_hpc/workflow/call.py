@@ -1,6 +1,6 @@
 """`fit` as Python users call it: from arrays, quantities or a table to the records of a fit."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -24,6 +24,8 @@ from lunfit_hpc.likelihood.groups import Group, checked_groups
 from lunfit_hpc.models import Model
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.selection import Selection
+from lunfit_hpc.workflow.groups import GroupTable
+from lunfit_hpc.workflow.options import FitOptions
 
 
 def fit(
@@ -56,10 +58,12 @@ def fit(
     column: str | int | None = None,
     where: Texts = None,
     merge_by: Texts = None,
+    groups: TableSource | None = None,
+    where_groups: Texts = None,
 ) -> Result:
     """Infer a source's luminosity function, total pulse count N and nulling fraction.
 
-    Times, brightness and widths may be astropy quantities, and `mjd` an astropy time.
+    Times, brightness and widths may be astropy quantities, and `mjd` an astropy time or datetimes.
 
     Parameters
     ----------
@@ -108,6 +112,9 @@ def fit(
     column, where, merge_by
         For a table, as in `read_pulses`: the column of brightness, conditions such as
         `"dish = st"` that a row must pass, and the columns by which rows are joined into a pulse.
+    groups, where_groups
+        An observing log or a table of groups, as a path, a DataFrame or an astropy table, and
+        conditions on its rows. `selection` serves the rows that have none of their own.
     checks
         Whether to check each model's fit, and to compare the priors on N.
     source, seed
@@ -126,19 +133,27 @@ def fit(
     """
     # Most arguments are settings under the same name.
     same = {name: value for name, value in locals().items() if hasattr(FitSettings, name)}
-    groups = () if isinstance(selection, Selection) else checked_groups(selection)
-    selections = [selection] if isinstance(selection, Selection) else [g.selection for g in groups]
+    log = _log(groups, where_groups, selection)
+    listed = () if isinstance(selection, Selection) else checked_groups(selection)
+    selections = [selection] if isinstance(selection, Selection) else [g.selection for g in listed]
     same["unit"] = unit = None if unit is None else parsing.unit(unit)
     # With scales, `unit` is the one to which they convert, and the pulses are in the groups' own.
-    scaled = any(each.scale != 1 for each in groups)
+    scaled = log.has_scales if log else any(each.scale != 1 for each in listed)
     own_unit = None if scaled else unit
     selection_unit = next((s.unit for s in selections if units.is_physical(s.unit)), None)
+    selection_unit = selection_unit or (log.unit if log else None)
 
     if is_table(brightness) or isinstance(brightness, str | PathLike):
         table = read_table(brightness)
         if column is None:
             column = brightness_column(table, own_unit or selection_unit, CHOOSE_COLUMN)
-        brightness = _read(table, column, own_unit, groups, where=where, merge_by=merge_by)
+        rows: dict[str, Any] = {"where": where, "merge_by": merge_by}
+        if log:
+            needs_times = None if log.names or mjd is not None else True
+            rows |= {"with_groups": bool(log.names), "with_mjd": needs_times}
+            brightness = read_pulses(table, column, own_unit, **rows)
+        else:
+            brightness = _read(table, column, own_unit, listed, **rows)
     elif column is not None or where or merge_by:
         raise InputError(
             "column, where and merge_by need a table. Give the table in place of its brightness."
@@ -155,9 +170,14 @@ def fit(
     if isinstance(selection, Selection):
         selection = ready[selection]
     elif any(new is not old for old, new in ready.items()):
-        selection = [replace(each, selection=ready[each.selection]) for each in groups]
+        selection = [replace(each, selection=ready[each.selection]) for each in listed]
+    if log and isinstance(selection, Selection):
+        selection = log.groups(pulses, own_unit, selection)
+        pulses = replace(pulses, warnings=pulses.warnings + log.warnings(pulses))
 
     common = unit or own_unit or pulses.unit
+    if unit is None:
+        pulses = replace(pulses, warnings=(*pulses.warnings, *_named_otherwise(brightness, common)))
     wanted = {"obs_time": "s", "period": "s", "flux_scale": "Jy"}
     for name, to in (wanted | dict.fromkeys(("above", "prior_scale"), common)).items():
         what = name.replace("obs", "observing").replace("_", " ")
@@ -170,6 +190,32 @@ def fit(
         no_checks=not checks,
     )
     return fit_pulses(pulses, selection, settings, source=source, seed=seed, sampler=sampler)
+
+
+def _log(
+    table: TableSource | None, where: Texts, selection: Selection | Sequence[Group]
+) -> GroupTable | None:
+    if table is None:
+        if where:
+            raise InputError("where_groups needs a table as groups.")
+        return None
+    if not isinstance(selection, Selection):
+        raise InputError("With a table as groups, give one Selection, and no list of Group.")
+    return GroupTable(table, FitOptions().updated({"where_groups": where}))
+
+
+def _named_otherwise(brightness: Any, unit: str) -> Iterator[Notice]:
+    """A pandas column keeps its name through arithmetic, so its name's unit is only a hint."""
+    name = getattr(brightness, "name", None)
+    if not isinstance(name, str) or units.unit_of(brightness):
+        return
+    stated = stated_unit(name)
+    if stated and units.is_physical(stated) and units.conversion(stated, unit) != 1:
+        message = (
+            f"The brightness is called {name!r}, but its numbers were taken to be in {unit}. Give "
+            "their unit as unit=, or the whole table, whose columns are converted."
+        )
+        yield Notice("unit_mismatch", message)
 
 
 def _read(
@@ -215,7 +261,8 @@ def _converted(pulses: Pulses, unit: str | None) -> Pulses:
         return pulses
     if (factor := unit_factor(stated, unit)) is None:
         raise InputError(f"The brightness is in {stated}, which cannot be converted to {unit}.")
-    return replace(pulses, brightness=units.rescaled(pulses.brightness, factor), unit=unit)
+    brightness, bound = units.rescaled(pulses.brightness, factor), pulses.removed_up_to
+    return replace(pulses, brightness=brightness, unit=unit, removed_up_to=bound and bound * factor)
 
 
 def _with_mismatch(pulses: Pulses, selection_unit: str | None) -> Pulses:

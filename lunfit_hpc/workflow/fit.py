@@ -1,13 +1,15 @@
 """A fit from files: what `lunfit fit`, surveys and sweeps share."""
 
+import functools
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from lunfit_hpc.core import units
 from lunfit_hpc.core.defaults import SEED
-from lunfit_hpc.core.errors import Notice, located
+from lunfit_hpc.core.errors import InputError, Notice, located
 from lunfit_hpc.core.records import SNR, WIDTH_PARAMETERS, Pulses
 from lunfit_hpc.engines.walks import WalkRunner
 from lunfit_hpc.fitting import setup
@@ -28,6 +30,8 @@ def check_options(options: FitOptions) -> None:
     selection_source(options)
     options.check_engine()
     if options.groups is None:
+        if options.where_groups:
+            raise InputError("--where-groups needs --groups. For the pulses, give --where.")
         setup.Exposure.of(0, options.obs_time, options.period, options.max_pulses)
     # The priors on width follow the injections, which are not read here.
     specs = {
@@ -65,17 +69,22 @@ def fit_file(
     table = GroupTable(options.groups, options) if options.groups else None
     # With scales, --unit is the one to which they convert, and the column is in the groups' own.
     scaled = table is not None and table.has_scales
-    pulses = read_pulses(
+    read = functools.partial(
+        read_pulses,
         path,
         options.column,
-        None if scaled else options.unit,
-        options.hints,
+        hints=options.hints,
         where=options.where,
         merge_by=options.merge_by,
         with_width=options.width or None,
         with_groups=bool(table and table.names),
         with_mjd=True if table and not table.names else None,
     )
+    pulses = read(None if scaled else options.unit)
+    if table:
+        if table.unit and not units.is_physical(pulses.unit):
+            pulses = read(options.unit or table.unit)
+        pulses = replace(pulses, warnings=pulses.warnings + table.warnings(pulses))
     in_unit = options if options.unit or pulses.unit == SNR else replace(options, unit=pulses.unit)
     selection = table.groups(pulses, in_unit.unit) if table else selection_from(in_unit)
     with located(path):

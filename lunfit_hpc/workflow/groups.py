@@ -8,13 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from lunfit_hpc.core import parsing
-from lunfit_hpc.core.errors import InputError, located
+from lunfit_hpc.core import parsing, units
+from lunfit_hpc.core.errors import InputError, Notice, located
 from lunfit_hpc.core.records import Pulses
+from lunfit_hpc.io.tables.brightness import stated_unit
 from lunfit_hpc.io.tables.columns import missing_column
-from lunfit_hpc.io.tables.files import read_table
+from lunfit_hpc.io.tables.files import TableSource, read_table
+from lunfit_hpc.io.tables.log_checks import unfiltered_log, unused_columns
 from lunfit_hpc.io.tables.logs import Schedule, read_named_schedule, read_schedule
 from lunfit_hpc.io.tables.option_cells import in_one_unit, option_cells
+from lunfit_hpc.io.tables.rows import choose_rows
 from lunfit_hpc.likelihood.groups import DAY, Group, checked_groups
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.workflow.options import OPTIONS, FitOptions, SelectionOptions
@@ -33,11 +36,17 @@ _MJD_ZERO = np.datetime64("1858-11-17")
 class GroupTable:
     """One row for each group. Paths in it are relative to the table."""
 
-    def __init__(self, path: Path, defaults: FitOptions) -> None:
-        self._table = table = read_table(path, defaults.hints)
-        if not len(table):
-            raise InputError(f"{path}: has no groups. Add one row for each.")
-        self._defaults, self._folder = replace(defaults, groups=None, obs_time=None), path.parent
+    def __init__(self, source: TableSource, defaults: FitOptions) -> None:
+        whole = read_table(source, defaults.hints)
+        if not len(whole):
+            raise InputError(f"{whole.path}: has no groups. Add one row for each.")
+        try:
+            self._rows = choose_rows(whole, defaults.where_groups)
+        except InputError as error:
+            raise InputError(str(error).replace("--where ", "--where-groups ")) from None
+        self._table = table = self._rows.table
+        self._defaults = replace(defaults, groups=None, obs_time=None)
+        self._folder = Path(table.path).parent
         self._found = {key: name for key in _KEYS if (name := table.find(key))}
         columns = [
             option_cells(table, name, OPTIONS[key].parse if key in OPTIONS else parsing.number)
@@ -47,6 +56,9 @@ class GroupTable:
         self._cells = list(zip(*columns, strict=True)) or [()] * len(table)
         scales = dict(zip(self._found, columns, strict=True)).get("scale", ())
         self.has_scales = any(scale not in (None, 1) for scale in scales)
+        stated = (stated_unit(name) for name in self._found.values() if not self.has_scales)
+        # That of a column such as `threshold (Jy ms)`, in which the pulses must then be.
+        self.unit = next(filter(units.is_physical, stated), None)
         column = table.find("group")
         self.names = table.text(column) if column else None
 
@@ -57,14 +69,33 @@ class GroupTable:
             file for row in rows for file in self._options(row, self._defaults)[0].input_files()
         ]
 
-    def groups(self, pulses: Pulses, unit: str | None) -> tuple[Group, ...]:
-        """The groups for these pulses, whose brightness is in `unit`, with their selections."""
+    def warnings(self, pulses: Pulses) -> tuple[Notice, ...]:
+        """Signs that the table's time or selections are not those of these pulses."""
+        notices = [
+            Notice(each.code, each.message.replace("--where ", "--where-groups "))
+            for each in self._rows.warnings
+        ]
+        if not self._defaults.where_groups:
+            notices += unfiltered_log(self._table, pulses.rows)
+        if not self._is_named_by(pulses):
+            notices += unused_columns(self._table, len(self._distinct_rows()) == 1)
+        return tuple(notices)
+
+    def groups(
+        self, pulses: Pulses, unit: str | None, default: Selection | None = None
+    ) -> tuple[Group, ...]:
+        """The groups for these pulses, whose brightness is in `unit`, with their selections.
+
+        `default` serves the rows that have none, in place of the options' selection.
+        """
         schedule, names = self._schedule(pulses), self.names
         if not np.isnan(schedule.starts).any() and not (names and _can_name(names)):
             names = _dates_as_names(schedule.starts)
         if names is None:
             raise missing_column(self._table, "start_mjd", "Give every row a start, or a name.")
-        selections = {self._cells[row]: self._selection(row, unit) for row in self._distinct_rows()}
+        selections = {
+            self._cells[row]: self._selection(row, unit, default) for row in self._distinct_rows()
+        }
         times = (_listed(each) for each in (schedule.seconds, schedule.starts, schedule.ends))
         groups: list[Group] = []
         try:
@@ -76,19 +107,23 @@ class GroupTable:
         with located(self._table.path):
             return checked_groups(groups)
 
-    def _schedule(self, pulses: Pulses) -> Schedule:
-        """Where the pulses name their groups, columns such as `date` are only remarks."""
-        table, named = self._table, () if pulses.group is None else np.unique(pulses.group).tolist()
-        if (
+    def _is_named_by(self, pulses: Pulses) -> bool:
+        named = () if pulses.group is None else np.unique(pulses.group).tolist()
+        return bool(
             self.names
-            and table.find("obs_time")
+            and self._table.find("obs_time")
             and (pulses.group is not None or not len(pulses.brightness))
             and (pulses.mjd is None or (set(named) <= set(self.names) and _can_name(self.names)))
-        ):
+        )
+
+    def _schedule(self, pulses: Pulses) -> Schedule:
+        """Where the pulses name their groups, columns such as `date` are only remarks."""
+        table = self._table
+        if self._is_named_by(pulses):
             schedule = read_named_schedule(table)
             self._refuse_misspellings(schedule.columns, (*_KEYS, *_NAMED_KEYS), _ALIKE)
         else:
-            schedule = read_schedule(table)
+            schedule = read_schedule(table, pulses.mjd)
             self._refuse_misspellings(schedule.columns, _KEYS, _ALIKE_IN_A_LOG)
         return schedule
 
@@ -116,11 +151,25 @@ class GroupTable:
         scale = cells.pop("scale", None)
         with located(self._table.place(row)):
             if scale in (None, 1):
-                cells = in_one_unit(cells, self._found, defaults.unit)
+                # Beside other scales, a scale of 1 converts S/N too.
+                columns = {
+                    key: name
+                    for key, name in self._found.items()
+                    if not (self.has_scales and stated_unit(name) == units.SNR)
+                }
+                cells = in_one_unit(cells, columns, defaults.unit)
             return defaults.updated(cells, self._folder), 1.0 if scale is None else scale
 
-    def _selection(self, row: int, unit: str | None) -> tuple[Selection, float]:
+    def _selection(
+        self, row: int, unit: str | None, default: Selection | None
+    ) -> tuple[Selection, float]:
         options, scale = self._options(row, replace(self._defaults, unit=unit))
+        if default is not None:
+            cells = zip(self._found, self._cells[row], strict=True)
+            if all(cell is None or key == "scale" for key, cell in cells):
+                return default, scale
+            if options.noise is None and default.noise_source == "given":
+                options = replace(options, noise=default.noise)
         with located(self._table.place(row)):
             # A group with a scale of its own does not measure in the common unit.
             return selection_from(replace(options, unit=unit if scale == 1 else None)), scale

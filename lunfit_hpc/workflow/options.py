@@ -74,6 +74,9 @@ class FitOptions(FitSettings, SelectionOptions):
         "FILE",
         "An observing log, or a table of epochs or telescopes. Rows may have their own selections.",
     )
+    where_groups: tuple[str, ...] = option(
+        conditions, "'COLUMN OP VALUE'", "As --where, for the rows of --groups.", ()
+    )
     column: str | None = option(
         parsing.text, "NAME_OR_NUMBER", "The brightness column; numbers count from 1."
     )
@@ -141,7 +144,8 @@ def _parsed(name: str, value: Any, base: Path | None) -> Any:
     try:
         parsed = OPTIONS[name].parse(value)
     except (TypeError, ValueError, OverflowError) as error:
-        raise InputError(f"{flag(name)} cannot be {value!r}: {error}.") from None
+        given = value[0] if isinstance(value, tuple) and len(value) == 1 else value
+        raise InputError(f"{flag(name)} cannot be {given!r}: {error}.") from None
     if base is not None and isinstance(parsed, Path):
         return base / parsed
     if base is not None and name == "model":

@@ -99,7 +99,7 @@ def test_the_cumulative_figure_shows_the_true_rate_as_corrected_and_as_fitted(te
     assert (axes.get_xscale(), axes.get_yscale()) == ("log", "log")
     assert axes.get_xlabel() == "fluence (Jy ms)" and "per hour" in axes.get_ylabel()
     assert axes.patches[0].get_data().values[[0, -1]].tolist() == [len(pulses) / 2, 0.5]
-    fitted = next(line for line in axes.lines if line.get_label() == "lognormal")
+    fitted = next(line for line in axes.lines if line.get_label() == "lognormal model")
     for line in (axes.containers[0].lines[0], fitted):
         x, rate = line.get_xydata()[line.get_xdata() < 5].T
         assert rate == pytest.approx(4000 * stats.lognorm(0.6, scale=np.exp(0.7)).sf(x), rel=0.16)

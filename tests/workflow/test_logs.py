@@ -55,6 +55,19 @@ PLAIN = "start_mjd,duration_s|59482.96875,3600|59483.75,1800|59484.25,7200"
         "begin,stop|59482.96875,59483.0104167|59483.75,59483.7708333|59484.25,59484.3333333",
         "group,start_mjd,obs_time|FAST,59482.96875,1h|FAST,59483.75,0.5h|FAST,59484.25,2h",
         "group,start,obs_time|a,59482.96875,1h|b,59483.75,0.5h|c,59484.25,2h",
+        # A spreadsheet's serial dates, and its dates as midnights.
+        "start,duration_h|44464.96875,1|44465.75,0.5|44466.25,2",
+        "date,start,end|44464,23:15,00:15|44465,18:00,18:30|44466,6:00,8:00",
+        "date,start,hours|2021-09-25 00:00:00,23:15,1|2021-09-26 00:00:00,18:00,0.5"
+        "|2021-09-27 00:00:00,06:00,2",
+        "date,start (UTC+8),end (UTC+8)|2021-09-26,7:15,8:15|2021-09-27,2:00,2:30"
+        "|2021-09-27,14:00,16:00",
+        "start (UTC-3:30),hours|2021-09-25 19:45,1|2021-09-26 14:30,0.5|2021-09-27 02:30,2",
+        "date,start,end|2021-09-25,2315,0015|2021-09-26,1800,1830|2021-09-27,0600,0800",
+        "date,UT (h),length|2021-09-25,23.25,1h00m|2021-09-26,18,29m60s|2021-09-27,6,1 h 60 min",
+        "mjd,duration (mm:ss)|59482.96875,60:00|59483.75,30:00|59484.25,120:00",
+        "mjd,duration (min)|59482.96875,60:00|59483.75,30:00|59484.25,2:00:00",
+        "mjd,duration (hh:mm:ss)|59482.96875,1:00|59483.75,0:30:00|59484.25,2:00",
     ],
 )
 def test_a_log_is_read_as_it_was_written(fit_log, log):
@@ -117,6 +130,112 @@ def test_names_that_only_partly_match_give_way_to_the_dates(fit_log):
 )
 def test_a_bad_log_is_refused(fit_log, log, complaint):
     assert complaint in " ".join(fit_log(log, status=2).split())
+
+
+def codes(document):
+    return {each["code"] for each in document["warnings"]}
+
+
+def fit_tables(pulses, log, **arguments):
+    return lf.fit(pulses, STEP, groups=log, models="exponential", checks=False, **arguments)
+
+
+def counts_of(result):
+    return [group.n_detected for group in result.group_summaries.values()]
+
+
+def test_the_mjds_of_old_observations_are_no_spreadsheet_dates():
+    log = {"start": [44464.25], "duration_h": [1]}
+    result = fit_tables({"mjd": [44464.26, 44464.27], "snr": [2, 3]}, log)
+    assert counts_of(result) == [2] and result.groups[0].start_mjd == 44464.25
+
+
+@pytest.mark.parametrize(
+    ("of_starts", "of_pulses"),
+    [
+        (np.floor, np.array),
+        (np.array, np.floor),
+        (np.floor, np.floor),
+        (lambda mjd: np.round(mjd, 1), np.array),
+        (np.array, lambda mjd: np.round(mjd, 1)),
+        (lambda mjd: [f"2023-02-{int(day) - 59975}" for day in mjd], np.array),
+    ],
+)
+def test_rounded_times_lose_no_pulse(of_starts, of_pulses):
+    # The second night runs past midnight, and the last pulse is in no observation.
+    starts = np.array([60000.22, 60001.98, 60003.26])
+    mjd = [start + np.linspace(0, 1 / 24, n) for start, n in zip(starts, (10, 20, 5), strict=True)]
+    pulses = {"mjd": of_pulses(np.concatenate([*mjd, [60009.5]])), "snr": np.arange(36) + 2.0}
+    result = fit_tables(pulses, {"start": of_starts(starts), "duration_h": [1, 1, 1]})
+    assert counts_of(result) == [10, 20, 5] and result.n_outside_observations == 1
+    assert "rounded_times" in codes(result.to_dict())
+
+
+def test_a_stray_is_not_put_down_to_rounding():
+    pulses = {"mjd": [60000.01, 60000.02, 60000.3, 60001.01], "snr": [2, 3, 4, 5]}
+    result = fit_tables(pulses, {"start": [60000.0, 60001.0], "duration_h": [1, 1]})
+    assert counts_of(result) == [2, 1] and "1 pulse(s) fall in no observation" in result.verdict
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        {"UTC": ["2021-09-26T00:10:00", "2021-09-27 07:00:01.5"]},
+        {"Date": ["26 Sep 2021", "27 Sep 2021"], "Arrival time": ["00:10:00", "07:00:01.5"]},
+        {"time": np.array(["2021-09-26T00:10", "2021-09-27T07:00"], dtype="datetime64[ns]")},
+    ],
+)
+def test_pulses_may_have_dates_in_place_of_mjds(times):
+    result = fit_tables(times | {"snr": [2, 3]}, {"start": STARTS, "duration_s": SECONDS})
+    assert counts_of(result) == [1, 0, 1]
+
+
+def test_datetimes_and_time_differences_are_converted():
+    lengths = [timedelta(hours=1), np.timedelta64(1800 * 10**9, "ns")]
+    starts = [datetime(2021, 9, 25, 23, 15), np.datetime64("2021-09-26T18:00")]
+    groups = [lf.Group(n, STEP, lengths[n], start_mjd=starts[n]) for n in (0, 1)]
+    assert [(g.start_mjd, g.obs_time) for g in groups] == [(STARTS[0], 3600), (STARTS[1], 1800)]
+    arrivals = [datetime(2021, 9, 26, 18, 10), datetime(2021, 9, 26, 18, 20)]
+    assert counts_of(lf.fit([2, 3], groups, mjd=arrivals, models="exponential")) == [0, 2]
+
+
+def test_another_sources_time_is_pointed_out_and_can_be_left_out(fit_log):
+    log = "target,mjd,hours|R1,59482.96875,1|R1,59483.75,0.5|R3,59484.25,2"
+    assert "mixed_log" in codes(fit_log(log))
+    document = fit_log(log, "--where-groups", "target = R1")
+    assert document["above"]["rate_per_hour"]["median"] == pytest.approx(5 / 1.5, rel=1e-5)
+    assert "mixed_log" not in codes(document)
+    assert "--where-groups 'target = R2'" in fit_log(log, "--where-groups=target = R2", status=2)
+
+
+def test_a_where_that_drops_nights_must_reach_the_log_too(fit_log):
+    early = ["--where", "toa_mjd_bary < 59483.5"]
+    assert "log_not_filtered" in codes(fit_log(PLAIN, *early))
+    assert "log_not_filtered" not in codes(fit_log(PLAIN, "--where", "fluence_jy_ms > 2"))
+    document = fit_log(PLAIN, *early, "--where-groups", "start_mjd < 59483.5")
+    assert document["above"]["rate_per_hour"]["median"] == pytest.approx(3, rel=1e-5)
+    assert "log_not_filtered" not in codes(document)
+
+
+def test_a_logs_threshold_is_never_used_in_another_unit_or_ignored(fit_log, lunfit, tmp_path):
+    rows = "|59482.96875,1,2500|59483.75,0.5,1000"
+    assert "is in S/N" in fit_log("mjd,hours,threshold (S/N)" + rows, status=2)
+    assert "mixed_log" in codes(fit_log("mjd,hours,fluence threshold (mJy ms)" + rows))
+    assert fit_log("mjd,hours,threshold (mJy ms)" + rows)["n_detected"] == 4
+    both = tmp_path / "both.csv"
+    both.write_text("mjd,snr,fluence_jy_ms\n59482.97,9000,2\n59482.98,9000,3\n")
+    words = ["--groups", tmp_path / "log.csv", "--model", "exponential", "--json"]
+    for found in (
+        json.loads(lunfit("fit", both, *words).stdout),
+        fit_tables(both, tmp_path / "log.csv").to_dict(),
+    ):
+        assert (found["column"], found["n_detected"]) == ("fluence_jy_ms", 1)
+
+
+def test_a_nights_line_counts_the_pulses_behind_its_rate():
+    pulses = {"mjd": [60000.21, 60000.22, 60000.23], "snr": [2, 3, 9]}
+    result = fit_tables(pulses, {"start": [60000.2], "duration_h": [1]}, above=5)
+    assert "1 of 3 pulses in 1 h; 1.0" in result.summary()
 
 
 def test_named_groups_keep_their_remarks_about_dates(fit_log):

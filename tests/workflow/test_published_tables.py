@@ -271,3 +271,49 @@ def test_a_catalogues_note_may_have_two_lines(tmp_path):
         "B,b.csv,1,6h,plain\n"
     )
     assert read_table(path).text("notes") == ["first line\nsecond line", "plain"]
+
+
+@pytest.mark.parametrize("other", ["flux_freq_mhz", "fluence_width_ms", "Lin. pol. flux (Jy)"])
+def test_a_column_that_only_mentions_the_brightness_is_passed_over(other):
+    assert lf.read_pulses({other: [7.0, 8.0], "I (Jy)": [2.0, 3.0]}).column == "I (Jy)"
+
+
+@pytest.mark.parametrize(
+    ("where", "kept", "warned"),
+    [
+        ("flag != rfi", 3, True),
+        ("flag = rfi", 1, True),
+        ("flag != rfi,edge", 4, True),
+        ("flag != ed*", 4, True),
+        ('flag != "rfi"', 3, False),
+        ("flag != edge", 3, False),
+    ],
+)
+def test_text_that_a_condition_nearly_matches_is_pointed_out(where, kept, warned):
+    table = {"snr": [5, 6, 7, 8], "flag": ["rfi", "RFI", "edge", "good"]}
+    pulses = lf.read_pulses(table, where=where)
+    assert len(pulses.brightness) == kept
+    assert ("similar_values" in [each.code for each in pulses.warnings]) == warned
+
+
+@pytest.mark.parametrize(
+    ("where", "warned"),
+    [("F > 2500", True), ("F < 5000", True), ("F >= 1000", False), ("dm > 2", False)],
+)
+def test_a_where_on_the_brightness_is_no_selection(where, warned):
+    table = {"F (mJy ms)": [500, 1500, 2000, 3000, 4000, 9000], "dm": [1, 2, 3, 4, 5, 6]}
+    step = lf.Selection.from_threshold(1)
+    result = lf.fit(table, step, unit="Jy ms", where=where, obs_time=60, models="exponential")
+    assert ("where_on_brightness" in [each.code for each in result.warnings]) == warned
+
+
+def test_the_unit_of_a_lone_column_is_not_lost_in_silence():
+    from astropy import units
+    from astropy.table import Column
+
+    step = lf.Selection.from_threshold(2 * units.Jy * units.ms)
+    named = Column([1500.0, 2500.0, 4000.0], name="fluence_mjy_ms")
+    result = lf.fit(named, step, obs_time=60, models="exponential")
+    assert "unit_mismatch" in [each.code for each in result.warnings]
+    logarithms = [3.0, 3.5, 4.0] * units.dex(units.mJy * units.ms)
+    assert lf.fit(logarithms, step, obs_time=60, models="exponential").n_detected == 2

@@ -24,7 +24,8 @@ _FLAG = {"flag", "flags", "flg", "use", "used", "is", "has", "ok", "good", "bad"
 _OTHER = {
     "limit", "lim", "threshold", "thresh", "completeness", "sensitivity", "sefd", "rms", "noise",
     "index", "rank", "ref", "note", "notes", "method", "unit", "units", "off", "lo", "hi", "low",
-    "high",
+    "high", "freq", "frequency", "width", "bandwidth", "calibrator", "fraction", "frac", "pol",
+    "polarised", "polarized",
 }  # fmt: skip
 # Those words may also describe a brightness, so their column is taken if there is no other.
 _DOUBTFUL = "a limit, a noise level, a flag or a remark"

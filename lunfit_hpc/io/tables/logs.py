@@ -1,5 +1,6 @@
 """When each observation of a log began, and how long it lasted."""
 
+import re
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -25,6 +26,10 @@ _DURATION |= {"tint", "onsource", "observingtime", "observationtime"}
 _MJD_RANGE = (39_000, 80_000)
 # A log whose longest duration is a smaller number than this is hardly in seconds.
 _SHORTEST_IN_SECONDS = 300
+# Spreadsheets count days from 1899-12-30. Their dates until 2036 look like MJDs before late 1995.
+_SPREADSHEET_ZERO, _LAST_SPREADSHEET_DAY = 15_018, 50_000
+_OFFSET_FROM_UTC = re.compile(r"(?:utc?|gmt)[ _]?([-+−]) ?(\d\d?)(?::?(\d\d))?(?![\d.])", re.I)
+_MIXED_UNITS = re.compile(r"(?:(\d+) ?h[a-z]* ?)?(?:(\d+) ?m(?:in)? ?)?(?:(\d+(?:\.\d*)?) ?s)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,16 +53,21 @@ def read_named_schedule(table: Table) -> Schedule:
     return Schedule(starts, ends, _seconds(table, time), tuple(filter(None, (time, start, end))))
 
 
-def read_schedule(table: Table) -> Schedule:
-    """From whichever columns say a start, and a duration or an end."""
+def read_schedule(table: Table, arrivals: Floats | None = None) -> Schedule:
+    """From whichever columns say a start, and a duration or an end.
+
+    `arrivals` are the pulses' MJDs. Only if they are as early can a number such as 44982.2, in a
+    column that does not say MJD, be one; otherwise it is a spreadsheet's date.
+    """
+    early = arrivals is not None and bool((arrivals < _LAST_SPREADSHEET_DAY).any())
     parts = {name: set(words(name)) for name in table.value_names}
     duration = table.find("obs_time") or _duration_column(table)
     times = [name for name in parts if name != duration and not parts[name] & _NOT_THE_START]
     ending = [name for name in times if parts[name] & _END]
     starting = [name for name in times if name not in ending and parts[name] & _START]
     starting += [name for name in times if name not in ending + starting and parts[name] & _WHEN]
-    starts, is_timed, used = _moments(table, starting, None)
-    ends, end_is_timed, used_for_end = _moments(table, ending, starts)
+    starts, is_timed, used = _moments(table, starting, None, early)
+    ends, end_is_timed, used_for_end = _moments(table, ending, starts, early)
     if duration is None and (not used or not used_for_end):
         raise missing_column(
             table, "obs_time", "Give each row a duration with its unit, or a start and an end."
@@ -73,8 +83,8 @@ def read_schedule(table: Table) -> Schedule:
                 int((is_timed & end_is_timed).argmin()), used[0], f"is a date. {remedy}"
             )
         seconds = (ends - starts) * _DAY
-        if (early := np.flatnonzero(seconds <= 0)).size:
-            raise table.fault(early[0], used_for_end[0], "is not after the start. Correct it.")
+        if (backward := np.flatnonzero(seconds <= 0)).size:
+            raise table.fault(backward[0], used_for_end[0], "is not after the start. Correct it.")
     else:
         seconds = _seconds(table, duration)
         seconds = np.where(np.isnan(seconds), (ends - starts) * _DAY, seconds)
@@ -82,9 +92,19 @@ def read_schedule(table: Table) -> Schedule:
     return Schedule(starts, ends, seconds, (*used, *used_for_end, *filter(None, [duration])))
 
 
+def written_arrivals(table: Table) -> tuple[Floats, str] | None:
+    """Pulses' MJDs and their column, from dates with times, or dates beside a time of day."""
+    parts = {name: set(words(name)) for name in table.value_names}
+    others = _START | _END | _NOT_THE_START
+    names = [n for n in parts if parts[n] & {*_WHEN, "toa", "arrival"} and not parts[n] & others]
+    mjd, _, used = _moments(table, names, None, early=False)
+    return (mjd, used[0]) if used else None
+
+
 def _duration_column(table: Table) -> str | None:
     """A column that is named as a duration; or else by a unit of time, such as `hours`."""
-    names = [name for name in table.value_names if not set(words(name)) & (_START | _END)]
+    moments = _START | _END | {"ut", "utc"}
+    names = [name for name in table.value_names if not set(words(name)) & moments]
     found = [name for name in names if _has_any(name, _DURATION)]
     found = found or [
         name
@@ -133,10 +153,18 @@ def _seconds(table: Table, name: str) -> Floats:
             )
         return numbers * (unit or 1.0)
 
+    # Two numbers with a colon are hours and minutes, unless the name says otherwise.
+    says = re.search(r"(h+:)?m(m|in)?:s", name.lower())
+    in_minutes = not says[1] if says else unit == 60
+
     def duration(cell: str) -> float:
         if looks_numeric(cell):
             return parsing.number(cell) * (unit or 1.0)
-        return clock_seconds(cell) or parsing.duration(cell)
+        if seconds := clock_seconds(cell):
+            return seconds / 60 if in_minutes and cell.count(":") == 1 else seconds
+        if mixed := _MIXED_UNITS.fullmatch(cell.lower()):
+            return float(np.dot([float(part or 0) for part in mixed.groups()], (3600, 60, 1)))
+        return parsing.duration(cell)
 
     return np.array(_parsed(table, name, duration, "is no duration: "))
 
@@ -155,12 +183,13 @@ def _parsed(
 
 
 def _moments(
-    table: Table, names: Iterable[str], after: Floats | None
+    table: Table, names: Iterable[str], after: Floats | None, early: bool
 ) -> tuple[Floats, np.ndarray, list[str]]:
     """MJDs, whether each has its time of day, and the columns that gave them.
 
     The most exact of `names` is taken: MJDs, dates with times, or a date beside a time of day.
-    With `after`, a time of day alone means the next time that the clock shows it.
+    With `after`, a time of day alone means the next time that the clock shows it. `early` says
+    that MJDs before 1995 are to be expected.
     """
     kinds: dict[str | None, str] = {}
     for each in names:
@@ -171,21 +200,53 @@ def _moments(
     )
     if name in (kinds.get("mjd"), kinds.get("day")) and name:
         mjd = arrival_times(table, name)
+        says_mjd = any("jd" in word for word in words(name))
+        if not (says_mjd or early or (mjd >= _LAST_SPREADSHEET_DAY).any()):
+            mjd = mjd + _SPREADSHEET_ZERO
     elif name:
         day_first = is_day_first(table.labels(name))
         mjd = np.array(_parsed(table, name, lambda cell: parse_date(cell, day_first)))
         timed = np.array([":" in cell for cell in table.labels(name)])
     elif clock and after is not None:
-        return after + (_day_fractions(table, clock) - after) % 1, timed, [clock]
+        return after + (_day_fractions(table, clock) - _offset(clock) - after) % 1, timed, [clock]
     else:
         return np.full(len(table), np.nan), timed, []
-    if clock and name in (kinds.get("day"), kinds.get("date")):
-        return mjd + _day_fractions(table, clock), np.ones(len(table), dtype=bool), [name, clock]
-    return mjd, timed, [name]
+    # Workbooks and DataFrames write a date as its midnight.
+    if clock and not (mjd % 1 > 0).any():
+        mjd = mjd + _day_fractions(table, clock) - (_offset(clock) or _offset(name))
+        return mjd, np.ones(len(table), dtype=bool), [name, clock]
+    return mjd - _offset(name), timed, [name]
+
+
+def _offset(name: str) -> float:
+    """The days by which a column such as `Start (UTC+8)` is ahead of UTC."""
+    if not (found := _OFFSET_FROM_UTC.search(name)):
+        return 0.0
+    hours = int(found[2]) + int(found[3] or 0) / 60
+    return hours / 24 if found[1] == "+" else -hours / 24
 
 
 def _day_fractions(table: Table, name: str) -> Floats:
+    if (fractions := _numbers_as_clock(table, name)) is not None:
+        return fractions
     return np.array(_parsed(table, name, lambda cell: parse_date(f"1970-01-01 {cell}") % 1))
+
+
+def _numbers_as_clock(table: Table, name: str) -> Floats | None:
+    """Fractions of a day, if the column holds times of day as 0430, or as 4.5 under `UT (h)`."""
+    parts = set(words(name))
+    # A bare `time` may be a length of time, and `start` may begin `start frequency`.
+    if not parts & (_START | _END | {"ut", "utc"}):
+        return None
+    if not parts <= _START | _END | {"ut", "utc", "time", "h", "hr", "hours", "hhmm"}:
+        return None
+    with suppress(InputError):
+        numbers = table.numbers(name)
+        if _unit_seconds(table, name) == 3600:
+            return numbers / 24 if ((numbers >= 0) & (numbers <= 24)).all() else None
+        if all(re.fullmatch(r"([01]\d|2[0-3])[0-5]\d", cell) for cell in table.labels(name)):
+            return (numbers // 100 + numbers % 100 / 60) / 24
+    return None
 
 
 def _kind(table: Table, name: str) -> str | None:
@@ -195,6 +256,8 @@ def _kind(table: Table, name: str) -> str | None:
         days = days[~np.isnan(days)]
         if len(days) and _MJD_RANGE[0] < np.median(days) < _MJD_RANGE[1]:
             return "mjd" if (days % 1).any() else "day"
+    if len(table) and _numbers_as_clock(table, name) is not None:
+        return "clock"
     cells = [cell for cell in table.labels(name)[:20] if cell.lower() not in MISSING]
     for cell in cells:
         if looks_numeric(cell) and {"mjd", "jd"} & set(words(name)):

@@ -6,7 +6,7 @@ from typing import Any
 
 from lunfit_hpc.core import parsing, units
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.io.tables.brightness import stated_unit
+from lunfit_hpc.io.tables.brightness import stated_unit, unit_factor
 from lunfit_hpc.io.tables.cells import MISSING, looks_numeric
 from lunfit_hpc.io.tables.columns import Table
 
@@ -43,7 +43,18 @@ def in_one_unit(
     converted = dict(cells)
     for name in _BRIGHTNESS_OPTIONS:
         stated = stated_unit(columns.get(name, ""))
-        if cells.get(name) is None or stated is None or not units.is_physical(stated):
+        if cells.get(name) is None or stated is None:
+            continue
+        # Groups may have scales, which convert S/N.
+        if stated == units.SNR and not cells.get("groups"):
+            if unit is None:
+                converted["unit"] = unit = stated
+            elif unit_factor(stated, unit) is None:
+                raise InputError(
+                    f"column {columns[name]!r} is in S/N, but the pulses are in {unit}. Give it in "
+                    "that unit, or rename the column if it is only a remark."
+                )
+        if not units.is_physical(stated):
             continue
         if not units.is_physical(unit) and unit != units.SNR:
             converted["unit"] = unit = stated

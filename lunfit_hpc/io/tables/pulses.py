@@ -1,5 +1,6 @@
 """A table of detected pulses."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lunfit_hpc.core import parsing
+from lunfit_hpc.core.conditions import parse_condition
 from lunfit_hpc.core.constants import NOT_PULSES
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import Pulses
@@ -16,6 +18,7 @@ from lunfit_hpc.io.tables.brightness import brightness_column, other_meaning, re
 from lunfit_hpc.io.tables.columns import Table, choose_column, missing_column
 from lunfit_hpc.io.tables.files import TableSource, read_table
 from lunfit_hpc.io.tables.hints import NO_HINTS, TableHints
+from lunfit_hpc.io.tables.logs import written_arrivals
 from lunfit_hpc.io.tables.names import keys, words
 from lunfit_hpc.io.tables.rows import ChosenRows, Texts, choose_rows
 from lunfit_kernels.arrays import Floats, Integers
@@ -64,8 +67,8 @@ def read_pulses(
     with_groups
         Whether to read the column `group`, where the table has it.
     with_mjd
-        True requires each pulse's arrival time, as an MJD. False ignores the times. None reads
-        them if every pulse has one.
+        True requires each pulse's arrival time, as an MJD or a date. False ignores the times. None
+        reads MJDs if every pulse has one.
 
     Returns
     -------
@@ -88,6 +91,7 @@ def read_pulses(
         name = choose_column(whole, column, "--column")
     rows = choose_rows(whole, where, merge_by)
     table = rows.table
+    removed_up_to = _removed_up_to(rows, name, unit)
     parts, unit, adds_up = read_brightness(table, name, unit)
     leading = rows.brightest(parts)
 
@@ -124,6 +128,7 @@ def read_pulses(
         column=name,
         rows=rows.counts.combined_by("sum" if adds_up else "largest"),
         warnings=tuple(warnings),
+        removed_up_to=removed_up_to,
     )
 
 
@@ -139,14 +144,35 @@ def widths_ms(table: Table, *stems: str, allow_blank: bool = False) -> Floats | 
     return None
 
 
+def _removed_up_to(rows: ChosenRows, name: str, unit: str | None) -> float | None:
+    """The highest brightness, in `unit`, that a condition on its own column did not let pass."""
+    bounds = []
+    for step in rows.counts.steps:
+        if step.step != "where" or not step.removed:
+            continue
+        condition = parse_condition(step.text)
+        if choose_column(rows.table, condition.column, "--where") != name:
+            continue
+        if condition.operator in ("<", "<="):
+            bounds.append(math.inf)
+        elif condition.operator in (">", ">="):
+            bound = Table(rows.table.path, [name], [[condition.value]], decimal=".")
+            bounds.append(float(read_brightness(bound, name, unit).values[0]))
+    return max(bounds, default=None)
+
+
 def _arrival_times(rows: ChosenRows, required: bool) -> Floats | None:
     """Each row's MJD, or NaN. It is enough that one of a pulse's rows has one."""
     table = rows.table
-    if (name := arrival_column(table)) is None:
-        if required:
-            raise missing_column(table, "mjd", "Add each pulse's arrival time, as an MJD.")
-        return None
-    times = arrival_times(table, name)
+    if (name := arrival_column(table)) is not None:
+        times = arrival_times(table, name)
+    elif not required:
+        return None  # since dates are slow to read
+    elif written := written_arrivals(table):
+        times, name = written
+    else:
+        remedy = "Add each pulse's arrival time, as an MJD or as 2021-09-25 22:37:01."
+        raise missing_column(table, "mjd", remedy)
     if required and (unknown := np.isnan(rows.smallest(times))).any():
         row = (unknown if rows.pulse is None else unknown[rows.pulse]).argmax()
         raise table.fault(int(row), name, "is missing. Give a number, or remove the row.")

@@ -69,7 +69,11 @@ class ChosenRows:
 
 
 def choose_rows(
-    table: Table, where: Texts = None, merge_by: Texts = None, *, may_keep_none: bool = False
+    table: Table,
+    where: Texts = None,
+    merge_by: Texts = None,
+    *,
+    may_keep_none: bool = False,
 ) -> ChosenRows:
     """Apply each condition in turn, and then find the rows that have the same key."""
     read, kept, steps = len(table), np.arange(len(table)), []
@@ -133,6 +137,7 @@ def _passing(
             "luminosity function is biased: remove the signs to take the limits as values."
         )
         notices.append(Notice("rows_without_value", message))
+    notices += _near_misses(distinct, name, condition, text)
     if condition.or_blank:
         return passed | blank, notices
     if condition.operator == "!=" and blank.any():
@@ -142,6 +147,31 @@ def _passing(
         )
         notices.append(Notice("rows_without_value", message))
     return passed, notices
+
+
+def _near_misses(table: Table, name: str, condition: Condition, text: str) -> list[Notice]:
+    """Text is compared exactly, which leaves `RFI` in after `flag != rfi` or `flag != rfi,edge`."""
+    value = condition.value
+    if condition.operator not in ("=", "!=") or condition.quoted or flag_value(value) is not None:
+        return []
+    labels = set(table.labels(name)) if isinstance(table.column(name), list) else set()
+    meant = {value} if value in labels else {value, *re.split(r"\s*[,|]\s*", value)}
+    wanted = {each.casefold() for each in meant}
+    starts = tuple(each[:-1] for each in wanted if each.endswith("*") and each != "*")
+    near = sorted(
+        label
+        for label in labels - {value}
+        if label.casefold() in wanted or label.casefold().startswith(starts)
+    )
+    if not near:
+        return []
+    message = (
+        f"--where {text!r} compares the exact text, so it "
+        f"{'left out' if condition.operator == '=' else 'kept'} the rows whose {name} is "
+        f"{' or '.join(near[:_VALUES_SHOWN])}. If that was not meant, correct the table or give a "
+        "condition for each value; if it was, put the value in quotes."
+    )
+    return [Notice("similar_values", message)]
 
 
 def _compare(table: Table, name: str, condition: Condition, text: str) -> tuple[Flags, Flags]:
