@@ -52,6 +52,8 @@ _STYLE: dict[Any, Any] = {
     "ytick.direction": "in",
     "ytick.right": True,
 }
+# Nearly twice as fast as the usual level of compression, for files that are a fifth larger.
+_QUICK_PNG: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}}
 
 
 def styled(function: Callable[_Arguments, _Returned]) -> Callable[_Arguments, _Returned]:
@@ -97,5 +99,17 @@ def save_figures(
         with replacing(path) as temporary, warnings.catch_warnings():
             # A name in a script that the font lacks is drawn as boxes, which says enough.
             warnings.filterwarnings("ignore", message="Glyph .* missing")
-            figure.savefig(temporary)
+            _fix_layout(figure)
+            figure.savefig(temporary, **(_QUICK_PNG if file_format == "png" else {}))
     return paths
+
+
+def _fix_layout(figure: Figure) -> None:
+    """Lay a figure out for good. While it has a layout engine, `savefig` draws it twice."""
+    if engine := figure.get_layout_engine():
+        figure.set_dpi(_STYLE["savefig.dpi"])
+        engine.execute(figure)
+        with matplotlib.rc_context(
+            {"figure.constrained_layout.use": False, "figure.autolayout": False}
+        ):
+            figure.set_layout_engine(None)

@@ -24,10 +24,13 @@ from lunfit_hpc.raw.injection import PlannedInjections
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.raw.preparation import Clock, LaterFile, PreparedObservation
 from lunfit_hpc.raw.pulses import SegmentResult
-from lunfit_hpc.raw.series import dedisperse
+from lunfit_hpc.raw.series import Series, dedisperse
 from lunfit_kernels.arrays import Floats, Integers
 
 Columns = dict[str, np.ndarray]
+# A process keeps its latest segments, at about 3 MB each. Consecutive tasks mostly share one, and
+# all stages on a quarter of an hour of data share one dedispersion.
+_KEPT_SEGMENTS = 8
 
 
 def data_files(name: str) -> list[Path]:
@@ -129,14 +132,21 @@ def prepare(files: ObservationFiles) -> PreparedObservation:
     return opened(files)[0]
 
 
-@functools.lru_cache(maxsize=2)
+@functools.lru_cache(maxsize=_KEPT_SEGMENTS)
+def segment_series(files: ObservationFiles, segment: int) -> Series:
+    """One segment, dedispersed."""
+    return dedisperse(prepare(files), segment)
+
+
+@functools.lru_cache(maxsize=_KEPT_SEGMENTS)
 def searched_segment(files: ObservationFiles, segment: int) -> SegmentResult:
-    """One segment, dedispersed and searched. Consecutive tasks mostly share it."""
-    return SegmentResult.of(dedisperse(prepare(files), segment))
+    """One segment, dedispersed and searched."""
+    return SegmentResult.of(segment_series(files, segment))
 
 
 # A forked worker would share its parent's position in each open file.
 os.register_at_fork(after_in_child=opened.cache_clear)
+os.register_at_fork(after_in_child=segment_series.cache_clear)
 os.register_at_fork(after_in_child=searched_segment.cache_clear)
 
 

@@ -22,11 +22,10 @@ from lunfit_hpc.nulling.records import Fold, RotationEnergies, WindowEnergies
 from lunfit_hpc.nulling.series import Series
 from lunfit_hpc.parallel import hold
 from lunfit_hpc.parallel.farm import Farm
-from lunfit_hpc.raw.campaign.files import Metadata, ObservationFiles, prepare
+from lunfit_hpc.raw.campaign.files import Metadata, ObservationFiles, segment_series
 from lunfit_hpc.raw.campaign.scans import on_every_scan
 from lunfit_hpc.raw.folding import on_off, require_foldable
 from lunfit_hpc.raw.options import RawOptions, require_positive
-from lunfit_hpc.raw.series import dedisperse
 
 _SEGMENTS_AT_ONCE = 32  # whose series are in memory together: about 35 MB
 # A series has one pair of on- and off-pulse windows, or one for each piece if it is longer.
@@ -143,10 +142,10 @@ def _saved(samples: np.ndarray | str, path: Path) -> str | None:
 
 def _dedispersed(item: tuple[ObservationFiles, int]) -> np.ndarray | str:
     try:
-        prepared = prepare(item[0])
-        series = dedisperse(prepared, item[1])
+        series = segment_series(*item)
     except InputError as error:
         return str(error)
+    prepared = series.prepared
     whole = prepared.downsample * np.count_nonzero(prepared.band.weights)
     samples = np.empty((series.own.stop - series.own.start, 2), np.float32)
     samples[:, 0] = series.values[series.own]
