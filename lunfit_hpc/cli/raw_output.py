@@ -92,7 +92,7 @@ def describe_pulses(summary: dict[str, Any]) -> str:
 
 
 def describe_injections(summary: dict[str, Any]) -> str:
-    """One or two lines from `Recovery.to_dict`."""
+    """A line or two from `Recovery.to_dict`."""
     text = f"{summary['n_recovered']:,} of {summary['n_injected']:,} injections recovered"
     if "n_sites" in summary:
         low, high = summary["snr_range"]
@@ -101,6 +101,9 @@ def describe_injections(summary: dict[str, Any]) -> str:
             f": S/N {low:.3g} to {high:.3g}, σ = {widths} ms, in {summary['n_sites']:,} separate "
             "stretches of noise"
         )
+    if (share := summary.get("selection_share")) is not None:
+        text += f"\nthey leave the selection {share:.1%} of the variance of ln N in the paper's fit"
+        text += "; a higher --count would inject more" * (share >= 0.05)
     if summary["time_offset"] is not None:
         text += (
             f"\ncandidate − injection = {summary['time_offset']:+.4f} s; about "

@@ -58,6 +58,7 @@ def command(
     run = RunOptions(raw, grid, fit=options, scales=scales, seed=seed, plot_format=plot_format)
     result, summary = finished_run(observations, out, run, source, workers, recompute)
     click.echo(raw_output.describe_pulses(summary), err=True)
+    click.echo(raw_output.describe_injections(summary), err=True)
     deliver(result, as_json=as_json)
     click.echo(f"wrote the tables, selection.h5, result.h5 and figures to {out}", err=True)
     if summary["failed"]:

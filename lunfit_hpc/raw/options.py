@@ -148,7 +148,10 @@ class InjectionOptions:
         name="snr",
     )
     count: int | None = option(
-        parsing.count, "N", "Injections in all.  [default: 20000; fewer for little data]"
+        parsing.count,
+        "N",
+        "Injections in all.  [default: up to 20000; a run stops once the selection's error is "
+        "under 5 % of the variance of ln N]",
     )
 
     def __post_init__(self) -> None:

@@ -26,6 +26,12 @@ _APART_SECONDS, _APART_SIGMAS = 2.0, 32.0  # the least spacing within one copy
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples, modulo 1, spread evenly and never repeat
 _PHASE_ROTATIONS = 20  # how far a pulse's phase is extrapolated with the given period
 PILOT_FACTORS = np.geomspace(1 / 3, 24, 12)  # the pilot's S/N, over the expected turn-on
+LEAST_PER_LEVEL = 10  # injections; a small campaign uses fewer levels of S/N to keep this many
+_FEWEST, _MOST, _COUNT_STEP = 2000, 20_000, 1000  # injections, where the user gives no count
+# The selection's share of the variance of ln N is to be under 5 %. Its estimate is uncertain by
+# about a quarter, so injecting stops only under the first of these. A further round aims at the
+# second, so that it is usually the last: each round reads all the data again.
+_ENOUGH_SHARE, _AIMED_SHARE = 0.04, 0.025
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,44 +73,70 @@ class Coverage:
         return replace(self, occupied=np.vstack((self.occupied, expected)))
 
 
-def plan(
-    coverages: Sequence[Coverage],
-    levels: dict[float, Floats],
-    count: int,
-    rng: np.random.Generator,
-) -> list[list[PlannedInjections]]:
-    """For each observation, its injections at each width (ms) in `levels`; `count` in all.
+class Planner:
+    """Hands out up to `most` injections, at the S/N `levels` of each width (ms).
 
     Observations share them in proportion to their observing time.
     """
-    # Hundreds of hours have far more sites than are needed, or than would fit in memory.
-    enough = min(sum(coverage.seconds for coverage in coverages) / (20 * count), _APART_SECONDS / 4)
-    lattices = [_Lattice(coverage, max(levels), enough, rng) for coverage in coverages]
-    planned: list[list[PlannedInjections]] = [[] for _ in coverages]
-    totals = np.diff(np.linspace(0, count, len(levels) + 1).round().astype(int))
-    for (width, snrs), total in zip(levels.items(), totals.tolist(), strict=True):
-        free = [lattice.free_sites(width) for lattice in lattices]
-        seconds = [c.seconds * bool(len(sites)) for c, sites in zip(coverages, free, strict=True)]
-        if not sum(seconds):
-            raise InputError(
-                f"There is no room between the source's own pulses for injections of σ = {width:g} "
-                "ms. Give a smaller --width-ms, or more data."
-            )
-        ends = np.round(np.cumsum(seconds) / sum(seconds) * total).astype(int).tolist()
-        rounds = np.tile(snrs, (math.ceil(total / len(snrs)), 1))
-        dealt = rng.permuted(rounds, axis=1).ravel()
-        for index, (first, last) in enumerate(zip([0, *ends], ends, strict=False)):
-            if last > first:
-                planned[index].append(
-                    lattices[index].planned(width, free[index], dealt[first:last])
+
+    def __init__(
+        self,
+        coverages: Sequence[Coverage],
+        levels: dict[float, Floats],
+        most: int,
+        rng: np.random.Generator,
+    ) -> None:
+        self._levels, self._rng = levels, rng
+        self._seconds = [coverage.seconds for coverage in coverages]
+        # Hundreds of hours have far more sites than are needed, or than would fit in memory.
+        enough = min(sum(self._seconds) / (20 * most), _APART_SECONDS / 4)
+        self._lattices = [_Lattice(coverage, max(levels), enough, rng) for coverage in coverages]
+
+    def more(self, count: int) -> list[list[PlannedInjections]]:
+        """For each observation, its part of `count` further injections, in copies of their own."""
+        planned: list[list[PlannedInjections]] = [[] for _ in self._lattices]
+        totals = np.diff(np.linspace(0, count, len(self._levels) + 1).round().astype(int))
+        for (width, snrs), total in zip(self._levels.items(), totals.tolist(), strict=True):
+            free = [lattice.free_sites(width) for lattice in self._lattices]
+            seconds = [s * bool(len(sites)) for s, sites in zip(self._seconds, free, strict=True)]
+            if not sum(seconds):
+                raise InputError(
+                    "There is no room between the source's own pulses for injections of σ = "
+                    f"{width:g} ms. Give a smaller --width-ms, or more data."
                 )
-    return planned
+            ends = np.round(np.cumsum(seconds) / sum(seconds) * total).astype(int).tolist()
+            rounds = np.tile(snrs, (math.ceil(total / len(snrs)), 1))
+            dealt = self._rng.permuted(rounds, axis=1).ravel()
+            for index, (first, last) in enumerate(zip([0, *ends], ends, strict=False)):
+                if last > first:
+                    lattice = self._lattices[index]
+                    planned[index].append(lattice.planned(width, free[index], dealt[first:last]))
+        return planned
 
 
 def usual_count(coverages: Sequence[Coverage], widths_ms: Sequence[float]) -> int:
     """The paper's 20,000, or fewer where that would use each stretch of noise many times over."""
     sites = sum(coverage.seconds for coverage in coverages) / (_SITE_SIGMAS * min(widths_ms) * 1e-3)
-    return int(np.clip(round(4 * sites * len(widths_ms), -3), 2000, 20_000))
+    return int(np.clip(round(4 * sites * len(widths_ms), -3), _FEWEST, _MOST))
+
+
+def first_count(levels: dict[float, Floats], most: int) -> int:
+    """The injections of a first round: enough at each width to choose the selection's method."""
+    return min(sum(max(_FEWEST, LEAST_PER_LEVEL * len(snrs)) for snrs in levels.values()), most)
+
+
+def next_count(count: int, share: float | None, most: int) -> int:
+    """The total to inject, if `count` leave the selection this `share` of the variance of ln N.
+
+    That is `count` itself if they are enough, and `most` if the share is not known. The ratio of
+    the selection's variance to the rest, share / (1 − share), falls as 1 / count.
+    """
+    if share is None or share >= 1:
+        return most
+    if share < _ENOUGH_SHARE:
+        return count
+    needed = count * (share / (1 - share)) / (_AIMED_SHARE / (1 - _AIMED_SHARE))
+    return min(_COUNT_STEP * math.ceil(needed / _COUNT_STEP), most)
 
 
 class _Lattice:

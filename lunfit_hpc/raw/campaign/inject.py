@@ -1,7 +1,7 @@
 """The injection–recovery campaign: a pilot to find the turn-on, then the grid, on the task farm."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -24,6 +24,7 @@ from lunfit_hpc.raw.campaign.files import (
     searched_segment,
     stacked,
 )
+from lunfit_hpc.raw.campaign.found import ObservationResult
 from lunfit_hpc.raw.campaign.recovery import Recovery
 from lunfit_hpc.raw.campaign.search import SearchResult
 from lunfit_hpc.raw.injection import Injector, PlannedInjections
@@ -36,12 +37,15 @@ _TASK_INJECTIONS, _TASK_COPIES = 1000, 200
 # The pilot only has to find the turn-on roughly: injections at each S/N, segments of the data that
 # it uses, and times that it may move its range of S/N.
 _PILOT_PER_LEVEL, _PILOT_SEGMENTS, _PILOT_ROUNDS = 12, 4, 3
-_LEAST_PER_LEVEL = 10  # injections; a small campaign uses fewer levels of S/N to keep this many
 _DECIMALS = {"injected_snr": 6, "measured_snr": 4, "measured_width_ms": 4, "search_snr": 3}
 _TABLE = (
     "injected_snr", "detected", "measured_snr", "width_ms", "measured_width_ms", "search_snr",
     "observation", "time", "copy", "clipped",
 )  # fmt: skip
+
+_Planned = dict[ObservationResult, list[PlannedInjections]]
+# The selection's share of the variance of ln N with these injections; None if there is no fit.
+ShareOf = Callable[[Recovery], float | None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +59,11 @@ class Campaign:
     pipeline: OwnPipeline = field(default_factory=OwnPipeline)
     tolerance: Tolerance = field(default_factory=Tolerance)
 
-    def run(self, grid: InjectionOptions) -> Recovery:
-        """Inject the grid. An observation that fails is dropped from `search` too."""
+    def run(self, grid: InjectionOptions, share_of: ShareOf | None = None) -> Recovery:
+        """Inject the grid. An observation that fails is dropped from `search` too.
+
+        Given `share_of`, a grid without a count is injected in rounds, until that share is small.
+        """
         limits.require_within(grid.count or 0, limits.MAX_ROWS, "Injections", "Lower --count.")
         check_command(self.pipeline)
         widths = grid.widths_ms or (self._mean_width(),)
@@ -70,11 +77,15 @@ class Campaign:
         count = grid.count or planning.usual_count(coverages, widths)
         levels = np.array(grid.levels)
         if not grid.levels:
-            most = count // (_LEAST_PER_LEVEL * len(widths))
+            most = count // (planning.LEAST_PER_LEVEL * len(widths))
             levels = planning.covering_levels(self._turn_ons(widths, step), max(most, 8))
         # The pilot may have dropped an observation.
         coverages = [one.coverage for one in self.search.observations]
-        recovery = self._trial("injections", coverages, dict.fromkeys(widths, levels), count)
+        by_width = dict.fromkeys(widths, levels)
+        if share_of and not grid.count:
+            recovery = self._in_rounds(coverages, by_width, count, share_of)
+        else:
+            recovery = self._trial("injections", coverages, by_width, count)
         table = recovery.table
         if dimmed := np.count_nonzero(table["injected_snr"] < table["wanted"] - 1e-5):
             message = (
@@ -148,8 +159,41 @@ class Campaign:
         count: int,
     ) -> Recovery:
         """Plan `count` injections at the S/N `levels` of each width, and recover them."""
-        by_observation = planning.plan(coverages, levels, count, np.random.default_rng(self.seed))
-        planned = dict(zip(self.search.observations, by_observation, strict=True))
+        planner = planning.Planner(coverages, levels, count, np.random.default_rng(self.seed))
+        planned = dict(zip(self.search.observations, planner.more(count), strict=True))
+        table = self._table_of(self._recovered(label, planned))
+        if not (self.pipeline.folder or self.pipeline.command):
+            return Recovery(table)
+        planned = {one: planned[one] for one in self.search.observations}
+        copies = external.Copies(self.pipeline, self.work, label, planned)
+        return copies.write_and_search(table, self.farm, self.seed, self.tolerance)
+
+    def _in_rounds(
+        self,
+        coverages: Sequence[planning.Coverage],
+        levels: dict[float, Floats],
+        most: int,
+        share_of: ShareOf,
+    ) -> Recovery:
+        """Like `_trial` with the built-in search, but only as many of `most` as are needed.
+
+        The size of a round follows from the table so far, so neither the number of workers nor a
+        restart changes it. Each has its own journal.
+        """
+        planner = planning.Planner(coverages, levels, most, np.random.default_rng(self.seed))
+        observations, parts = list(self.search.observations), []
+        done, wanted = 0, planning.first_count(levels, most)
+        while done < wanted:
+            planned = dict(zip(observations, planner.more(wanted - done), strict=True))
+            parts += self._recovered(f"injections-after-{done}" if done else "injections", planned)
+            recovery = Recovery(self._table_of(parts))
+            recovery.selection_share = share_of(recovery)
+            done, wanted = wanted, planning.next_count(wanted, recovery.selection_share, most)
+        return recovery
+
+    def _recovered(self, label: str, planned: _Planned) -> list[tuple[ObservationResult, Columns]]:
+        """Parts of the injections table, each with its observation."""
+        planned = {one: planned[one] for one in self.search.observations}
         batches = {one: list(_batches(one.metadata, planned[one])) for one in planned}
         tasks = [
             one.metadata.files.task(
@@ -161,18 +205,19 @@ class Campaign:
         work, journal = functools.partial(_recover, self.seed), self.work / f"{label}.jsonl"
         recovered, failed = run_tasks(self.farm, work, tasks, journal, self.seed)
         self.search.drop(failed)
-        tables = [
-            _table(one.metadata, some, columns)
+        return [
+            (one, _table(one.metadata, some, columns))
             for one in self.search.observations
             for (_, _, batch), results in zip(batches[one], recovered[one.name], strict=True)
             for some, columns in zip(batch, results, strict=True)
         ]
-        require_some(tables, failed)
-        if not (self.pipeline.folder or self.pipeline.command):
-            return Recovery(stacked(tables))
-        planned = {one: planned[one] for one in self.search.observations}
-        copies = external.Copies(self.pipeline, self.work, label, planned)
-        return copies.write_and_search(stacked(tables), self.farm, self.seed, self.tolerance)
+
+    def _table_of(self, parts: Sequence[tuple[ObservationResult, Columns]]) -> Columns:
+        """The parts as one table, without the observations that have since been dropped."""
+        kept = set(self.search.observations)
+        tables = [table for one, table in parts if one in kept]
+        require_some(tables, self.search.failed)
+        return stacked(tables)
 
 
 def _batches(

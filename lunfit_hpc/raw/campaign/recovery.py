@@ -24,6 +24,7 @@ class Recovery:
     matching: Matching | None = None  # with the user's own pipeline
     failed: dict[str, str] = field(default_factory=dict)  # cause by injected copy
     warnings: list[Notice] = field(default_factory=list)
+    selection_share: float | None = None  # of the variance of ln N, if that settled the count
 
     @classmethod
     def from_candidates(
@@ -83,10 +84,15 @@ class Recovery:
     def to_dict(self) -> dict[str, Any]:
         """A summary for JSON."""
         table = self.table
-        return self.counts() | {
-            "n_sites": len(np.unique(np.rec.fromarrays([table["observation"], table["time"]]))),
-            "snr_range": [table["injected_snr"].min(), table["injected_snr"].max()],
-            "widths_ms": np.unique(table["width_ms"]).tolist(),
-            "clipped_samples": int(table["clipped"].sum()),
-            "failed_copies": self.failed,
-        }
+        share = {} if self.selection_share is None else {"selection_share": self.selection_share}
+        return (
+            self.counts()
+            | share
+            | {
+                "n_sites": len(np.unique(np.rec.fromarrays([table["observation"], table["time"]]))),
+                "snr_range": [table["injected_snr"].min(), table["injected_snr"].max()],
+                "widths_ms": np.unique(table["width_ms"]).tolist(),
+                "clipped_samples": int(table["clipped"].sum()),
+                "failed_copies": self.failed,
+            }
+        )

@@ -2,26 +2,21 @@
 
 import functools
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from lunfit_hpc.core.digests import Fingerprints, by_name
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.core.records import Pulses
-from lunfit_hpc.fitting.fit import fit_pulses
 from lunfit_hpc.io.atomic import remove, write_text
 from lunfit_hpc.io.tables.files import write_csv
 from lunfit_hpc.io.tables.rotations import write_rotations
 from lunfit_hpc.io.tables.scales import read_scales
-from lunfit_hpc.likelihood.dataset import Dataset
-from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.campaign import figures
 from lunfit_hpc.raw.campaign.comparison import comparison_warnings
 from lunfit_hpc.raw.campaign.counting import RotationCount
+from lunfit_hpc.raw.campaign.detections import Detections, TrialFits
 from lunfit_hpc.raw.campaign.gallery import gallery
 from lunfit_hpc.raw.campaign.inject import Campaign
 from lunfit_hpc.raw.campaign.recovery import Recovery
@@ -29,12 +24,9 @@ from lunfit_hpc.raw.campaign.saturation import saturation_warnings
 from lunfit_hpc.raw.campaign.search import SearchResult, search_observations
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.raw.run_options import RunOptions
-from lunfit_hpc.results.result import Result
 from lunfit_hpc.results.verdict import verdict
 from lunfit_hpc.selection import Selection
-from lunfit_hpc.selection.warnings import width_warnings
 from lunfit_hpc.workflow.fingerprints import read_while_fitting
-from lunfit_hpc.workflow.options import FitOptions
 from lunfit_hpc.workflow.selections import estimate_selection
 
 
@@ -53,8 +45,10 @@ def run_all_stages(
     # Before the injections, so that events off the pulse's phase do not set their width.
     count = RotationCount.of(search, raw, farm, out / "work", seed) if period else None
     n_searched = len(search.observations)
+    detections = Detections(search, known, options.fit_options(out / "injections.csv"), seed)
+    trials = TrialFits(detections, farm)
     try:
-        recovery = Campaign(search, farm, out / "work", seed).run(grid)
+        recovery = Campaign(search, farm, out / "work", seed).run(grid, trials.selection_share)
     except InputError as error:
         raise InputError(f"{error}{_other_way(count)}") from error
     if count and len(search.observations) < n_searched:
@@ -67,7 +61,15 @@ def run_all_stages(
         remove(out / name)
     (written, model_data, drawings), *drawn = farm.call(
         functools.partial(
-            _conclude, search, count, recovery, saturation, known, options, source, out
+            _conclude,
+            detections,
+            trials.selection,
+            count,
+            recovery,
+            saturation,
+            options,
+            source,
+            out,
         ),
         *figures.of_stages(cutouts, recovery.table, out, options.plot_format),
     )
@@ -77,29 +79,28 @@ def run_all_stages(
 
 
 def _conclude(
-    search: SearchResult,
+    detections: Detections,
+    selection: Selection | None,
     count: RotationCount | None,
     recovery: Recovery,
     saturation: Sequence[Notice],
-    known: Mapping[str, float],
     run: RunOptions,
     source: str | None,
     out: Path,
 ) -> tuple[Fingerprints, Fingerprints, list[figures.Drawing]]:
-    """Write the tables, then make and write the selection and the fit.
+    """Write the tables, then the selection, which may have been estimated already, and the fit.
 
     Returns what `run_all_stages` does, and the tasks that draw the result.
     """
+    search, options, seed = detections.search, detections.options, detections.seed
     written = _write_tables(search, recovery, run.raw, out)
-    options, seed = run.fit_options(out / "injections.csv"), run.seed
     first = search.observations[0].metadata
     source = source or first.source_name or Path(first.label).stem
-    by_label = {file.label: known[file.name] for file in search.files if known}
     injections = recovery.injections()
     try:
-        selection = estimate_selection(injections, options)
+        selection = selection or estimate_selection(injections, options)
         selection.save(out / "selection.h5")
-        result = _fit_detections(search, selection, by_label, options, source, seed)
+        result = detections.fit(selection, source)
     except InputError as error:
         raise InputError(
             f"{error} The tables are in {out}, for {search.obs_time:.6g} s of observing time; a "
@@ -111,7 +112,8 @@ def _conclude(
         # First, since they bear on the estimate.
         result = replace(result, warnings=[]).with_warnings([*count.warnings(), *result.warnings])
     result = result.with_warnings(notices)
-    result = result.with_warnings(comparison_warnings(result, search, injections, by_label))
+    scales = detections.scales_by_label
+    result = result.with_warnings(comparison_warnings(result, search, injections, scales))
     result = replace(result, verdict=verdict(result))
     result.save(out / "result.h5")
     written += [out / "selection.h5", out / "result.h5"]
@@ -138,52 +140,3 @@ def _write_tables(
     record = search.to_dict() | recovery.to_dict() | {"settings": raw.to_dict()}
     write_text(paths[2], json.dumps(record, indent=2) + "\n")
     return paths
-
-
-def _fit_detections(
-    search: SearchResult,
-    selection: Selection,
-    scales: dict[str, float],
-    options: FitOptions,
-    source: str,
-    seed: int,
-) -> Result:
-    """The paper's fit, and the flexible one. `scales` are by the observations' names in tables."""
-    table = search.pulses()
-    pulses = Pulses(
-        table["snr"], width_ms=table["width_ms"], n_observations=len(search.observations)
-    )
-    seen_by: Selection | list[Group] = selection
-    if scales:
-        seen_by, group_of = _groups(search, selection, scales)
-        groups = np.array([group_of[label] for label in table["observation"]], dtype=str)
-        pulses = replace(pulses, group=groups)
-    below_cut = Dataset.of(pulses, seen_by, fit_widths=options.width).n_below_cut
-    result = fit_pulses(
-        pulses,
-        seen_by,
-        replace(options, obs_time=search.obs_time),
-        source=source,
-        seed=seed,
-        # Every false event is taken to lie under the cut, which can only lower the limit on N.
-        n_real_below_cut=max(below_cut - search.most_false(), 0),
-    )
-    if options.width:
-        return result
-    return result.with_warnings(width_warnings(selection, pulses.brightness, pulses.width_ms))
-
-
-def _groups(
-    search: SearchResult, selection: Selection, scales: dict[str, float]
-) -> tuple[list[Group], dict[str, str]]:
-    """A group for each scale, and the group of each observation.
-
-    Injections are scaled to the noise around them, so in S/N one selection serves all.
-    """
-    groups, group_of = [], dict[str, str]()
-    for scale in dict.fromkeys(scales[file.label] for file in search.files if file.seconds):
-        members = [file for file in search.files if scales[file.label] == scale]
-        name = members[0].label + f" and {len(members) - 1} more" * (len(members) > 1)
-        groups.append(Group(name, selection, sum(file.seconds for file in members), scale))
-        group_of |= {file.label: name for file in members}
-    return groups, group_of
