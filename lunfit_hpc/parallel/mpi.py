@@ -103,7 +103,8 @@ class RankPool(MPIPool, Pool):
         self._idle = set(self.workers)
         self._own_replies: queue.SimpleQueue[Reply] = queue.SimpleQueue()
         self._own_chunks: queue.SimpleQueue[Chunk] = queue.SimpleQueue()
-        if self._world.size <= MAX_RANKS_WITH_ROOT_WORKING:
+        self._root_works = self._world.size <= MAX_RANKS_WITH_ROOT_WORKING
+        if self._root_works:
             self._idle.add(0)
             sys.setswitchinterval(_THREAD_SWITCH_SECONDS)
             threading.Thread(target=self._work_here, daemon=True).start()
@@ -135,19 +136,31 @@ class RankPool(MPIPool, Pool):
             self._world.send((self._work, chunk), dest=worker)
 
     def collect(self, timeout: float) -> tuple[int, Reply] | None:
-        def arrived() -> bool:
-            return self._world.Iprobe() or not self._own_replies.empty()
-
-        if not _wait_until(arrived, _SLEEP_FOR_REPLY, timeout):
-            return None
-        if self._own_replies.empty():
-            status = self._mpi.Status()
-            reply = self._world.recv(status=status)
-            worker = status.source
+        if self._root_works and 0 not in self._idle:
+            arrival = self._collect_while_computing(timeout)
         else:
-            worker, reply = 0, self._own_replies.get()
-        self._idle.add(worker)
-        return worker, reply
+            arrived = _wait_until(self._world.Iprobe, _SLEEP_FOR_REPLY, timeout)
+            arrival = self._receive() if arrived else None
+        if arrival is not None:
+            self._idle.add(arrival[0])
+        return arrival
+
+    def _collect_while_computing(self, timeout: float) -> tuple[int, Reply] | None:
+        """Each look at MPI interrupts rank 0's own task, so they are few. That task wakes this."""
+        deadline = time.perf_counter() + timeout
+        while not (self._own_replies.empty() and self._world.Iprobe()):
+            left = deadline - time.perf_counter()
+            try:
+                return 0, self._own_replies.get(timeout=min(max(left, 0), _SLEEP_FOR_REPLY))
+            except queue.Empty:
+                if left <= 0:
+                    return None
+        return self._receive()
+
+    def _receive(self) -> tuple[int, Reply]:
+        status = self._mpi.Status()
+        reply = self._world.recv(status=status)
+        return status.source, reply
 
     def isolate(self) -> None:
         self._work = _work_isolated
