@@ -6,11 +6,13 @@ Each task stands for a source of the paper's sweep: it takes as long, and return
 journal. Then the clock is sped up, for tasks and chunks alike, so that K ranks at speed s ask as
 much of rank 0 as K × s would. The tasks finished in a second, times the length of a real task, are
 the ranks that were kept busy. The workers share the cores with rank 0, so that is a lower bound.
+Rank 0's CPU time for a task, under that load, gives the ranks that a core of its own could feed.
 """
 
 import argparse
 import functools
 import json
+import math
 import statistics
 import subprocess
 import sys
@@ -46,7 +48,7 @@ def rows(ranks: Sequence[int] = RANKS) -> Iterator[Row]:
 
 def _observed(journal: Path, task_seconds: float, ranks: Sequence[int]) -> Iterator[Row]:
     """`journal` is that of a sweep, whose sources took `task_seconds` each."""
-    fed = []
+    fed, cheapest = [], math.inf
     for size in ranks:
         launcher = Path(sys.executable).with_name("mpiexec"), "-n", size
         call = f"from {__spec__.name} import observe; observe({str(journal)!r}, {task_seconds})"
@@ -59,9 +61,18 @@ def _observed(journal: Path, task_seconds: float, ranks: Sequence[int]) -> Itera
             yield Row(
                 f"kept busy: {size} ranks at speed {speed}", busy, None, "ranks", detail=detail
             )
+            cheapest = min(cheapest, cpu_per_task)
             fed += [offered] * (busy > _BUSY_SHARE * offered)
     detail = f"the most that were {_BUSY_SHARE:.0%} busy, with tasks of {1e3 * task_seconds:.1f} ms"
-    yield Row("ranks that one job can feed", max(fed, default=0), 1000, "ranks", detail=detail)
+    yield Row(
+        "ranks × speed that one job was seen to feed",
+        max(fed, default=0),
+        None,
+        "ranks",
+        detail=detail,
+    )
+    limit, detail = task_seconds / cheapest, f"{1e6 * cheapest:.1f} µs of rank 0 for a task"
+    yield Row("… extrapolated to all of rank 0's core", limit, 1000, "ranks", detail=detail)
 
 
 class _Sleeper:

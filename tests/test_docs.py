@@ -28,7 +28,14 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 FENCE = re.compile(r"^( *)```(\w*)([^\n]*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 SHELLS = ("bash", "sh")
 COMMANDS = commands()
-FLAGS_OF_OTHER_PROGRAMS = {"--constraint", "--seed-offset", "--mpi", "--kill-on-bad-exit", "--data"}
+FLAGS_OF_OTHER_PROGRAMS = {
+    "--constraint",
+    "--seed-offset",
+    "--mpi",
+    "--kill-on-bad-exit",
+    "--oom-kill-step",
+    "--data",
+}
 # Examples of what a user's file may hold, and names from other programs.
 NAMES_FROM_ELSEWHERE = {
     *("S_peak_mJy", "energy_erg_per_hz", "toa_mjd_bary"),

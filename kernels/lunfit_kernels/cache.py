@@ -28,7 +28,7 @@ from numba.core import compiler, registry, serialize
 _IN_PACKAGE = Path(__file__).parent / "__pycache__"
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
-_used: set[str] = set()  # the files that this process has asked for
+_used: set[str] = set()  # the files that this process has loaded or made
 
 
 class KernelCache:
@@ -44,21 +44,21 @@ class KernelCache:
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         context.refresh()
-        _used.add(name := self._file_name(signature, context.codegen()))
+        name = self._file_name(signature, context.codegen())
         for folder in folders():
             if (packed := _read(folder, name)) is None:
                 continue
             if folder not in _settled_folders():
                 _store(name, packed)  # so that a folder which is built for others is complete
+            _used.add(name)
             return compiler.CompileResult._rebuild(context, *pickle.loads(packed))
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         # Code that holds an address is of no use to another process.
         if not (compiled.lifted or compiled.library.has_dynamic_globals):
-            _store(
-                self._file_name(signature, compiled.codegen), serialize.dumps(compiled._reduce())
-            )
+            _used.add(name := self._file_name(signature, compiled.codegen))
+            _store(name, serialize.dumps(compiled._reduce()))
 
     def flush(self) -> None:
         """Nothing need be forgotten, as changed code has another name."""
