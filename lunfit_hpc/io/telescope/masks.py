@@ -119,7 +119,7 @@ def _channel_list(
         for number, line in enumerate(body, 1)
         for word in re.findall(r"""[^\s,;"'\[\]]+""", line)
     ]
-    masked = np.zeros(total, dtype=bool)
+    masked, is_empty = np.zeros(total, dtype=bool), not words
     if len(words) > 2 and {word for _, word in words} <= {"0", "1"}:
         if len(words) != total:
             raise InputError(
@@ -143,6 +143,12 @@ def _channel_list(
         masked[first : last + 1 : int(entry[3] or 1)] = True
 
     notices = []
+    if is_empty:
+        message = (
+            f"{name}: lists no channel, so nothing was masked by it. If that is not what you "
+            "meant, make the list again."
+        )
+        notices.append(Notice("empty_mask", message))
     if order is None and _descends(observation) and re.search(r"\d[,:]\s*\d", "\n".join(body)):
         message = (
             f"{name}: channels were counted in the file's order, from the highest frequency. If "

@@ -252,6 +252,13 @@ def test_which_end_a_list_counts_from(tmp_path, ascending, order, expected, warn
     assert np.flatnonzero(mask.channels).tolist() == expected and len(notices) == warnings
 
 
+@pytest.mark.parametrize("content", [b"", b"\n", b"# none today\n", b"[]\n"])
+def test_an_empty_list_is_warned_of(tmp_path, content):
+    (path := tmp_path / "list.txt").write_bytes(content)
+    mask, notices = masked(tmp_path, path)
+    assert not mask.channels.any() and [notice.code for notice in notices] == ["empty_mask"]
+
+
 def test_chime_lists_of_both_orders_mask_the_same_band(shared, tmp_path):
     observation = open_observation(str(Sky(0.1, 1024).write(tmp_path / "a.fil")))
     plain, presto = (
@@ -282,7 +289,7 @@ def test_masks_that_do_not_fit_are_refused(tmp_path):
         (b"1\n0\n1\n1\n", "for 4 channels"),
         (b"3 four", "a.mask:1: 'four'"),
         (rfifind_mask(path, 64, 1.0, [[]] * 4).read_bytes(), "for 64 channels"),
-        (rfifind_mask(path, 32, 1.0, [[]] * 40).read_bytes(), "for 40 s"),
+        (rfifind_mask(path, 32, 1.0, [[]] * 40, mjd=60001.0).read_bytes(), "for 40 s"),
         (rfifind_mask(path, 32, 1.0, [[1, 2]] * 4).read_bytes()[:-4], "not a whole"),
     ]:
         path.write_bytes(content)
