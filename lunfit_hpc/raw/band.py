@@ -9,13 +9,15 @@ from scipy.ndimage import median_filter
 from lunfit_hpc.core.constants import MAD_TO_SIGMA
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope.observation import Observation
+from lunfit_hpc.raw.flares import Chunks, lit_by_the_source
 from lunfit_hpc.raw.options import RawOptions
-from lunfit_kernels.arrays import Flags, Floats
+from lunfit_kernels.arrays import Flags, Floats, Integers
 from lunfit_kernels.raw.words import Singles
 
 _CHUNKS, _CHUNK_SPECTRA = 64, 64  # 4,096 spectra measure a channel's σ to about 1 %
 _NEIGHBOURS = 33  # channels with which each is compared; few enough to follow the bandpass
 _OUTLIER_SIGMAS = 6  # a bad channel exceeds its neighbours by this much, and by a factor of 2
+_MOST_ROUNDS = 3
 _SPARED_FLARE = 2 * _CHUNKS  # times a channel's variance; more would triple its mean power
 
 
@@ -29,15 +31,21 @@ class Band:
 
 
 def measure_band(
-    observation: Observation, first: int, last: int, masked: Flags, options: RawOptions
+    observation: Observation,
+    first: int,
+    last: int,
+    masked: Flags,
+    delays: Integers,
+    options: RawOptions,
 ) -> Band:
-    """Measure the channels between spectra `first` and `last`.
+    """Measure the channels between spectra `first` and `last`. `delays` are the source's.
 
     Each weight is 1/σ rounded to a power of two. A flat band is then simply averaged, as in the
     paper, and a few injected pulses do not change the weights. A sloping band loses under 2 % of
     its S/N to the rounding.
     """
-    means, variances = _chunk_moments(observation, first, last)
+    size = min(_CHUNK_SPECTRA, last - first)
+    starts, means, variances = _chunk_moments(observation, first, last, size)
     variance = np.median(variances, axis=0)
     variance = np.where(variance > 0, variance, variances.mean(axis=0))
     alive = np.isfinite(variance) & (variance > 0)
@@ -45,7 +53,8 @@ def measure_band(
     if options.auto_mask and good.sum() >= 16:
         # A lone flare is left to the test of bandwidth, which costs no sensitivity.
         spared = _SPARED_FLARE if options.min_bandwidth else 0
-        good[good] = ~_interference(means[:, good], variances[:, good], variance[good], spared)
+        chunks = Chunks(observation, starts, size, delays, np.median(means, axis=0), variance**0.5)
+        good[good] = ~_interference(chunks, good, means[:, good], variances[:, good], spared)
     if not good.any():
         raise InputError(
             f"{observation.name}: every channel is masked or constant. Check --mask and the file."
@@ -57,23 +66,37 @@ def measure_band(
         octaves = np.maximum(octaves, -2)
     gains = typical * np.interp(np.arange(len(good)), np.flatnonzero(good), 2**octaves)
     return Band(
-        means=np.where(alive, means.mean(axis=0), 0).astype(np.float32),
+        means=np.where(alive, _levels(means, variance), 0).astype(np.float32),
         weights=np.where(good, 1 / gains, 0).astype(np.float32),
         gains=np.where(alive, gains, 0).astype(np.float32),
     )
 
 
-def _chunk_moments(observation: Observation, first: int, last: int) -> tuple[Floats, Floats]:
-    """Mean and variance by chunk and channel. Padding and corrupt samples are left out.
+def _levels(means: Floats, variance: Floats) -> Floats:
+    """Each channel's mean over the chunks, with those that hold a bright burst clipped.
 
-    A channel that the file masks in a chunk gets the mean of its other chunks.
+    An error that differs between channels would pass for a pulse wherever some of them are blanked.
     """
-    size = min(_CHUNK_SPECTRA, last - first)
-    means, variances, masks = [], [], []
+    usual = np.median(means, axis=0)
+    wander = MAD_TO_SIGMA * np.median(abs(means - usual), axis=0)
+    limit = np.maximum(np.sqrt(variance), _OUTLIER_SIGMAS * wander)
+    return means.clip(usual - limit, usual + limit).mean(axis=0)
+
+
+def _chunk_moments(
+    observation: Observation, first: int, last: int, size: int
+) -> tuple[Integers, Floats, Floats]:
+    """The chunks' starts, and the mean and variance by chunk and channel.
+
+    Padding and corrupt samples are left out. A channel that the file masks in a chunk gets the mean
+    of its other chunks.
+    """
+    starts, means, variances, masks = [], [], [], []
     for start, usable in _chunks(observation, first, last, size):
         packed = observation.packed(start, size)
         if (packed[1:] == packed[:-1]).all(axis=1).mean() > 0.25 and packed.shape[1] >= 4:
             continue
+        starts.append(start)
         masks.append(~usable)
         samples = observation.unpack(packed)
         if observation.nbits == 32:
@@ -90,7 +113,8 @@ def _chunk_moments(observation: Observation, first: int, last: int) -> tuple[Flo
         raise InputError(f"{observation.name}: the data are constant. Check the file and the span.")
     moments, masked = np.array([means, variances], dtype=float), np.array(masks)
     others = moments.sum(axis=1, where=~masked) / np.maximum((~masked).sum(axis=0), 1)
-    return np.where(masked, others[0], moments[0]), np.where(masked, others[1], moments[1])
+    moments = np.where(masked, others[:, None], moments)
+    return np.array(starts), moments[0], moments[1]
 
 
 def _chunks(
@@ -108,7 +132,24 @@ def _chunks(
             yield start, np.all([usable for _, _, usable in parts], axis=0)
 
 
-def _interference(means: Floats, variances: Floats, typical: Floats, spared: float) -> Flags:
+def _interference(
+    chunks: Chunks, usable: Flags, means: Floats, variances: Floats, spared: float
+) -> Flags:
+    """Which of the `usable` channels stand out, when the source's own pulses are passed over."""
+    usual, typical = chunks.means[usable], chunks.sigmas[usable] ** 2
+    bad = _standing_out(means, variances, typical, spared)
+    # Once the brightest pulses are passed over, fainter ones may stand out in their turn.
+    for _ in range(_MOST_ROUNDS):
+        powers = (variances + (means - usual) ** 2) / typical
+        lit = lit_by_the_source(chunks, np.flatnonzero(usable), powers, bad)
+        if not lit.any():
+            break
+        means, variances = np.where(lit, usual, means), np.where(lit, typical, variances)
+        bad = _standing_out(means, variances, typical, spared)
+    return bad
+
+
+def _standing_out(means: Floats, variances: Floats, typical: Floats, spared: float) -> Flags:
     """Channels that stand out from their neighbours in noise, in drift, or by flaring.
 
     Each channel's worst chunk is passed over if its power is under `spared` times the usual.

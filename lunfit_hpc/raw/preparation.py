@@ -135,7 +135,9 @@ class PreparedObservation:
             last = min(self.last * self.downsample + self.sweep, high)
             first, last = (first, last) if first < last else (low, high)
             masked = self._masks[self._file_edges.index(low)].channels
-            self._bands[index] = measure_band(self.observation, first, last, masked, self.options)
+            self._bands[index] = measure_band(
+                self.observation, first, last, masked, self.delays, self.options
+            )
         return self._bands[index]
 
     def masked_channels(self, first: int, last: int) -> list[int]:

@@ -61,6 +61,11 @@ class Whitened:
         return firsts[place, trial] + (width - 1) / 2, width
 
 
+def baseline_block(widest: int) -> int:
+    """The samples behind each point of the running baseline, for boxcars of up to `widest`."""
+    return max(4 * widest, 512)
+
+
 def whiten(values: Floats, widest: int, sensitivity: Floats | None = None) -> Whitened:
     """Prepare `values` (NaN where masked) for boxcars of up to `widest` samples.
 
@@ -68,7 +73,7 @@ def whiten(values: Floats, widest: int, sensitivity: Floats | None = None) -> Wh
     means, so that neither a dense pulsar nor the injections raise the threshold. `sensitivity`
     is inversely proportional to the noise, where a mask makes that vary.
     """
-    size, block = len(values), max(4 * widest, 512)
+    size, block = len(values), baseline_block(widest)
     widths = np.unique([base << power for base in (1, 3) for power in range(widest.bit_length())])
     widths = widths[widths <= max(min(widest, size // 4), 1)]
     rows = np.full((-(-size // block), block), np.nan)

@@ -7,12 +7,12 @@ import numpy as np
 
 from lunfit_hpc.raw.blocks import BlockReader
 from lunfit_hpc.raw.preparation import PADDING_SPECTRA, PreparedObservation
-from lunfit_hpc.raw.search import FAINT_SNR, Whitened, whiten
+from lunfit_hpc.raw.search import Whitened, whiten
+from lunfit_hpc.raw.zero_dm import undispersed_bursts
 from lunfit_kernels.arrays import Flags, Floats, Integers
 from lunfit_kernels.raw.words import Singles, aligned_words
 
 _LEAST_COVERAGE = 0.5  # of the unmasked band; with less, a sample is not observing time
-_BURST_SNR = 6.0  # at DM 0; noise alone hardly ever reaches it
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,21 +135,15 @@ def _whitened(values: Floats, cells: Floats, widest: int) -> Whitened:
 
 
 def _undispersed_bursts(sums: _Sums, prepared: PreparedObservation) -> Integers:
-    """Spans of the spikes and dips at DM 0 that no pulse at the source's DM can explain.
+    """The spans, in samples, that the zero-DM filter blanks."""
+    values, cells = sums.undispersed()
 
-    This is the zero-DM filter. A dispersed pulse is at most as strong at DM 0 as at its own DM, so
-    a burst must be stronger there than any event that could have caused it. A margin of 10 % plus
-    1.5 spares pulses that are hardly dispersed, whose two S/N differ only by noise.
-    """
-    zero_dm = _whitened(*sums.undispersed(), prepared.widest)
-    spikes = zero_dm.events(_BURST_SNR)
-    dips = Whitened(-zero_dm.total, zero_dm.widths, zero_dm.noises).events(_BURST_SNR)
-    spans, snrs = np.vstack((spikes.spans, dips.spans)), np.append(spikes.snr, dips.snr)
-    if len(snrs) == 0:
-        return spans
-    pulses = _whitened(*sums.dedispersed(), prepared.widest).events(FAINT_SNR)
-    earliest = spans[:, 0] - prepared.sweep / prepared.downsample
-    lows = np.searchsorted(pulses.centre, earliest)
-    highs = np.searchsorted(pulses.centre, spans[:, 1])
-    rivals = [pulses.snr[low:high].max(initial=0) for low, high in zip(lows, highs, strict=True)]
-    return spans[snrs > 1.1 * np.array(rivals) + 1.5]
+    def undispersed(left_out: Flags | None) -> Whitened:
+        kept = values if left_out is None else np.where(left_out, np.nan, values)
+        return _whitened(kept, cells, prepared.widest)
+
+    def dedispersed() -> Whitened:
+        return _whitened(*sums.dedispersed(), prepared.widest)
+
+    sweep = prepared.sweep / prepared.downsample
+    return undispersed_bursts(undispersed, dedispersed, sweep, prepared.widest)

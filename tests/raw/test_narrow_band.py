@@ -177,3 +177,39 @@ def test_the_gallery_shows_each_event_at_its_time_and_frequency(tmp_path, ascend
 def test_a_share_of_the_band_above_a_half_is_refused(lunfit, tmp_path):
     words = "search", "a.fil", "--min-bandwidth", 20, "--out", tmp_path / "a.csv"
     assert "share of the band" in lunfit(*words, status=2).output
+
+
+@pytest.mark.parametrize(("channels", "span", "dm"), [(16, 4, 10), (32, 7, 10), (64, 13, 60)])
+def test_bright_bursts_in_a_fifth_of_the_band_mask_no_channel(search, channels, span, dm):
+    sky = with_bursts(Sky(22, channels, seed=channels), span, dm, snr=40, width=0.004)
+    pulses, document = search(sky, "--dm", dm)
+    assert document["observations"][0]["masked_channels"] == 0
+    assert pulses["time"] == pytest.approx(TIMES, abs=0.003)
+
+
+def test_the_same_flares_without_the_sources_sweep_are_masked(search):
+    sky = Sky(22, 64)
+    for time in np.arange(0.5, 21, 0.53):
+        sky.pulse(time, 200, 0, 0.004, slice(20, 30))
+    _, document = search(sky, "--dm", 30)
+    assert (document["observations"][0]["masked_channels"], document["n_pulses"]) == (10, 0)
+
+
+@pytest.mark.parametrize(("dm", "width"), [(30, 0.02), (150, 0.03), (400, 0.01)])
+def test_a_very_bright_pulse_is_not_taken_for_interference(search, dm, width):
+    sky, times = Sky(24, 64), [4.0, 11.3, 17.6]
+    for time in times:
+        sky.pulse(time, 8000, dm, width)
+    pulses, document = search(sky, "--dm", dm)
+    assert pulses["time"] == pytest.approx(times, abs=0.002)
+    assert pulses["snr"] == pytest.approx(8000, rel=0.08)
+    assert document["observations"][0]["blanked_bursts"] == 0
+
+
+def test_bursts_beside_a_very_bright_pulse_or_a_stronger_burst_are_still_blanked(search):
+    sky = Sky(20, 64).pulse(5, 3000, 30, 0.02).pulse(14, 3000, 0)
+    for time in (4.2, 5.9, 14.8):
+        sky.pulse(time, 100, 0)
+    pulses, _ = search(sky, "--dm", 30)
+    assert pulses["time"] == pytest.approx([5], abs=0.002)
+    assert pulses["snr"] == pytest.approx(3000, rel=0.15)  # blanking adds noise
