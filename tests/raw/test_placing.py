@@ -183,6 +183,29 @@ def test_candidates_of_files_that_were_not_given_are_warned_of(measure, scan, tm
     assert len(pulses["snr"]) == 1 and "candidates_outside" in codes(document)
 
 
+@pytest.mark.parametrize(("epoch", "files"), [(0, slice(2, None)), (13.5, slice(2, 3))])
+def test_a_lone_candidate_counts_from_the_epoch_of_its_inf(measure, scan, tmp_path, epoch, files):
+    path = inf(presto(tmp_path / "x.singlepulse", [15.2 - epoch]), 60000 + epoch / 86400, 24_000)
+    pulses, document = measure(scan[files], [path])
+    assert pulses["seconds"] == pytest.approx([15.2], abs=0.005) and pulses["snr"] > 5
+    assert "time_offset" not in codes(document)
+
+
+def test_an_epoch_that_puts_the_candidates_off_their_pulses_is_not_used(measure, scan, tmp_path):
+    path = inf(presto(tmp_path / "x.singlepulse", TIMES), 60000 + 3 / 86400, 24_000)
+    pulses, document = measure(scan, [path])
+    assert pulses["seconds"] == pytest.approx(TIMES, abs=0.005) and not document["warnings"]
+
+
+def test_a_search_of_part_of_a_file_is_warned_of(measure, scan, tmp_path):
+    first = inf(presto(tmp_path / "a.singlepulse", [2.1]), 60000 + 6 / 86400, 3000)
+    (warning,) = measure(scan[1:2], [first])[1]["warnings"]
+    assert warning["code"] == "not_searched" and "only 3 of the 5.595 s" in warning["message"]
+    assert not measure(scan[1:2], [first], "--end", 3)[1]["warnings"]
+    rest = inf(presto(tmp_path / "b.singlepulse", []), 60000 + 9 / 86400, 3000)
+    assert not measure(scan[1:2], [first, rest])[1]["warnings"]
+
+
 # Independently, from the Astronomical Almanac's formula for the Sun, which is good to 0.01°.
 def light_delay(ra, dec, mjd):
     anomaly = np.radians(357.528 + 0.9856003 * (mjd - 51544.5))

@@ -31,7 +31,11 @@ class Searched:
 
     candidates: Candidates
     files: frozenset[int]  # the indices of all that it searched
-    series: SearchedSeries | None = None  # PRESTO's own account of what it searched
+    series: SearchedSeries | None  # PRESTO's own account of what it searched
+    # Where a series began after that file or before it, these seconds belong on each time.
+    leads: Floats
+    # The start and the length, in s, of each table's series. The length is infinite if unknown.
+    spans: tuple[tuple[float, float], ...]
 
 
 def as_data_files(headers: Sequence[FileHeader]) -> list[DataFile]:
@@ -86,12 +90,18 @@ def assign_to_files(
             candidates = table.candidates(files[origin], np.any([rows for _, rows in own], axis=0))
             known = {index for index, _ in own}
             searched = _all_searched(table, candidates.time - offset, origin, known, streams)
-            found[origin].append(Searched(candidates, frozenset(searched), table.series))
+            span = _span_of(table, origin, streams)
+            leads = np.full(len(candidates), span[0])
+            found[origin].append(
+                Searched(candidates, frozenset(searched), table.series, leads, (span,))
+            )
     return {
         origin: Searched(
             Candidates.joined([part.candidates for part in parts]),
             frozenset().union(*(part.files for part in parts)),
             next((part.series for part in parts if part.series), None),
+            np.concatenate([part.leads for part in parts]),
+            tuple(span for part in parts for span in part.spans),
         )
         for origin, parts in found.items()
     }
@@ -205,6 +215,18 @@ def _stated_origin(table: CandidateTable, streams: Streams) -> int | None:
             beyond = times.max(initial=0) > streams.files[index].seconds + _BEYOND
             return streams.stream(index)[0] if beyond else index
     return None
+
+
+def _span_of(table: CandidateTable, origin: int, streams: Streams) -> tuple[float, float]:
+    """Seconds from the start of the file `origin` to that of a table's series, and its length."""
+    if (series := table.series) is None or table.mjd is not None:
+        return 0.0, np.inf
+    leads = [(mjd - streams.files[origin].mjd) * DAY for mjd in series.possible_starts()]
+    last = streams.stream(origin)[-1]
+    inside = -series.seconds < leads[-1] < streams.start(last, origin) + streams.files[last].seconds
+    known = series.position is not None or not series.barycentred
+    elsewhere = inside and known and min(map(abs, leads)) >= _SAME_START
+    return leads[-1] if elsewhere else 0.0, series.seconds
 
 
 def _paired_in_order(tables: Sequence[CandidateTable], streams: Streams) -> bool:

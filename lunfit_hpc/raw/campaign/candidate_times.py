@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -11,16 +10,20 @@ from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.io.telescope.barycentre import LATEST_MJD, barycentric_drift
 from lunfit_hpc.io.telescope.candidates import Candidates, CandidateTable
 from lunfit_hpc.io.telescope.placing import Searched, Streams, as_data_files, assign_to_files
-from lunfit_hpc.io.telescope.scans import FileHeader
+from lunfit_hpc.io.telescope.scans import DAY, FileHeader
 from lunfit_hpc.raw.campaign.found import ObservationResult
 from lunfit_hpc.raw.campaign.search import SearchResult
 from lunfit_hpc.raw.drift import drift_warning, without_drift
-from lunfit_hpc.raw.matching import constant_offset, merge_trials, offset_warning
+from lunfit_hpc.raw.matching import constant_offset, merge_trials, offset_warning, pairs_within
 from lunfit_hpc.raw.options import Tolerance
 from lunfit_kernels.arrays import Floats
 
 # A file with this many of our own events of this S/N, and no candidate, was hardly searched.
 _OBVIOUS_COUNT, _OBVIOUS_SNR = 3, 12.0
+# Seconds within which a candidate lies on an event, if its series' start is exact or barycentred.
+_ON_EVENT, _NEAR_EVENT = 0.03, 0.25
+# PRESTO trims its series, so they may fall short of the data by this share and these seconds.
+_TRIMMED_SHARE, _TRIMMED_SECONDS = 0.02, 1.0
 
 
 def place_candidates(
@@ -49,6 +52,11 @@ def place_candidates(
                 "that file out too, and give its length as --time-offset."
             )
             search.notices.append(Notice("candidates_outside", message))
+    given = {
+        origin: _from_its_epoch(each, files.own_events(origin, each.files), tolerance)
+        for origin, each in given.items()
+    }
+    search.notices += _partly_searched_warnings(files, given)
     by_origin, offset = _on_our_clock(search, files, given, tolerance)
     placed = files.by_observation(by_origin)
     merged = [placed[one] for one in search.observations]
@@ -97,6 +105,15 @@ class _Files:
             parts.append(events[inside].earlier(-self._lead(index, origin)))
         return Candidates.joined(parts)
 
+    def counted(self, origin: int, indices: frozenset[int]) -> Floats:
+        """Rows of (start, end) of the observing time in some files, from the start of `origin`."""
+        rows = [np.empty((0, 2))]
+        for index in indices & self.scans.keys():
+            one, start = self.scans[index], self.streams.start(index, origin)
+            live = one.coverage.live * one.metadata.clock.step + self._lead(index, origin)
+            rows.append(live.clip(start, start + self.headers[index].seconds))
+        return np.vstack(rows)
+
     def by_observation(
         self, by_origin: dict[int, Candidates]
     ) -> dict[ObservationResult, Candidates]:
@@ -108,6 +125,48 @@ class _Files:
                 own = candidates[holders == index].earlier(self._lead(index, origin))
                 parts[self.scans[index]].append(own)
         return {one: Candidates.joined(parts[one]) for one in self.scans.values()}
+
+
+def _from_its_epoch(searched: Searched, own: Candidates, tolerance: Tolerance) -> Searched:
+    """Count the times from the file's start, where PRESTO's series began at another time.
+
+    An epoch can be wrong, so it is not used if the candidates lie better on our events without it.
+    Nor is it where the user has stated the offset.
+    """
+    if searched.series is None or not any(start for start, _ in searched.spans):
+        return searched
+    moved = replace(searched.candidates, time=searched.candidates.time + searched.leads)
+    barycentred = searched.series.barycentred
+    reach = _NEAR_EVENT if barycentred else _ON_EVENT
+    before, after = (
+        len(np.unique(pairs_within(own, each, reach, tolerance)[0]))
+        for each in (searched.candidates, moved)
+    )
+    if not tolerance.offset and (after > 1.5 * before if barycentred else after >= before):
+        return replace(searched, candidates=moved)
+    spans = tuple((-tolerance.offset, seconds) for _, seconds in searched.spans)
+    return replace(searched, leads=0 * searched.leads, spans=spans)
+
+
+def _partly_searched_warnings(files: _Files, given: dict[int, Searched]) -> list[Notice]:
+    """Warn where PRESTO's series leave out some of the time that counts as observed."""
+    notices = []
+    for origin, each in given.items():
+        counted, searched, reached = files.counted(origin, each.files), 0.0, -np.inf
+        for start, seconds in sorted(each.spans):
+            if start + seconds > reached:
+                searched += np.diff(counted.clip(max(start, reached), start + seconds)).sum()
+                reached = start + seconds
+        total = np.diff(counted).sum()
+        if total - searched > _TRIMMED_SHARE * total + _TRIMMED_SECONDS:
+            message = (
+                f"{files.headers[origin].name}: by its .inf, PRESTO searched only {searched:.4g} "
+                f"of the {total:.4g} s that count as observing time, between "
+                f"{max(min(each.spans)[0], 0):.6g} and {reached:.6g} s from this file's start. "
+                "Rates will be too low. Give that span as --start and --end, or search the rest."
+            )
+            notices.append(Notice("not_searched", message))
+    return notices
 
 
 def _on_our_clock(
@@ -143,7 +202,8 @@ def _barycentring(origin: FileHeader, searched: Searched) -> Callable[[Floats], 
     # A barycentred series is on the same clock as the candidates that were found in it.
     if position is None or origin.barycentred or not 0 < origin.mjd < LATEST_MJD:
         return None
-    return partial(barycentric_drift, position, origin.mjd)
+    lead = min(start for start, _ in searched.spans) if searched.leads.any() else 0.0
+    return lambda times: barycentric_drift(position, origin.mjd + lead / DAY, times - lead)
 
 
 def _unsearched_warnings(search: SearchResult, merged: Sequence[Candidates]) -> list[Notice]:
