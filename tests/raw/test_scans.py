@@ -130,6 +130,30 @@ def test_files_that_do_not_follow_are_not_joined(search, sky, tmp_path, change):
     assert by_file(document, "obs_time") == pytest.approx([12 - SWEEP] * 2, abs=0.003)
 
 
+@pytest.mark.parametrize("decimals", [8, 9, 10])
+def test_rounded_start_times_still_join(decimals):
+    seconds = 262_144 * 49.152e-6
+    starts = [round(59123.456789123 + k * seconds / 86400, decimals) for k in range(40)]
+    headers = [FileHeader(f"a_{k}", mjd, 262_144, 49.152e-6) for k, mjd in enumerate(starts)]
+    assert find_scans(headers) == [list(range(40))]
+    late = FileHeader("b", round(starts[1] + 0.002 / 86400, decimals), 262_144, 49.152e-6)
+    assert find_scans([headers[0], late]) == [[0], [1]]
+
+
+@pytest.mark.parametrize("kind", ["cut", "one bit", "other beam", "other band", "unrelated"])
+def test_files_that_cover_the_same_time_are_warned_of(search, sky, tmp_path, kind):
+    first = sky.write(tmp_path / "a.fil", samples=sky.levels(8)[:8000], tstart=60000.5, ibeam=1)
+    nbits, noise = 1 if kind == "one bit" else 8, Sky(6, seed=1).levels(8)
+    samples = sky.levels(nbits)[5000:11_000] if kind in ("cut", "one bit") else noise
+    keys = {"other beam": {"ibeam": 2}, "other band": {"fch1": 1100.0}}.get(kind, {})
+    second = sky.write(tmp_path / "b.fil", nbits, samples, tstart=60000.5 + 5 / 86400, **keys)
+    messages = {each["code"]: each["message"] for each in search(second, first)[1]["warnings"]}
+    if kind == "unrelated":
+        assert "overlapping_files" not in messages
+    else:
+        assert "b.fil cover the same 3 s" in messages["overlapping_files"]
+
+
 def test_beams_with_the_same_headers_are_told_apart_by_name():
     def scans(*names):
         starts = [60000 + 10 * int(name[-1]) / 86400 for name in names]

@@ -75,9 +75,18 @@ class FileHeader:
         return math.hypot(east, self.position.dec - other.position.dec) <= _SAME_POSITION
 
     def follows(self, other: "FileHeader") -> bool:
-        """Whether this file goes on where `other` ends, to within half a spectrum."""
+        """Whether this file goes on where `other` ends, to within half a spectrum.
+
+        Starts that were written with few decimals need only agree to within their last one.
+        """
         gap = self.seconds_after(other) - other.seconds
-        return abs(gap) <= max(0.5 * self.sample_time, _MJD_ROUNDING) and self.is_like(other)
+        rounding = _MJD_ROUNDING + min(_last_decimal(self.mjd), _last_decimal(other.mjd))
+        return abs(gap) <= max(0.5 * self.sample_time, rounding) and self.is_like(other)
+
+
+def _last_decimal(mjd: float) -> float:
+    """The step, in s, of an MJD that was rounded to 8, 9 or 10 decimals; 0 for any other."""
+    return next((DAY / 10**places for places in (8, 9, 10) if round(mjd, places) == mjd), 0.0)
 
 
 def find_scans(headers: Sequence[FileHeader]) -> list[list[int]]:

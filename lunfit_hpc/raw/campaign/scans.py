@@ -14,6 +14,7 @@ from typing import TypeVar
 from lunfit_hpc.core.digests import digest
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.telescope.masks import masks_in_scan, read_mask
+from lunfit_hpc.io.telescope.overlaps import hold_the_same_time, overlapping, seconds_shared
 from lunfit_hpc.io.telescope.readers import open_observation, require_sigpyproc
 from lunfit_hpc.io.telescope.scans import FileHeader, find_scans
 from lunfit_hpc.io.telescope.writers import copy_suffix
@@ -119,7 +120,35 @@ def _inspect_all(
     for (each, _, _), result in zip(joins, farm.map(_inspect_in_scan, joins), strict=True):
         outcomes[each.file.name] = result
     failed = {name: each for name, each in outcomes.items() if isinstance(each, str)}
-    return [each for each in outcomes.values() if isinstance(each, _Inspected)], failed
+    usable = [each for each in outcomes.values() if isinstance(each, _Inspected)]
+    return _with_overlaps_noted(usable, farm), failed
+
+
+def _with_overlaps_noted(usable: list[_Inspected], farm: Farm) -> list[_Inspected]:
+    """Give one warning for all the files that repeat another's time."""
+    headers = [each.file.header for each in usable]
+    pairs = overlapping(headers)
+    verdicts = farm.map(_recorded_at_once, [(headers[a].name, headers[b].name) for a, b in pairs])
+    repeated = {b: a for (a, b), at_once in zip(pairs, verdicts, strict=True) if at_once}
+    if not repeated:
+        return usable
+    index = min(repeated)
+    earlier, later = headers[repeated[index]], headers[index]
+    others = f", and {len(repeated) - 1} more file(s) overlap too" * (len(repeated) > 1)
+    message = (
+        f"{earlier.name} and {later.name} cover the same {seconds_shared(earlier, later):.4g} s"
+        f"{others}. That time and its pulses count twice. Give one copy, beam or band of each "
+        "stretch of time."
+    )
+    warnings = (*usable[index].warnings, Notice("overlapping_files", message))
+    return [*usable[:index], replace(usable[index], warnings=warnings), *usable[index + 1 :]]
+
+
+def _recorded_at_once(names: tuple[str, str]) -> bool:
+    try:
+        return hold_the_same_time(*map(open_observation, names))
+    except InputError:  # the search will meet it too, and name the file
+        return False
 
 
 def _journal_keys(names: Sequence[str]) -> list[str]:
