@@ -217,7 +217,8 @@ def _advice(result: Result) -> str:
     above, other = result.above, ""
     if above and above.quoted_rate:
         place = with_unit(above.brightness, result.unit)
-        other = f", or quote the rate above {place}, {above.quoted_rate} per hour"
+        rate = above.clustered_rate_per_hour or above.quoted_rate
+        other = f", or quote the rate above {place}, {rate} per hour"
     return f"Quote N as a lower limit{other}. Fainter pulses would settle it."
 
 

@@ -56,6 +56,7 @@ def test_nights_that_differ_are_noticed_without_a_log(tmp_path):
     assert wider.median == pytest.approx(40) and wider.lower < 30 and wider.upper > 60
     assert "clustered_pulses" in [each.code for each in result.warnings]
     assert str(wider) in result.verdict and "clustering" in latex_table([result])
+    assert not any(str(result.above.rate_per_hour) in each.message for each in result.warnings)
     result.save(tmp_path / "result.h5")
     assert lf.load(tmp_path / "result.h5").above == result.above
     pulsar = fitted(np.concatenate(nights), 5, period=1.0)
