@@ -66,6 +66,8 @@ def what_to_quote(estimate: Estimate) -> str:
     if estimate.nulling_fraction:
         name, value = "the nulling fraction", estimate.nulling_fraction
     error = (value.upper95 - value.lower95) / 4
+    if error == 0:
+        return "Quote these medians and 68 % errors."
     low, high = (
         rounded(end, error, whole=value is estimate.N) for end in (value.lower95, value.upper95)
     )

@@ -290,3 +290,9 @@ def test_fast_with_its_log_agrees_with_a_direct_calculation(lunfit, shared):
         assert group["rate_above_per_hour"]["median"] == pytest.approx(rate)
     assert {"rates_differ", "not_a_power_law"} <= {each["code"] for each in document["warnings"]}
     assert document["estimate"]["fit_p_value"] > 0.01
+
+
+def test_an_exact_count_is_not_rounded_into_another():
+    bright = stats.lognorm(0.3, scale=50).ppf((np.arange(1581) + 0.5) / 1581)
+    text = lf.fit(bright, STEP, obs_time=3600, models="lognormal", checks=False).summary()
+    assert "N = 1,581" in text and "1,580" not in text
