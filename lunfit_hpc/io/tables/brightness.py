@@ -90,7 +90,8 @@ def _with_word(names: list[str]) -> list[str]:
 def other_meaning(table: Table, name: str) -> str | None:
     """What a column holds, if its name or its values show that this is no brightness."""
     sample = table.column(name)[:_ROWS_SAMPLED]
-    values = {flag_value(str(cell)) for cell in sample if not is_missing(str(cell))}
+    # Read only as far as they are needed: the first cell nearly always decides.
+    values = (flag_value(str(cell)) for cell in sample if not is_missing(str(cell)))
     meaning = _meaning_of_name(name, table.names)
     if meaning == "a flag" and any(value and value % 1 for value in values):
         return _DOUBTFUL  # no flag has fractions
@@ -99,9 +100,10 @@ def other_meaning(table: Table, name: str) -> str | None:
     if not set(keys(name)).isdisjoint(keys(other)[0] for other in _NOT_BRIGHTNESS):
         return "a time, a width or a DM"
     among_others = len(sample) > 2 and len(table.value_names) > 1
-    if among_others and values and values <= {0, 1} and not stated_unit(name):
-        return "a flag"
-    return None
+    if not among_others or stated_unit(name):
+        return None
+    is_flag = next(values, None) in (0, 1) and all(value in (0, 1) for value in values)
+    return "a flag" if is_flag else None
 
 
 def is_error_or_flag(table: Table, name: str) -> bool:
