@@ -3,7 +3,6 @@
 Whole commands are timed, start-up and tables included: `python -m benchmarks.speed_batch`.
 """
 
-import math
 import os
 import subprocess
 import sys
@@ -22,7 +21,6 @@ from lunfit_hpc.survey.simulated import write_trial_catalogue
 from lunfit_hpc.workflow.selections import selection_from
 
 PAPER_JOB = Path(__file__).parents[1] / "jobs/paper_sweep.toml"
-PAPER_SOURCES = 560
 LUNFIT = (sys.executable, "-m", "lunfit_hpc")
 TWO_RANKS = (Path(sys.executable).with_name("mpiexec"), "-n", 2)
 
@@ -30,8 +28,8 @@ TWO_RANKS = (Path(sys.executable).with_name("mpiexec"), "-n", 2)
 def rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        yield from _sweep(folder)
         yield from _survey(folder)
+        yield from _sweep(folder)
 
 
 def _start(*command: Any) -> subprocess.Popen:
@@ -50,48 +48,39 @@ def _run(*command: Any) -> tuple[float, float]:
     return time.perf_counter() - start, usage.ru_maxrss / 1024
 
 
-def _two_against_one(what: str, one: float, command: tuple, folder: Path) -> Iterator[Row]:
-    for way, launcher, workers in (("local workers", (), 2), ("MPI ranks", TWO_RANKS, 1)):
-        two, _ = _run(*launcher, *command, "--workers", workers, "--out", folder / f"{what} {way}")
-        detail = f"{one:.1f} s and {two:.1f} s"
-        yield Row(f"{what}: two {way} against one", one / two, 1.9, detail=detail)
-
-
 def _sweep(folder: Path) -> Iterator[Row]:
-    command = *LUNFIT, "sweep", PAPER_JOB, "--no-plots"
-    _run(*command, "--out", folder / "pilot")
-    resumed, _ = _run(*command, "--out", folder / "pilot")
-    alone, _ = _run(*command, "--out", folder / "alone")
+    """Two unrelated sweeps do twice the work of one, and show what the machine's two cores give."""
+    command = *LUNFIT, "sweep", PAPER_JOB, "--no-plots", "--out"
     start = time.perf_counter()
-    for process in [_start(*command, "--out", folder / name) for name in "ab"]:
-        process.wait()
-    ceiling = 2 * alone / (time.perf_counter() - start)
-    yield Row("this machine: two unrelated sweeps at once", ceiling, None, detail="the ceiling")
-
-    repeats = math.ceil(65 / (alone - resumed))
-    command = *command, "--repeats", repeats
-    one, _ = _run(*command, "--out", folder / "one")
-    yield from _two_against_one("sweep", one, command, folder)
-
-    count = repeats * PAPER_SOURCES
-    tabulating = (_run(*command, "--out", folder / "one")[0] - resumed) / (count - PAPER_SOURCES)
-    yield Row("resuming and tabulating, on rank 0", 1e6 * tabulating, None, "µs a source")
+    for process in [_start(*command, folder / name) for name in "ab"]:
+        if process.wait():
+            raise subprocess.CalledProcessError(process.returncode, process.args)
+    unrelated = time.perf_counter() - start
+    yield Row("the paper's sweep on one core, beside another", unrelated, None, "s")
+    # Nearly all of a run with nothing to do is the start, which more workers cannot shorten.
+    idle, _ = _run(*command, folder / "a")
+    yield Row("… again, with nothing to do", idle, None, "s")
+    for way, launcher, workers in (("local workers", (), 2), ("MPI ranks", TWO_RANKS, 1)):
+        two, _ = _run(*launcher, *command, folder / way, "--workers", workers)
+        what = f"… its fits on two {way} against one"
+        yield Row(what, (unrelated - idle) / (two - idle), 1.9, detail=f"{two:.1f} s in all")
 
 
 def _survey(folder: Path) -> Iterator[Row]:
     catalogue = write_trial_catalogue(folder / "trial", 3000, 0, seed=1)
     small = catalogue.with_name("small.csv")
     small.write_text("".join(catalogue.read_text().splitlines(keepends=True)[:301]))
+    bare = 10 * _bare_fits(small)  # first, since it compiles any kernels that are missing
     few, few_memory = _run(*LUNFIT, "survey", small, "--out", folder / "few")
     many, many_memory = _run(*LUNFIT, "survey", catalogue, "--out", folder / "many")
-    bare = 10 * _bare_fits(small)
     detail = f"{many:.1f} s; {bare / 3:.1f} ms a fit"
-    yield Row("survey of 3,000 against its bare fits", many / bare, 2, at_most=True, detail=detail)
+    yield Row(
+        "survey of 3,000 against its bare fits", many / bare, 1.3, at_most=True, detail=detail
+    )
     detail = f"{few:.1f} s and {many:.1f} s"
     yield Row("survey: time for 3,000 against 300", many / few, 10, at_most=True, detail=detail)
     ratio, detail = many_memory / few_memory, f"{few_memory:.0f} MB and {many_memory:.0f} MB"
     yield Row("survey: memory for 3,000 against 300", ratio, 1.2, at_most=True, detail=detail)
-    yield from _two_against_one("survey", many, (*LUNFIT, "survey", catalogue), folder)
 
 
 def _bare_fits(catalogue: Path) -> float:

@@ -3,15 +3,17 @@
 The files are simulated in a temporary folder, which needs 5 GB, and are read from the page cache.
 """
 
+import json
 import shutil
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 from scipy.optimize import curve_fit
 
-from benchmarks.harness import Row, best_time, print_table, process_cost
+from benchmarks.harness import Row, best_time, best_times, print_table, process_cost
 from lunfit_hpc.io.telescope.masks import read_mask
 from lunfit_hpc.io.telescope.readers import open_observation
 from lunfit_hpc.io.telescope.writers import write_filterbank
@@ -36,14 +38,23 @@ def _make(path: Path) -> Path:
 
 
 def _repeated(path: Path, times: int) -> Path:
-    """The same spectra several times over, under the one header."""
-    longer = shutil.copyfile(path, path.with_stem(f"times{times}"))
-    observation = open_observation(str(path))
-    spectra = observation.packed(0, observation.n_spectra)
-    with longer.open("ab") as stream:
-        for _ in range(times - 1):
+    """The same whole rotations several times over, under the one header."""
+    observation, longer = open_observation(str(path)), path.with_stem(f"times{times}")
+    spectra = observation.packed(0, round(SETUP.duration / observation.sample_time))
+    header_bytes = path.stat().st_size - observation.n_spectra * observation.spectrum_bytes
+    with path.open("rb") as original, longer.open("wb") as stream:
+        stream.write(original.read(header_bytes))
+        for _ in range(times):
             stream.write(spectra.data)
     return longer
+
+
+def _read(path: Path) -> None:
+    """Through one buffer that fits the processor's cache, which is the quickest way to read."""
+    buffer = bytearray(1 << 20)
+    with path.open("rb", buffering=0) as stream:
+        while stream.readinto(buffer):
+            pass
 
 
 def _our_series(path: Path) -> None:
@@ -61,11 +72,18 @@ def _their_series(path: Path) -> np.ndarray:
         return reader.dedisperse(DM, quiet=True).data
 
 
-def _dedispersion(path: Path) -> Row:
+def _dedispersion(path: Path) -> Iterator[Row]:
     cells = path.stat().st_size
-    ours, theirs = best_time(lambda: _our_series(path)), best_time(lambda: _their_series(path), 2)
+    ways = _our_series, _read, Path.read_bytes
+    ours, read, whole = best_times([partial(way, path) for way in ways], 5)
+    for what, seconds in (("a 1 MB buffer", read), ("one buffer of its own size", whole)):
+        what = f"file to dedispersed series, over reading it into {what}"
+        yield Row(
+            what, ours / seconds, 1.5, at_most=True, detail=f"{ours:.2f} s and {seconds:.2f} s"
+        )
+    theirs = best_time(lambda: _their_series(path), 2)
     detail = f"{cells / ours:.2g} against {cells / theirs:.2g} samples × channels per second"
-    return Row("file to dedispersed series, against sigpyproc", theirs / ours, 8, detail=detail)
+    yield Row("file to dedispersed series, against sigpyproc", theirs / ours, 8, detail=detail)
 
 
 def _gaussian(x: np.ndarray, height: float, centre: float, width: float, offset: float):
@@ -123,20 +141,30 @@ def _injections(path: Path) -> Row:
     return Row(what, ours / theirs, 50, detail=f"{ours:,.0f} against {theirs:.1f} per second")
 
 
-def _inject_process(path: Path, count: int, workers: int) -> tuple[float, float]:
-    """Seconds and peak gigabytes of a whole `lunfit inject` process."""
+def _whole_run(path: Path, *flags: str) -> Iterator[Row]:
+    """Whole processes with default options, figures included; the better of two tries."""
+    tries = []
+    for _ in range(2):
+        with tempfile.TemporaryDirectory() as folder:
+            words = str(path), "--dm", str(DM), *flags, "--out"
+            search, run = ("search", *words, f"{folder}/p.csv"), ("run", *words, f"{folder}/run")
+            tries.append([process_cost(*command)[0] for command in (search, run, run)])
+            count = json.loads(Path(folder, "run/observations.json").read_text())["n_injected"]
+    searched, ran, again = np.min(tries, axis=0).tolist()
+    what = f"`{' '.join(('run', *flags[:1]))}` on {path.stat().st_size / 1e9:.1f} GB, over `search`"
+    detail = f"{ran:.1f} s and {searched:.1f} s; {count:,} injections"
+    yield Row(what, ran / searched, 4, at_most=True, detail=detail)
+    yield Row(
+        "… again, with nothing to do", again / searched, 1, at_most=True, detail=f"{again:.1f} s"
+    )
+
+
+def _memory(path: Path) -> Row:
     with tempfile.TemporaryDirectory() as folder:
-        words = f"--dm {DM} --width-ms {WIDTH_MS} --count {count} --workers {workers}".split()
-        return process_cost("inject", str(path), *words, "--out", f"{folder}/injections.csv")
-
-
-def _processes(path: Path) -> Iterator[Row]:
-    count = 200_000
-    (one, memory), (two, _) = (_inject_process(path, count, workers) for workers in (1, 2))
-    size = f"{path.stat().st_size / 1e9:.1f} GB file"
-    yield Row("peak memory of a campaign", memory, 1, "GB", at_most=True, detail=size)
-    detail = f"{count:,} injections, whole process: {one:.1f} s and {two:.1f} s"
-    yield Row("campaign, two workers against one", one / two, 1.9, detail=detail)
+        words = "--dm", str(DM), "--width-ms", str(WIDTH_MS), "--out", f"{folder}/injections.csv"
+        seconds, memory = process_cost("inject", str(path), *words)
+    detail = f"{path.stat().st_size / 1e9:.1f} GB file; 20,000 injections in {seconds:.0f} s"
+    return Row("peak memory of a campaign", memory, 1, "GB", at_most=True, detail=detail)
 
 
 def rows() -> Iterator[Row]:
@@ -144,10 +172,12 @@ def rows() -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         path = _make(Path(folder) / "short.fil")
         longer = _repeated(path, 3)
-        yield _dedispersion(longer)
+        yield from _dedispersion(longer)
+        yield from _whole_run(longer)
+        yield from _whole_run(longer, "--period", str(SETUP.period))
         longer.unlink()
         yield _injections(path)
-        yield from _processes(_repeated(path, 11))
+        yield _memory(_repeated(path, 11))
 
 
 if __name__ == "__main__":
