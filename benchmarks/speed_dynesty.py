@@ -19,6 +19,9 @@ import lunfit_hpc as lf
 from scipy import stats
 priors = {"a": "uniform(1,10)", "b": "loguniform(0.1,10)"}
 gamma = lf.Model("gamma", lambda t, a, b: stats.gamma.pdf(t, a, scale=b), priors)
+def cut_off(t, a, b):
+    return stats.gamma.pdf(t, a, scale=b) * (t < 1e3) / float(stats.gamma.cdf(1e3, a, scale=b))
+truncated = lf.Model("truncated", cut_off, priors)
 """
 
 
@@ -31,12 +34,12 @@ def rows() -> Iterator[Row]:
         flags = "--selection", folder / "selection.csv", "--noise", 0.4, "--cut", 2
         fit = *fit, *flags, "--obs-time", "1h", "--engine", "dynesty", "--model"
         for what, model, target in (
-            ("a density in SciPy", f"{folder}/mine.py:gamma", 1.6),
+            ("a density in SciPy, called for each θ", f"{folder}/mine.py:truncated", 1.6),
+            ("a density in SciPy that broadcasts", f"{folder}/mine.py:gamma", None),
             ("five parameters, compiled", "double-lognormal", None),
             ("log-normal, compiled", "lognormal", None),
         ):
-            if target is None:
-                _run(*fit, model, "--live-points", 50)  # compiles this model
+            _run(*fit, model, "--live-points", 50)  # compiles this model
             (one, alone), (two, shared) = (_run(*way, *fit, model) for way in ((), TWO_RANKS))
             if alone != shared:
                 raise AssertionError(f"Two ranks changed the result of {model}.")

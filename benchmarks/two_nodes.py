@@ -86,7 +86,8 @@ class Cluster:
         launcher = "-launcher", "rsh", "-launcher-exec", self._folder / "rsh", "-hosts"
         words = *self._enter("login"), MPIEXEC, *launcher, ",".join(nodes), "-n", len(nodes)
         local = dict.fromkeys(("TMPDIR", "NUMBA_CACHE_DIR", "XDG_CACHE_HOME"), str(self.local))
-        tcp = {"UCX_TLS": "tcp,self", "FI_PROVIDER": "tcp"}
+        # The wheel's other transport, UCX, now and then fails in MPI_Init.
+        tcp = {"MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp"}
         with log.open("w") as stream:
             job = subprocess.Popen(
                 list(map(str, (*words, *command))),

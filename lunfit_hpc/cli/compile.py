@@ -83,10 +83,11 @@ def _use_every_kernel(lunfit: click.Command) -> None:
 
 
 def _use_rare_kernels() -> None:
-    """Those that simulated data do not reach: of PSRFITS files, and of a source never missed."""
+    """Those that simulated data do not reach: of PSRFITS, users' models and extreme sources."""
     import numpy as np
 
-    from lunfit_hpc import Likelihood, Selection
+    from lunfit_hpc import Likelihood, Model, Selection
+    from lunfit_kernels import piecewise
     from lunfit_kernels.raw.scaling import dedisperse_levels, scale_levels
     from lunfit_kernels.raw.words import aligned_words
 
@@ -97,3 +98,6 @@ def _use_rare_kernels() -> None:
     dedisperse_levels(*levels, row, row, leads, row, row)
     complete = Selection.from_threshold(2.0, noise=0.4)
     Likelihood("lognormal", [50.0], complete, max_pulses=10)([4.0, 0.1], 2)
+    own = Model("own", lambda t, k: k * np.exp(-k * t), {"k": "uniform(0.1,10)"})
+    Likelihood(own, [3.0], complete, max_pulses=10).marginal([[1.0]])
+    piecewise.smooth(np.array([0.0, 1.0]), np.zeros((2, 3)), 1.0, np.ones(1))

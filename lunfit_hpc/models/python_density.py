@@ -7,6 +7,7 @@ called for one θ at a time.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,8 @@ class PythonDensity(Density):
         self._broadcasts: bool | None = None  # not yet known
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PythonDensity, (self._name, self._function, self._size, self._breaks)
+        arguments = self._name, self._function, self._size, self._breaks
+        return PythonDensity, arguments, {"_broadcasts": self._broadcasts}
 
     def run(self, kernel: KernelCall, thetas: Floats) -> Any:
         # A fit of widths has further parameters, which are not the density's.
@@ -82,7 +84,8 @@ class PythonDensity(Density):
                 g = self._together(t, thetas, starts) if self._broadcasts else None
             if g is None:
                 parts = zip(np.split(t, starts[1:-1]), thetas.tolist(), strict=True)
-                g = np.concatenate([self._alone(*part) for part in parts])
+                single = self._alone_as_column if self._broadcasts else self._alone
+                g = np.concatenate([single(*part) for part in parts])
             if (negative := g < 0).any():
                 theta = thetas[np.searchsorted(starts, negative.any(axis=1).argmax(), "right") - 1]
                 raise InputError(
@@ -103,6 +106,14 @@ class PythonDensity(Density):
                 "must take an array of brightness, then the parameters in the priors' order, "
                 "and return an array of the same length."
             ) from error
+
+    def _alone_as_column(self, t: Floats, theta: list[float]) -> Floats:
+        """g for one θ, rounded as in a batch, so that it does not matter how the θ are divided."""
+        with suppress(Exception):
+            columns = np.repeat(np.array(theta)[:, None, None], len(t), axis=1)
+            if (g := np.array(self._function(t.copy(), *columns), dtype=float)).shape == t.shape:
+                return g
+        return self._alone(t, theta)
 
     def _together(self, t: Floats, thetas: Floats, starts: Integers) -> Floats | None:
         """g from one call, where θ i has the rows of t from `starts[i]`; None if that is wrong.

@@ -35,6 +35,7 @@ from lunfit_hpc.workflow.options import FitOptions
 from lunfit_kernels.arrays import Floats
 from lunfit_kernels.jit import start_compiler
 
+_TRIAL_POINTS = 32
 _SHORTEST_PART_SECONDS = 0.01  # less work than this costs more to send than to do
 
 
@@ -159,6 +160,10 @@ class _SharedTarget:
         def some(part: int, parts: int) -> Callable[[Target], Any]:
             return operator.methodcaller("evaluate", x[part::parts].copy())
 
+        if self.seconds_per_point == math.inf and len(x) > _TRIAL_POINTS:
+            # Here, so that the workers are told what the target learns at its first use: whether a
+            # user's density broadcasts.
+            _timed(self._target, operator.methodcaller("evaluate", x[:_TRIAL_POINTS]))
         values = np.empty((2, len(x)))
         answers = self.in_parts(some, most_parts=len(x), n_points=len(x))
         for part, answer in enumerate(answers):

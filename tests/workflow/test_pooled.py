@@ -1,10 +1,13 @@
 """dynesty over workers and ranks, and its checkpoint."""
 
 import json
+import pickle
 
 import numpy as np
 import pytest
+from scipy import special
 
+import lunfit_hpc as lf
 from lunfit_hpc.engines.walks import Walk
 from lunfit_hpc.workflow import pooled
 
@@ -43,6 +46,22 @@ def test_work_is_shared_if_that_pays_and_the_result_is_the_same(
     monkeypatch.setattr(pooled, "_SHORTEST_PART_SECONDS", shortest)
     assert lunfit(*command, "--workers", 3).stdout == serial
     assert walks == ([] if shared else batches)
+
+
+def test_a_users_density_rounds_alike_however_the_points_are_divided():
+    """NumPy's power of a column and Python's of a number can differ in the last digit."""
+    rng = np.random.default_rng(0)
+    priors = {"a": "uniform(1,10)", "b": "uniform(0.5,5)"}
+    model = lf.Model("gamma", gamma_density, priors)
+    selection = lf.Selection.from_threshold(2, noise=0.4)
+    likelihood = lf.Likelihood(model, 2 + rng.exponential(2, 200), selection, max_pulses=5000)
+    whole = likelihood.marginal(thetas := rng.uniform([1, 0.5], [10, 5], (400, 2)))
+    on_worker = pickle.loads(pickle.dumps(likelihood))
+    assert [on_worker.marginal([theta])[0] for theta in thetas] == whole.tolist()
+
+
+def gamma_density(t, a, b):
+    return t ** (a - 1) * np.exp(-t / b) / (b**a * special.gamma(a))
 
 
 def test_a_killed_fit_resumes_on_other_workers(fit, lunfit, launch, tmp_path, walks):
