@@ -17,6 +17,7 @@ _FREQUENT = 0.25  # of the chunks; a channel that flares in more holds interfere
 # each side of it a burst is taken to reach.
 _OFFSETS, _REACH = np.array([-3, -2, -1, 1, 2, 3]) / 24, 0.25
 _ALIKE = 0.45  # correlation of two profiles; noise gives 0.125 in a chunk of 64 spectra
+_CLOSER = 0.85  # of the misfit with no delay, which that with the source's delays must be under
 _MOST_REFUSED = 32  # flares; this bounds the reading where there is much interference
 
 
@@ -78,4 +79,4 @@ def _is_dispersed(chunks: Chunks, start: int, channel: int, others: Integers) ->
     if not lags.any() or (swept := likeness(lags)) < _ALIKE:
         return False
     # The misfit must be clearly smaller, since a long flare looks alike at any delay.
-    return 1 - swept < 0.7 * (1 - likeness(0 * lags))
+    return 1 - swept < _CLOSER * (1 - likeness(0 * lags))

@@ -213,3 +213,17 @@ def test_bursts_beside_a_very_bright_pulse_or_a_stronger_burst_are_still_blanked
     pulses, _ = search(sky, "--dm", 30)
     assert pulses["time"] == pytest.approx([5], abs=0.002)
     assert pulses["snr"] == pytest.approx(3000, rel=0.15)  # blanking adds noise
+
+
+@pytest.mark.parametrize(("dm", "tsamp"), [(8, 1e-3), (6, 2.5e-4)])
+def test_a_sweep_under_the_width_tells_wide_interference_from_bursts(search, dm, tsamp):
+    def count(true_dm):
+        sky = with_bursts(Sky(22, 64, tsamp), 13, true_dm, snr=8, width=0.008)
+        return search(sky, "--dm", dm, "--no-auto-mask")[1]["n_pulses"]
+
+    assert count(0) <= 2 and count(dm) == len(TIMES)
+
+
+def test_the_rounding_of_a_short_sweep_loses_no_bright_burst(search):
+    sky = with_bursts(Sky(22, 64), 13, 0.4, snr=100, width=0.002)
+    assert search(sky, "--dm", 0.4, "--no-auto-mask")[1]["n_narrow_band"] == 0
