@@ -95,10 +95,13 @@ def _run_engine(
             found = smc.sample(target, rng, smc.PARTICLES // 2, precision=_FRACTION_PRECISION)
             return Solved(target, found)
         if engine == "smc":
-            likelihood = target.likelihood
+            likelihood, model = target.likelihood, target.likelihood.model
+            # A second peak may sit on any clump of pulses, and fewer points miss those modes.
+            particles = smc.PARTICLES * (1 if model.is_smooth or model.breaks else 2)
             rough = likelihood.with_groups(group.rough() for group in likelihood.groups)
             on_the_way = replace(target, likelihood=rough)
-            return Solved(target, smc.sample(target, rng, pace=smc.BRISK, on_the_way=on_the_way))
+            found = smc.sample(target, rng, particles, pace=smc.BRISK, on_the_way=on_the_way)
+            return Solved(target, found)
 
     from lunfit_hpc.engines import nested  # dynesty is slow to import
 
