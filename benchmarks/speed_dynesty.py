@@ -33,17 +33,18 @@ def rows() -> Iterator[Row]:
         fit = sys.executable, "-m", "lunfit_hpc", "fit", folder / "pulses/SIM0001.csv", "--json"
         flags = "--selection", folder / "selection.csv", "--noise", 0.4, "--cut", 2
         fit = *fit, *flags, "--obs-time", "1h", "--engine", "dynesty", "--model"
-        for what, model, target in (
-            ("a density in SciPy, called for each θ", f"{folder}/mine.py:truncated", 1.6),
-            ("a density in SciPy that broadcasts", f"{folder}/mine.py:gamma", None),
-            ("five parameters, compiled", "double-lognormal", None),
-            ("log-normal, compiled", "lognormal", None),
+        for what, model, live_points, target in (
+            ("a density in SciPy, called for each θ", f"{folder}/mine.py:truncated", 1000, 1.6),
+            ("a density in SciPy that broadcasts", f"{folder}/mine.py:gamma", 500, None),
+            ("five parameters, compiled", "double-lognormal", 500, None),
+            ("log-normal, compiled", "lognormal", 500, None),
         ):
             _run(*fit, model, "--live-points", 50)  # compiles this model
-            (one, alone), (two, shared) = (_run(*way, *fit, model) for way in ((), TWO_RANKS))
+            command = *fit, model, "--live-points", live_points
+            (one, alone), (two, shared) = (_run(*way, *command) for way in ((), TWO_RANKS))
             if alone != shared:
                 raise AssertionError(f"Two ranks changed the result of {model}.")
-            detail = f"{one:.1f} s and {two:.1f} s"
+            detail = f"{one:.1f} s and {two:.1f} s; {live_points:,} live points"
             yield Row(f"dynesty on two ranks against one: {what}", one / two, target, detail=detail)
 
 
