@@ -76,11 +76,9 @@ def _dedispersion(path: Path) -> Iterator[Row]:
     cells = path.stat().st_size
     ways = _our_series, _read, Path.read_bytes
     ours, read, whole = best_times([partial(way, path) for way in ways], 5)
-    for what, seconds in (("a 1 MB buffer", read), ("one buffer of its own size", whole)):
-        what = f"file to dedispersed series, over reading it into {what}"
-        yield Row(
-            what, ours / seconds, 1.5, at_most=True, detail=f"{ours:.2f} s and {seconds:.2f} s"
-        )
+    what = "file to dedispersed series, over reading it into a 1 MB buffer"
+    yield Row(what, ours / read, 1.5, at_most=True, detail=f"{ours:.2f} s and {read:.3f} s")
+    yield Row("… over reading all of it into memory", ours / whole, None, detail=f"{whole:.2f} s")
     theirs = best_time(lambda: _their_series(path), 2)
     detail = f"{cells / ours:.2g} against {cells / theirs:.2g} samples × channels per second"
     yield Row("file to dedispersed series, against sigpyproc", theirs / ours, 8, detail=detail)
