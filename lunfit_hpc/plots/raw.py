@@ -7,15 +7,18 @@ from collections.abc import Mapping, Sequence
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
+from lunfit_hpc.plots.panels import Panel
 from lunfit_hpc.plots.style import BLUE, GREY, RED, plain, styled
 from lunfit_hpc.results.cutout import Cutout, DynamicSpectrum
 
 _COLUMNS = 4  # of the gallery
 _MOST_LEVELS = 48  # more distinct values of S/N than this are binned
 _MOST_POINTS = 4000  # a scatter plot is thinned to this many
+_SPECTRUM_COLOURS = matplotlib.colormaps["viridis"].with_extremes(bad="white")
 _Table = Mapping[str, np.ndarray]
 
 
@@ -28,30 +31,23 @@ def gallery_figure(cutouts: Sequence[Cutout]) -> Figure:
     columns = max(min(len(cutouts), _COLUMNS), 1)
     rows = max(math.ceil(len(cutouts) / columns), 1)
     has_spectra = any(cutout.spectrum for cutout in cutouts)
-    # In inches. A fixed layout, because fitting one to 40 axes takes longer than drawing them.
+    # In inches.
     left, bottom, width, gap, profile, spectrum = 0.75, 0.65, 2.0, 0.5, 0.7, 1.0 * has_spectra
     pitch = profile + spectrum + 0.8
     size = np.array([left + columns * (width + gap) - 0.3, bottom + rows * pitch - 0.25])
     figure = Figure(figsize=tuple(size))
     figure.set_layout_engine("none")
-
-    def add_axes(x: float, y: float, height: float) -> Axes:
-        axes = figure.add_axes(tuple(np.array([x, y, width, height]) / np.tile(size, 2)))
-        axes.tick_params(labelsize=8)
-        axes.locator_params(nbins=4)
-        return axes
-
     several = len({cutout.observation for cutout in cutouts}) > 1
     for place, cutout in enumerate(cutouts):
         row, column = divmod(place, columns)
         x, y = left + column * (width + gap), bottom + (rows - 1 - row) * pitch
-        above = add_axes(x, y + spectrum, profile)
-        _draw_profile(above, cutout, several)
+        times = float(cutout.milliseconds[0]), float(cutout.milliseconds[-1])
+        lowest = Panel(figure, (x, y + spectrum, width, profile), times, _heights(cutout))
+        _draw_profile(lowest, cutout, several)
         if cutout.spectrum:
-            below = add_axes(x, y, spectrum)
-            _draw_spectrum(below, cutout.spectrum)
-            below.set_xlim(above.get_xlim())
-            above.set_xticks([])
+            lowest = Panel(figure, (x, y, width, spectrum), times, cutout.spectrum.frequencies)
+            _draw_spectrum(lowest, cutout.spectrum)
+        lowest.x_ticks(4)
     if not cutouts:
         figure.text(0.5, 0.5, "No pulses", ha="center")
     figure.supxlabel("Time from the event (ms)", fontsize=11, y=0.1 / size[1])
@@ -61,34 +57,32 @@ def gallery_figure(cutouts: Sequence[Cutout]) -> Figure:
     return figure
 
 
-def _draw_profile(axes: Axes, cutout: Cutout, name_observation: bool) -> None:
-    axes.plot(cutout.milliseconds, cutout.values, color=GREY, lw=0.6, drawstyle="steps-mid")
-    axes.plot(cutout.milliseconds, cutout.model, color=RED if cutout.failure else BLUE, lw=1.5)
+def _heights(cutout: Cutout) -> tuple[float, float]:
+    """A range that holds the profile, its fit and the noise about 0, with a margin."""
+    values = np.concatenate((cutout.values, cutout.model, [-1, 1]))
+    values = values[np.isfinite(values)]
+    margin = 0.05 * np.ptp(values)
+    return values.min() - margin, values.max() + margin
+
+
+def _draw_profile(panel: Panel, cutout: Cutout, name_observation: bool) -> None:
+    panel.plot(cutout.milliseconds, cutout.values, color=GREY, lw=0.6, drawstyle="steps-mid")
+    panel.plot(cutout.milliseconds, cutout.model, color=RED if cutout.failure else BLUE, lw=1.5)
     where = f"{plain(cutout.observation)[-20:]}, " * name_observation + f"{cutout.time:.3f} s"
     verdict = textwrap.fill(cutout.failure, 36) or (
         f"S/N {cutout.snr:.1f}, W = {cutout.width_ms:.1f} ms"
     )
-    axes.set_title(f"{where}\n{verdict}", fontsize=9, color=RED if cutout.failure else "black", y=1)
-    axes.margins(x=0)
-    axes.locator_params("y", nbins=3)
+    panel.title(f"{where}\n{verdict}", fontsize=9, color=RED if cutout.failure else "black")
+    panel.y_ticks(3)
 
 
-def _draw_spectrum(axes: Axes, spectrum: DynamicSpectrum) -> None:
+def _draw_spectrum(panel: Panel, spectrum: DynamicSpectrum) -> None:
     # Noise spans the scale unless the event is far brighter, so that a faint pulse shows.
     top = max(np.percentile(np.nan_to_num(spectrum.snr), 99.5), 3.5)
-    axes.imshow(
-        spectrum.snr,
-        cmap=matplotlib.colormaps["viridis"].with_extremes(bad="white"),
-        vmin=-1.5,
-        vmax=top,
-        origin="lower",
-        aspect="auto",
-        interpolation="nearest",
-        extent=(*spectrum.milliseconds, *spectrum.frequencies),
+    panel.image(
+        spectrum.snr, spectrum.milliseconds, cmap=_SPECTRUM_COLOURS, norm=Normalize(-1.5, top)
     )
-    # No label where it would run into those of the profile above.
-    low, high = spectrum.frequencies
-    axes.set_yticks([tick for tick in axes.get_yticks() if 0 <= (tick - low) / (high - low) < 0.9])
+    panel.y_ticks(4, up_to=0.9)  # a higher label would run into those of the profile above
 
 
 @styled

@@ -39,6 +39,7 @@ COLOURS = (BLUE, RED, GREEN, PURPLE, ORANGE, SKY, GREY, "#000000", "#8C6D31")
 
 _STYLE: dict[Any, Any] = {
     "axes.prop_cycle": cycler(color=COLOURS),
+    "axes.titley": 1.0,  # or every axis is measured once more, to keep the title clear of it
     "figure.constrained_layout.use": True,
     "font.family": "STIXGeneral",
     "font.size": 11,

@@ -7,7 +7,7 @@ import numpy as np
 
 from lunfit_hpc.core.constants import MAD_TO_SIGMA
 from lunfit_kernels.arrays import Flags, Floats, Integers
-from lunfit_kernels.raw import boxcar
+from lunfit_kernels.raw import boxcar, whitening
 
 # Events this bright are kept out of baselines and noise estimates, even if they are not reported.
 FAINT_SNR = 4.5
@@ -89,8 +89,9 @@ def whiten(values: Floats, widest: int, sensitivity: Floats | None = None) -> Wh
     spread = MAD_TO_SIGMA * _row_medians(abs(rows), counts)
     rows[~live] = 0
     # Coarsely quantised data can have most samples on the median itself.
-    spread = np.where(spread > 0, spread, rows.std(axis=1) + 1e-30)[:, None]
-    whitened, excluded = _summed(rows / spread, live, size, widths), -math.inf
+    coarse = ~(spread > 0)
+    spread[coarse] = rows[coarse].std(axis=1) + 1e-30
+    whitened, excluded = _summed(rows / spread[:, None], live, size, widths), -math.inf
     for _ in range(_MOST_ROUNDS):
         quiet = live.copy()
         quiet.reshape(-1)[:size] &= ~whitened.events(FAINT_SNR).taken
@@ -107,10 +108,11 @@ def _refined(
     rows: Floats, live: Flags, quiet: Flags, spread: Floats, size: int, widths: Integers
 ) -> Whitened:
     """Whiten by the mean and variance of the `quiet` samples, clipped at a few times `spread`."""
-    counts, block = np.count_nonzero(quiet, axis=1), rows.shape[1]
-    clipped = np.clip(rows, -_CLIP * spread, _CLIP * spread) * quiet
-    means = clipped.sum(axis=1) / np.maximum(counts, 1)
-    squares = np.einsum("bs,bs->b", clipped, clipped) - counts * means**2
+    moments, block = np.empty((3, len(rows))), rows.shape[1]
+    whitening.clipped_moments(rows, quiet, _CLIP * spread, moments)
+    counts, sums, squares = moments
+    means = sums / np.maximum(counts, 1)
+    squares -= counts * means**2
     noise = np.sqrt(_pooled(squares) / np.maximum(_pooled(counts) - 1, 1))
     rows = rows - _between_blocks(means, counts, block)
     rows *= live
@@ -127,7 +129,7 @@ def _row_medians(rows: Floats, counts: Integers) -> Floats:
     return np.nan_to_num(ordered[np.arange(len(rows)), counts // 2]).astype(float)
 
 
-def _between_blocks(levels: Floats, counts: Integers, block: int) -> Floats:
+def _between_blocks(levels: Floats, counts: Floats | Integers, block: int) -> Floats:
     """Straight lines through the levels of the well-filled blocks, by block and sample."""
     known = np.flatnonzero(counts >= counts.max() / 2)
     levels = np.interp(np.arange(len(levels)), known, levels[known])
@@ -145,13 +147,16 @@ def _pooled(by_block: Floats | Integers) -> Floats:
 
 def _summed(rows: Floats, quiet: Flags, size: int, widths: Integers) -> Whitened:
     """The running sum, with each boxcar's noise: √width, or more if there is clear red noise."""
-    total = np.zeros(size + 1)
-    np.cumsum(rows.reshape(-1)[:size], out=total[1:])
+    total, sums, counts = (
+        np.empty(size + 1),
+        np.empty(rows.size // 4),
+        np.empty(rows.size // 4, int),
+    )
+    whitening.running_sum(rows.reshape(-1), total)
+    whitening.quiet_by_fours(rows.reshape(-1), quiet.reshape(-1), sums, counts)
     scales, excess = [1], [0.0]  # variance beyond that of white noise
-    sums, counts = (rows * quiet).reshape(-1), quiet.reshape(-1).astype(np.int32)
     while scales[-1] < widths[-1]:
         scales.append(4 * scales[-1])
-        sums, counts = _by_fours(sums), _by_fours(counts)
         full = counts > scales[-1] // 2
         # A few thousand sums pin the noise down well enough.
         every = slice(None, None, len(sums) // 8192 + 1)
@@ -159,6 +164,7 @@ def _summed(rows: Floats, quiet: Flags, size: int, widths: Integers) -> Whitened
         # With few sums to go by, expect red noise to go on growing with the width.
         expected = 3 * excess[-1] if len(ratios) < 100 else 0.0
         excess.append(max(_excess_variance(ratios), expected))
+        sums, counts = _by_fours(sums), _by_fours(counts)
     noises = np.sqrt(widths * (1 + np.interp(widths, scales, excess)))
     return Whitened(total, widths, noises)
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from lunfit_kernels.jit import inner_kernel
-from lunfit_kernels.raw import boxcar, pulse_fit, scaling, spectra, words
+from lunfit_kernels.raw import boxcar, pulse_fit, scaling, spectra, whitening, words
 
 WORDS, SINGLES, FLOATS = np.zeros(1, "u4"), np.zeros(1, "f4"), np.zeros(1)
 ONE, ROWS = np.float32(1), np.zeros((1, 1), "f4")
@@ -26,6 +26,7 @@ PULSES = (np.zeros(1, "i8"), ROWS, ROWS, ROWS, FLOATS)
         (scaling._add_to_sums, (WORDS, 0, 255, ONE, ONE, SINGLES, SINGLES)),
         (scaling._add_scaled, (WORDS, 0, 255, ONE, SINGLES)),
         (boxcar._count_above, (FLOATS, FLOATS, 1.0)),
+        (whitening.clipped_moments, (FLOATS[None], np.zeros((1, 1), bool), FLOATS, FLOATS[None])),
         (pulse_fit._dot, (FLOATS, FLOATS)),
         (pulse_fit._linearise, (FLOATS, FLOATS, FLOATS, np.zeros((5, 1)))),
     ],
