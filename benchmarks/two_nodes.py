@@ -67,6 +67,9 @@ class Cluster:
             raise SystemExit("No namespace could be made. Run this as root.")
         children = Path(f"/proc/{host.pid}/task/{host.pid}/children")
         self._pids[name] = int(children.read_text()) if own_ids else host.pid
+        network = Path(f"/proc/{host.pid}/ns/net").readlink()
+        assert network != Path("/proc/self/ns/net").readlink()
+        self._stack.callback(_empty, network)
 
     def _enter(self, name: str) -> list[str]:
         spaces = "--net", "--uts", "--ipc", "--mount", "--pid"
@@ -99,6 +102,14 @@ class Cluster:
             )
         self._stack.callback(_end, job)
         return job
+
+
+def _empty(network: Path) -> None:
+    """Kill what is left in one of our network namespaces, such as an `nsenter` that was stopped."""
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            if (process / "ns/net").readlink() == network:
+                os.kill(int(process.name), signal.SIGKILL)
 
 
 def _end(job: subprocess.Popen) -> None:
@@ -189,7 +200,7 @@ def _trials(folder: Path, cluster: Cluster, count: int) -> Iterator[tuple[str, b
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sources", type=int, default=400)
+    parser.add_argument("--sources", type=int, default=200)
     count = parser.parse_args().sources
     with tempfile.TemporaryDirectory() as name, contextlib.ExitStack() as stack:
         rows = list(_trials(Path(name), Cluster(Path(name), stack), count))
