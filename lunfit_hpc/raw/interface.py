@@ -158,7 +158,7 @@ def inject(
         The random seed.
     **options
         Those that `search` was given, and the grid: `width_ms` and `snr`, each a number, a list
-        or text such as `"1:32:6"`, and the `count` of injections in all.
+        or text such as `"1:32:6"`, and the `count` of injections in all, by default up to 20,000.
 
     Returns
     -------
@@ -271,7 +271,9 @@ def run(
         The random seed.
     **options
         Any other flag of the command by its name: those of `search` and `inject`, `scales`, and
-        those of the fit, such as `cut` or `flux_scale`.
+        those of the fit, such as `cut` or `flux_scale`. Without a `count`, pulses are injected
+        until the selection's error is under 5 % of the variance of ln N in the paper's fit, up to
+        20,000. The result's `selection.n_injected` says how many that took.
 
     Returns
     -------

@@ -150,8 +150,8 @@ class InjectionOptions:
     count: int | None = option(
         parsing.count,
         "N",
-        "Injections in all.  [default: up to 20000; a run stops once the selection's error is "
-        "under 5 % of the variance of ln N]",
+        "Injections in all.  [default: 20000, or fewer for little data; `run` stops once the "
+        "selection's error is under 5 % of the variance of ln N]",
     )
 
     def __post_init__(self) -> None:

@@ -47,6 +47,7 @@ def run_source(folder: Path, entry: CatalogueEntry, farm: Farm) -> Value:
         return farm.call(functools.partial(_measure_stacks, folder, entry, observed))[0]
     run = run_once(observed.names, folder / own_folder(entry), observed.options, farm, entry.source)
     [value] = farm.call(functools.partial(_collect, folder, entry, run.files, run.model_data))
+    value["row"]["n_injected"] = run.summary["n_injected"]
     return value | {"left_out": list(run.summary["failed"])}
 
 

@@ -55,6 +55,7 @@ def test_each_source_has_the_outputs_and_numbers_of_its_own_command(lunfit, mixe
     assert [row["status"] for row in rows.values()] == ["ok"] * 4 + ["failed"] * 2
     assert "lost*.fil" in rows["lost"]["error"]
     assert (rows["table"]["dm"], rows["long"]["outputs"]) == ("56.7", "runs/long")
+    assert int(rows["long"]["n_injected"]) > 0 and rows["table"]["n_injected"] == ""
     files = sorted(mixed.glob("data/long*.fil"))
     fit = {"count": 300, "models": "exponential", "checks": False, "fixed_selection": True}
     reading = {"dm": 30, "period": 0.5, "mask": "0:1"}
