@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from lunfit_hpc.core.constants import FIGURE_FORMATS
 from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.errors import Notice
 
@@ -36,7 +37,7 @@ out_folder_flag = click.option(
 )
 figure_format_flag = click.option(
     "--plot-format",
-    type=click.Choice(["png", "pdf", "svg"]),
+    type=click.Choice(FIGURE_FORMATS),
     default="png",
     show_default=True,
     help="File format of the figures.",

@@ -34,7 +34,7 @@ def is_readable(path: Path) -> bool:
 
 
 def file_digest(path: str | Path) -> str:
-    """The fingerprint of a file's content, or `missing` if it cannot be read."""
+    """The fingerprint of a file's content, or `MISSING` if it cannot be read."""
     try:
         if not Path(path).is_file():  # a pipe can be read only once
             return MISSING
@@ -53,7 +53,7 @@ def sampled_digest(path: str | Path) -> str:
     """The fingerprint of blocks spread evenly over a file, its start and its end among them."""
     try:
         if not Path(path).is_file():
-            return "missing"
+            return MISSING
         with Path(path).open("rb", buffering=0) as stream:
             last, blocks = max(stream.seek(0, 2) - _BLOCK_BYTES, 0), []
             for place in sorted(
@@ -62,7 +62,7 @@ def sampled_digest(path: str | Path) -> str:
                 stream.seek(place)
                 blocks.append(stream.read(_BLOCK_BYTES))
     except (OSError, ValueError):
-        return "missing"
+        return MISSING
     return digest(b"".join(blocks))
 
 

@@ -93,6 +93,6 @@ def as_latex(text: str) -> str:
     return "${}$".format(text.replace(" to ", r"\,\mathrm{to}\,").replace(" (", r"\ ("))
 
 
-def listed(names: Sequence[str], most: int = 20) -> str:
+def listed(names: Sequence[str], most: int = 20, separator: str = "; ") -> str:
     """The first few of some names, for a message."""
-    return "; ".join(names[:most]) + "; …" * (len(names) > most)
+    return separator.join([*names[:most], "…"] if len(names) > most else names)

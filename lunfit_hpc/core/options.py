@@ -3,7 +3,8 @@
 The declaration serves the command line, a catalogue's columns and job files alike.
 """
 
-from collections.abc import Callable
+import difflib
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Literal
 
@@ -25,10 +26,27 @@ class Option:
 
     def read(self, value: Any) -> Any:
         """The value as parsed, or an `InputError` that names the flag."""
-        try:
-            return self.parse(value)
-        except (TypeError, ValueError, OverflowError) as error:
-            raise InputError(f"{flag(self.name)} cannot be {value!r}: {error}.") from None
+        return read_option(self.name, self.parse, value)
+
+
+def read_option(name: str, parse: Callable[[Any], Any], value: Any) -> Any:
+    """`parse(value)`, or an `InputError` that names the option's flag."""
+    try:
+        return parse(value)
+    except (TypeError, ValueError, OverflowError) as error:
+        # A repeatable flag that was given once arrives as a tuple, which the user did not type.
+        given = value[0] if isinstance(value, tuple) and len(value) == 1 else value
+        raise InputError(f"{flag(name)} cannot be {given!r}: {error}.") from None
+
+
+def option_name(key: str, known: Collection[str], command: str) -> str:
+    """The one of `known` that `key` spells in any case, with hyphens or underscores."""
+    name = key.strip().lower().replace("-", "_")
+    if name not in known:
+        close = difflib.get_close_matches(name, known, 1)
+        remedy = f"Did you mean {close[0]}?" if close else f"See lunfit {command} --help."
+        raise InputError(f"There is no option {key!r}. {remedy}")
+    return name
 
 
 def option(

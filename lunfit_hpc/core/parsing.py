@@ -6,11 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 from lunfit_hpc.core import units
+from lunfit_hpc.core.constants import DAY, SNR
 
 _SECONDS = {
     "": 1.0, "s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6,
     "m": 60.0, "min": 60.0, "minute": 60.0, "h": 3600.0, "hr": 3600.0, "hour": 3600.0,
-    "d": 86400.0, "day": 86400.0,
+    "d": DAY, "day": DAY,
 }  # fmt: skip
 
 
@@ -22,8 +23,8 @@ def text(value: Any) -> str:
 def unit(value: Any) -> str:
     """One spelling for S/N; any other unit as it is."""
     if hasattr(value, "physical_type"):  # one of astropy's
-        return units.unit_of(1 * value) or units.SNR
-    return "S/N" if text(value).lower().replace("/", "") in ("sn", "snr") else text(value)
+        return units.unit_of(1 * value) or SNR
+    return SNR if text(value).lower().replace("/", "") in ("sn", "snr") else text(value)
 
 
 def number(value: Any) -> float:

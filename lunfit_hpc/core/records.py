@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lunfit_hpc.core import parsing, units
+from lunfit_hpc.core.constants import SNR
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_kernels.arrays import Flags, Floats, Integers
 
-SNR = units.SNR
 WIDTH_PARAMETERS = ("width_mu", "width_sigma", "width_slope")
 
 
@@ -107,13 +107,6 @@ class RowCounts:
         """The `rows` of a JSON document."""
         steps = [{key: v for key, v in vars(step).items() if v is not None} for step in self.steps]
         return vars(self) | {"steps": steps}
-
-    @classmethod
-    def from_dict(cls, document: dict[str, Any] | None) -> "RowCounts | None":
-        """The reverse of `to_dict`."""
-        if document is None:
-            return None
-        return cls(document["read"], [RowStep(**s) for s in document["steps"]], document["kept"])
 
     def combined_by(self, rule: str) -> "RowCounts":
         """These counts, with the rule by which merged rows were combined."""

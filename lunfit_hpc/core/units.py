@@ -9,9 +9,9 @@ import warnings
 from datetime import date, timedelta
 from typing import Any
 
+from lunfit_hpc.core.constants import MJD_ZERO
 from lunfit_hpc.core.errors import InputError
 
-SNR = "S/N"
 _PREFIXES = {"milli": "m", "micro": "u", "μ": "u", "kilo": "k", "mega": "M"}
 _SUPERSCRIPTS = re.compile("[⁺⁻]?[⁰¹²³⁴-⁹]+")
 # In names such as FluxmJy or Fjyms, nothing else shows where the unit begins.
@@ -200,7 +200,7 @@ def as_mjd(value: Any) -> Any:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # that a time zone is converted to UTC
             moments = np.asarray(value, dtype="datetime64[us]")
-        return (moments - np.datetime64("1858-11-17")) / np.timedelta64(1, "D")
+        return (moments - np.datetime64(MJD_ZERO)) / np.timedelta64(1, "D")
     return in_unit(value, "d", "MJD")
 
 

@@ -20,14 +20,13 @@ from lunfit_hpc.fitting.variation import GroupCounts
 from lunfit_hpc.likelihood import bright
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.widths import WidthLikelihood
-from lunfit_hpc.results.intervals import LEVELS, Interval
+from lunfit_hpc.results.intervals import QUANTILES, Interval
 from lunfit_hpc.results.rates import Above, none_seen_limit
 from lunfit_hpc.selection.curve import Curve
 from lunfit_kernels.arrays import Floats, Integers
 
 _COMPLETE = 0.95  # of the best recovery
 _FURTHEST_BELOW = 1000  # the cut over X
-_LEVELS = np.array(list(LEVELS.values()))
 _LARGEST_LOG = 300.0  # of an error's factor, for an extrapolation that means nothing
 
 
@@ -71,7 +70,7 @@ def rates_above(
     found = np.bincount(dataset.group_of_pulse[pulses.chosen], minlength=len(dataset.groups))
     # A group's count over this is its rate, in pulses per total observing time.
     exposures = correction.per_pool[dataset.pool_of_group] * dataset.shares_of_pool + 1e-100
-    squares, shifts = ndtri(_LEVELS) ** 2 * correction.variance, np.zeros(len(_LEVELS))
+    squares, shifts = ndtri(QUANTILES) ** 2 * correction.variance, np.zeros(len(QUANTILES))
     rate = clustered_rate = upper_limit = None
     group_rates: list[Interval | None] = [None] * len(found)
     if obs_time:
@@ -154,10 +153,10 @@ def _poisson_points(counts: Integers, squares: Floats) -> Floats:
     For a count of 0, the upper ends are the means that give no pulse 16 and 2.5 % of the time.
     """
     values, index = np.unique(counts, return_inverse=True)
-    points = gammaincinv(np.where(values > 0, values + 0.5, 1.0)[:, None], _LEVELS)
+    points = gammaincinv(np.where(values > 0, values + 0.5, 1.0)[:, None], QUANTILES)
     points[values > 0, 0] = values[values > 0]
     log_points = np.array([widened(row, squares) for row in np.log(points)])
     points = np.exp(np.minimum(log_points, _LARGEST_LOG))
     points[:, 0] = values
-    points[values == 0] *= _LEVELS > 0.5
+    points[values == 0] *= QUANTILES > 0.5
     return points[index]

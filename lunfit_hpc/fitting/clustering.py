@@ -8,9 +8,9 @@ between observations, and can only make a steady source look steadier.
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.fitting.variation import GroupCounts
 from lunfit_hpc.likelihood.dataset import Dataset
-from lunfit_hpc.likelihood.groups import DAY
 from lunfit_hpc.results.rates import SIGNIFICANT
 from lunfit_kernels.arrays import Floats
 

@@ -13,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lunfit_hpc.fitting.power_law import mean_square
-from lunfit_hpc.likelihood.bright import BrightPulses, gauss_rule
+from lunfit_hpc.likelihood.bright import BrightPulses
+from lunfit_hpc.likelihood.rules import gauss_rule
 from lunfit_kernels.arrays import Floats
 
 # The priors are in units of the spread of the pulses' ln s: the σ of the slope at the faintest, and

@@ -7,9 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from lunfit_hpc.core.constants import SNR
 from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.core.records import SNR, Pulses
+from lunfit_hpc.core.records import Pulses
 from lunfit_hpc.engines.walks import WalkRunner
 from lunfit_hpc.fitting import estimating, setup, summarise
 from lunfit_hpc.fitting.above import check_brightness, rates_above

@@ -39,7 +39,7 @@ _MOST_STEPS, _SETTLED = 40, 0.05  # the search for the mode ends when χ² falls
 _STEP_SHARES = np.array([1.0, 0.5, 0.2, 0.05, 0.01])  # of a Gauss–Newton step, tried together
 _RIDGE_POWER = 1.5  # between the slope's 2 and the 1 that suits a source whose peak is seen
 _MEDIAN = 6  # the place in _RANKS from which μ is measured
-_RANKS = np.array([0, 1, 4, 10, 20, 32, 44, 56, 68, 78, 86, 92, 96, 98, 99.3, 99.8]) / (100)
+_RANKS = np.array([0, 1, 4, 10, 20, 32, 44, 56, 68, 78, 86, 92, 96, 98, 99.3, 99.8]) / 100
 
 
 @dataclass(frozen=True, eq=False)

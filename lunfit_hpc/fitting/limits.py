@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from lunfit_hpc.fitting.solving import thinned
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.widths import WidthLikelihood
 from lunfit_hpc.selection import Selection
@@ -45,8 +46,7 @@ def _weights(selection: Selection, calibrated: Floats) -> Floats:
 
 def _replica_totals(selection: Selection, calibrated: Floats) -> list[float]:
     """The sum under each replica. A thousand quantiles stand in for more pulses than that."""
-    size = min(len(calibrated), 1000)
-    some = np.sort(calibrated)[(2 * np.arange(size) + 1) * len(calibrated) // (2 * size)]
+    some = thinned(np.sort(calibrated), min(len(calibrated), 1000))
     measured = selection.calibration.undo(some) if selection.calibration else some
     return [
         len(calibrated) * float(_weights(replica, replica.calibrated(measured)).mean())

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtri
 
 from lunfit_hpc.likelihood.bright import BrightPulses
-from lunfit_hpc.results.intervals import LEVELS, Interval
+from lunfit_hpc.results.intervals import QUANTILES, Interval
 from lunfit_kernels.arrays import Floats
 
 _FEWEST_FOR_SLOPE, _FEWEST_FOR_TEST = 2, 10  # pulses
@@ -23,7 +23,6 @@ _NEGLIGIBLE = 10.0  # a fall in ln L
 _FINE_POINTS = 400
 _TEST_DEGREE = 3
 _SEARCHED_FOR_TIES = 4000  # pulses
-_LEVELS = np.array(list(LEVELS.values()))
 
 
 def fit_power_law(
@@ -70,7 +69,7 @@ def fit_power_law(
     # The counts that each replica expects, and how far they would move ln a.
     others = [totals * np.exp(log_chances(a[:1], replica)[0]) for replica in replicas]
     shifts = [float((other - expected) @ score / information) for other in others]
-    log_a = widened(log_a, ndtri(_LEVELS) ** 2 * mean_square(shifts))
+    log_a = widened(log_a, ndtri(QUANTILES) ** 2 * mean_square(shifts))
     p_value = None
     if k >= _FEWEST_FOR_TEST:
         statistic = _smooth_statistic(pulses.counts, expected, score, others)
@@ -84,7 +83,7 @@ def fit_power_law(
 
 def widened(points: Floats, squares: Floats) -> Floats:
     """An interval's points, the median first, with `squares` added to their squared distances."""
-    return points[0] + np.sign(_LEVELS - 0.5) * np.sqrt((points - points[0]) ** 2 + squares)
+    return points[0] + np.sign(QUANTILES - 0.5) * np.sqrt((points - points[0]) ** 2 + squares)
 
 
 def mean_square(shifts: Sequence[float]) -> float:
@@ -119,7 +118,7 @@ def _quantiles(grid: Floats, log_density: Floats) -> Floats:
     values = middle + x * (right - left) / 2 + x**2 * (right + left - 2 * middle) / 2
     density = np.exp(values - values.max())
     below = np.cumsum(density) - density / 2
-    return np.interp(_LEVELS * density.sum(), below, np.linspace(grid[0], grid[-1], _FINE_POINTS))
+    return np.interp(QUANTILES * density.sum(), below, np.linspace(grid[0], grid[-1], _FINE_POINTS))
 
 
 def _smooth_statistic(

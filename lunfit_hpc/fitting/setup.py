@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from lunfit_hpc.core import parsing
+from lunfit_hpc.core.constants import SNR
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.core.records import SNR
 from lunfit_hpc.fitting.settings import FitSettings
 from lunfit_hpc.models import BUILTIN, DEFAULT_MODELS, Model, get_models
 from lunfit_hpc.models.flexible import FLEXIBLE

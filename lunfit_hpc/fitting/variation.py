@@ -10,8 +10,8 @@ from scipy.special import chdtrc, gammaln, ndtri, stdtrit
 from lunfit_hpc.fitting.correction import fit_correction
 from lunfit_hpc.likelihood import bright
 from lunfit_hpc.likelihood.dataset import Dataset
-from lunfit_hpc.results.intervals import LEVELS
-from lunfit_hpc.results.rates import WIDENING_P_VALUE, RateVariation
+from lunfit_hpc.results.intervals import QUANTILES
+from lunfit_hpc.results.rates import RateVariation
 from lunfit_kernels.arrays import Floats, Integers
 
 _VARIANCES = np.append(1e-8, np.geomspace(1e-4, 1e3, 29))  # of the groups' rates, over the mean²
@@ -20,7 +20,6 @@ _BETWEEN_POOLS = 0.02
 # The skewness matters where a few nights may have missed the active ones. Once the scatter is as
 # large as this, in the relative variance of the mean, such nights have been seen.
 _MOST_SKEW_VARIANCE = 0.15
-_LEVELS = np.array(list(LEVELS.values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,10 +80,10 @@ class GroupCounts:
         are skewed, and a few nights usually miss the most active ones, so the upper ends are moved
         up by Cornish and Fisher's term, for the skewness of a log-normal distribution.
         """
-        if self.found.sum() < 2 or self.variation.p_value >= WIDENING_P_VALUE:
-            return np.zeros(len(_LEVELS)), np.zeros(len(_LEVELS))
-        z, variance, poisson = ndtri(_LEVELS), self._variance_of_mean(), 1 / self.found.sum()
-        t = stdtrit(max(self._n_effective() - 1, 1), _LEVELS)
+        if self.found.sum() < 2 or not self.variation.widens_errors:
+            return np.zeros(len(QUANTILES)), np.zeros(len(QUANTILES))
+        z, variance, poisson = ndtri(QUANTILES), self._variance_of_mean(), 1 / self.found.sum()
+        t = stdtrit(max(self._n_effective() - 1, 1), QUANTILES)
         skew = (z**2 + 0.5) * min(variance - poisson, _MOST_SKEW_VARIANCE)
         return t**2 * variance - z**2 * poisson, np.where(z > 0, skew, 0.0)
 

@@ -18,6 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from lunfit_hpc.likelihood.groups import Group, GroupLikelihood
+from lunfit_hpc.likelihood.rules import gauss_rule
 from lunfit_hpc.models import Model
 from lunfit_hpc.models.flexible import OPEN_SHARE
 from lunfit_hpc.models.grid import brightness_grid
@@ -38,7 +39,6 @@ _COARSE_BINS = 31
 MOST_PULSES = 10_000
 _END_MARGIN = 0.02  # of the bins beyond the faintest and the brightest pulse, in asinh(s / σ_d)
 _PULSES_PER_CELL = 5  # at least, in the check of fit
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,8 +80,7 @@ class Histogram:
         """
         u, steps = grid.u, np.log(edges[(edges > 0) & (edges < math.inf)] * self.scale)
         ends = np.union1d(u, steps[(steps > u[0]) & (steps < u[-1])])
-        half = np.diff(ends)[:, None] / 2
-        points, weights = (ends[:-1, None] + half * (1 + _NODES)).ravel(), (half * _WEIGHTS).ravel()
+        points, weights = gauss_rule(ends)
         chances = self.selection.response(edges, np.exp(points) / self.scale)
         starts = np.searchsorted(points, u[:-1])
         place = np.interp(points, u, np.arange(len(u))) % 1

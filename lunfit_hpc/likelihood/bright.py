@@ -16,6 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lunfit_hpc.likelihood.dataset import Dataset
+from lunfit_hpc.likelihood.rules import gauss_rule
 from lunfit_hpc.likelihood.widths import WidthLikelihood
 from lunfit_hpc.selection import Selection
 from lunfit_kernels.arrays import Flags, Floats, Integers
@@ -23,7 +24,6 @@ from lunfit_kernels.arrays import Flags, Floats, Integers
 Response = Callable[[Floats, Floats], Floats]  # as `Selection.response`
 
 _BINS = 20
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 # Noise lifts pulses into the bins from at most this far below, in ln t. A power law would diverge
 # if it were followed to 0, where no true pulse is left but only the noise's own tail.
 _DEPTH = math.log(4)
@@ -119,13 +119,6 @@ def faintest(dataset: Dataset) -> float | None:
         if len(positive := seen.brightness[seen.brightness > 0])
     ]
     return min(lowest, default=None)
-
-
-def gauss_rule(panels: Floats) -> tuple[Floats, Floats]:
-    """The nodes and weights for panels whose ends lie along the last axis."""
-    half, shape = np.diff(panels)[..., None] / 2, (*panels.shape[:-1], -1)
-    nodes = panels[..., :-1, None] + half * (1 + _NODES)
-    return nodes.reshape(shape), (half * _WEIGHTS).reshape(shape)
 
 
 def responses(dataset: Dataset, theta: Floats | None = None) -> list[Response]:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.records import optional_number
 from lunfit_hpc.core.units import as_mjd
@@ -14,7 +15,6 @@ from lunfit_hpc.models import Model
 from lunfit_hpc.selection import Selection
 from lunfit_kernels.arrays import Floats
 
-DAY = 86400.0  # seconds
 # Logs round their starts, to a minute or to 0.001 days, so neighbours may seem to overlap.
 _ROUNDING_SECONDS = 90
 

@@ -4,16 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.core.formatting import listed
 from lunfit_hpc.core.records import Pulses
-from lunfit_hpc.likelihood.groups import DAY, Group
+from lunfit_hpc.likelihood.groups import Group
 from lunfit_kernels.arrays import Floats, Integers
 
 NO_GROUP = -1
 # A barycentric time differs from the observatory's by up to 499 s of light travel and 69 s between
 # TDB and UTC. The rest allows for the dispersion delay.
-BARYCENTRIC_SECONDS = 600
-_MARGIN = BARYCENTRIC_SECONDS / DAY
+_BARYCENTRIC_SECONDS = 600
+_MARGIN = _BARYCENTRIC_SECONDS / DAY
 # Of the pulses. If allowing for rounded dates takes in no more than this, they are real strays.
 _FEW_STRAYS = 0.05
 
@@ -172,9 +174,9 @@ def _outside(mjd: Floats, numbers: Integers, spans: Floats) -> list[Notice]:
         )
     if len(outside) == 0:
         return []
-    listed = ", ".join(f"{each:.6f}" for each in outside[:5]) + ", …" * (len(outside) > 5)
+    examples = listed([f"{each:.6f}" for each in outside], 5, ", ")
     message = (
         f"Left out, as they fall in no observation: {len(outside):,} of the {len(mjd):,} pulses "
-        f"(MJD {listed}). {BARYCENTRIC_SECONDS} s were allowed for barycentric times. {advice}"
+        f"(MJD {examples}). {_BARYCENTRIC_SECONDS} s were allowed for barycentric times. {advice}"
     )
     return [Notice("outside_observations", message)]

@@ -26,6 +26,7 @@ _WIDEST_PANEL = 0.9
 _PANELS_BELOW = np.cumsum([1.3, 2.5, 5.5, 13.0])
 _PANELS_ABOVE = np.cumsum([0.6, 1.1, 2.2, 5.0, 13.0])
 
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _HERMITE_NODES, _HERMITE_WEIGHTS = np.polynomial.hermite_e.hermegauss(ORDER)
 _HERMITE_WEIGHTS /= _HERMITE_WEIGHTS.sum()
 
@@ -37,6 +38,13 @@ class Panels(NamedTuple):
     weights: Floats
     bounds: Floats  # rows of the lower u, the upper u and the largest D_T
     recovery: Curve
+
+
+def gauss_rule(panels: Floats) -> tuple[Floats, Floats]:
+    """Three Gauss–Legendre nodes and weights for panels whose ends lie along the last axis."""
+    half, shape = np.diff(panels)[..., None] / 2, (*panels.shape[:-1], -1)
+    nodes = panels[..., :-1, None] + half * (1 + _NODES)
+    return nodes.reshape(shape), (half * _WEIGHTS).reshape(shape)
 
 
 def weighted_points(

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from lunfit_hpc.io.tables.files import Table, read_table
+from lunfit_hpc.io.tables.columns import Table
+from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.io.tables.surveys import estimate_kinds
 from lunfit_hpc.models.flexible import FLEXIBLE
 from lunfit_hpc.plots.style import BLUE, GREY, RED, plain, styled

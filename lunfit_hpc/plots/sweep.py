@@ -15,7 +15,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from lunfit_hpc.io.tables.files import Table, read_table
+from lunfit_hpc.io.tables.columns import Table
+from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.models import BUILTIN
 from lunfit_hpc.models.flexible import FLEXIBLE
 from lunfit_hpc.plots.style import BLUE, COLOURS, GREEN, GREY, ORANGE, RED, plain, styled

@@ -2,7 +2,6 @@
 
 # ruff: noqa: RUF009  (each default is a dataclass field)
 
-import difflib
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -10,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from lunfit_hpc.core import parsing
+from lunfit_hpc.core.constants import FIGURE_FORMATS
 from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.core.options import Option, option, options_of
+from lunfit_hpc.core.options import Option, option, option_name, options_of
 from lunfit_hpc.raw.options import InjectionOptions, NullingOptions, RawOptions
 from lunfit_hpc.workflow.options import OPTIONS, ROW_OPTIONS, SELECTION_SOURCES, FitOptions
 
@@ -46,7 +46,7 @@ class RunOptions:
     )
     seed: int = option(_seed, "N", "Random seed.", SEED)
     plot_format: str | None = option(
-        parsing.one_of("png", "pdf", "svg"), "", "File format of the figures.", "png"
+        parsing.one_of(*FIGURE_FORMATS), "", "File format of the figures.", "png"
     )
 
     @classmethod
@@ -69,16 +69,12 @@ class RunOptions:
         """
         changes: dict[str, dict[str, Any]] = defaultdict(dict)
         for key, value in values.items():
-            name = key.strip().lower().replace("-", "_")
+            name = option_name(key, [*RUN_OPTIONS, *OPTIONS], "run")
             if name in OPTIONS:
                 changes["fit"][name] = value
-            elif name not in RUN_OPTIONS:
-                close = difflib.get_close_matches(name, [*RUN_OPTIONS, *OPTIONS], 1)
-                remedy = f"Did you mean {close[0]}?" if close else "See lunfit run --help."
-                raise InputError(f"There is no option {key!r}. {remedy}")
             elif value is not None and not (isinstance(value, str | tuple | list) and not value):
                 part, attribute, declared = RUN_OPTIONS[name]
-                changes[part][attribute] = _located(attribute, declared.read(value), base)
+                changes[part][attribute] = _relative_to_base(attribute, declared.read(value), base)
         own, fit = changes.pop("", {}), self.fit.updated(changes.pop("fit", {}), base)
         parts = {part: replace(getattr(self, part), **new) for part, new in changes.items()}
         return replace(self, fit=fit, **parts, **own)
@@ -99,7 +95,7 @@ class RunOptions:
             raise InputError("A run measures in S/N. For another --unit, give --scales too.")
 
 
-def _located(attribute: str, value: Any, base: Path | None) -> Any:
+def _relative_to_base(attribute: str, value: Any, base: Path | None) -> Any:
     if base is None or attribute not in ("masks", "scales"):
         return value
     if attribute == "scales":

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.core.formatting import limit, with_unit
+from lunfit_hpc.core.formatting import limit, listed, with_unit
 from lunfit_hpc.io.stored.results import load
-from lunfit_hpc.io.tables.files import Table, read_table
+from lunfit_hpc.io.tables.columns import Table
+from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.io.tables.surveys import estimate_kinds
 from lunfit_hpc.io.text import read_text
 from lunfit_hpc.nulling.result import Nulling
@@ -177,8 +178,8 @@ def _settings(results: list[Result]) -> Html:
     del values["--seed"]  # each source has its own
     rows = {}
     for label, counts in values.items():
-        common = [f"{value} in {count}" for value, count in counts.most_common(3)]
-        rows[label] = "; ".join(counts if len(counts) == 1 else common + ["…"] * (len(counts) > 3))
+        common = [f"{value} in {count}" for value, count in counts.most_common()]
+        rows[label] = listed(list(counts) if len(counts) == 1 else common, 3)
     return markup.facts(rows)
 
 

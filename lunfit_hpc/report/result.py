@@ -1,5 +1,6 @@
 """A result as a web page, and in a notebook."""
 
+from lunfit_hpc.core.options import flag
 from lunfit_hpc.nulling.result import Nulling
 from lunfit_hpc.report import markup
 from lunfit_hpc.report.markup import Html, tag
@@ -56,7 +57,7 @@ def settings(result: Result) -> dict[str, str]:
     }
     for name, value in vars(result.settings).items():
         shown = ("yes" if value else "no") if isinstance(value, bool) else str(value)
-        rows["--" + name.replace("_", "-")] = shown
+        rows[flag(name)] = shown
     return rows
 
 

@@ -5,21 +5,22 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from lunfit_hpc.core.digests import file_digest
+from lunfit_hpc.core.constants import FIGURE_FORMATS
+from lunfit_hpc.core.digests import MISSING, file_digest
 from lunfit_hpc.io.atomic import remove
 from lunfit_hpc.io.tables.files import write_rows
 from lunfit_hpc.nulling.result import Nulling
 from lunfit_hpc.results.intervals import LEVELS, Interval
+from lunfit_hpc.results.records import COUNT_NAMES
 from lunfit_hpc.results.result import Result
 
 SummaryRow = dict[str, Any]
 _ENDINGS = {level: "" if level == "median" else f"_{level}" for level in LEVELS}
-_DERIVED = ("N", "nulling_fraction", "rate_per_hour")
 _LIMITS = {"lower": "_at_least", "upper": "_at_most"}  # one-sided, at 95 %
 ESTIMATE_COLUMNS = tuple(
     name + ending
     for endings in (_ENDINGS, _LIMITS)
-    for name in _DERIVED
+    for name in COUNT_NAMES
     for ending in endings.values()
 )
 # What the estimate is, and the average of the models of a fixed shape beside it.
@@ -27,7 +28,7 @@ BESIDE_ESTIMATE_COLUMNS = (
     "kind",
     "method",
     "fit_p_value",
-    *(f"averaged_{name}{ending}" for name in _DERIVED for ending in _ENDINGS.values()),
+    *(f"averaged_{name}{ending}" for name in COUNT_NAMES for ending in _ENDINGS.values()),
 )
 ESTIMATE_QUANTITY = "N of the estimate"  # names its rows in a sweep's `coverage.csv`
 # Ranks are called not calibrated below this p-value. It is small because a sweep tests many
@@ -62,7 +63,7 @@ def result_row(result: Result) -> SummaryRow:
 def estimate_row(result: Result | Nulling) -> SummaryRow:
     """The columns for the estimate and its limits."""
     row = {name: getattr(result.estimate, name) for name in ("kind", "method", "fit_p_value")}
-    row |= _packed("{}", {name: getattr(result.estimate, name) for name in _DERIVED})
+    row |= _packed("{}", {name: getattr(result.estimate, name) for name in COUNT_NAMES})
     for name, bounds in vars(result.limits).items():
         row |= {name + ending: getattr(bounds, side) for side, ending in _LIMITS.items() if bounds}
     return row
@@ -119,13 +120,13 @@ def write_summary(
     names = [*first, *list(seen)[len(first) + len(last) :], *last]
     previous = file_digest(path)
     write_rows(path, names, map(_spread_out, rows()))
-    if previous not in ("missing", file_digest(path)):
+    if previous not in (MISSING, file_digest(path)):
         remove_figures(path.parent, figures)
 
 
 def remove_figures(folder: Path, patterns: Sequence[str]) -> None:
     """Delete figures that would otherwise be taken for those of newer results."""
     for pattern in patterns:
-        for file_format in ("png", "pdf", "svg"):
+        for file_format in FIGURE_FORMATS:
             for path in folder.glob(f"{pattern}.{file_format}"):
                 remove(path)

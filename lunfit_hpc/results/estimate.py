@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from lunfit_hpc.results.intervals import Interval
-from lunfit_hpc.results.records import Curves, Limits, ModelResult, SelectionError
+from lunfit_hpc.results.records import COUNT_NAMES, Curves, Limits, ModelResult, SelectionError
 from lunfit_hpc.results.serialising import json_key
 
 MEASUREMENT, NO_NULLING, LIMIT = "measurement", "no_nulling", "limit"
 _NO_NULLING_BELOW = 0.1  # the upper limit on a nulling fraction that is consistent with 0
 # No central interval includes the bound on N. One that ends within this share of its width does
 # reach it: for a Gaussian that the bound cuts off, when its peak is within 2.1 σ of the bound.
-_REACH = 0.1
+REACH_AT_BOUND = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +61,7 @@ class Estimate:
 
 def reaches_bound(n_total: Interval, bound: int) -> bool:
     """Whether N may well be as large as its bound."""
-    return bound - n_total.upper95 <= _REACH * (n_total.upper95 - n_total.lower95)
+    return bound - n_total.upper95 <= REACH_AT_BOUND * (n_total.upper95 - n_total.lower95)
 
 
 def kind_of(n_total: Interval, limits: Limits, bound: int, every_rotation: bool) -> str:
@@ -83,13 +83,10 @@ def averaged_samples(models: Iterable[ModelResult]) -> dict[str, np.ndarray]:
     """Samples of N and what follows from it, taken from each model as its probability says."""
     models = list(models)
     size = min(len(model.samples["N"]) for model in models)
-    names = [
-        name for name in ("N", "nulling_fraction", "rate_per_hour") if name in models[0].samples
-    ]
-    order = np.random.default_rng(0).permutation(sum(round(m.probability * size) for m in models))
+    shares = [(model.samples, round(model.probability * size)) for model in models]
+    order = np.random.default_rng(0).permutation(sum(count for _, count in shares))
     return {
-        name: np.concatenate([m.samples[name][: round(m.probability * size)] for m in models])[
-            order
-        ]
-        for name in names
+        name: np.concatenate([samples[name][:count] for samples, count in shares])[order]
+        for name in COUNT_NAMES
+        if name in models[0].samples
     }

@@ -9,7 +9,7 @@ from lunfit_hpc.core.formatting import with_errors
 from lunfit_kernels.arrays import Floats
 
 LEVELS = {"median": 0.5, "lower": 0.1587, "upper": 0.8413, "lower95": 0.025, "upper95": 0.975}
-_LEVELS = np.array(list(LEVELS.values()))
+QUANTILES = np.array(list(LEVELS.values()))  # in the order of an `Interval`'s fields
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Interval:
     @classmethod
     def of(cls, samples: np.ndarray) -> "Interval":
         """From equal-weight samples. Each point is one of them, so whole numbers stay whole."""
-        return cls(*np.sort(samples)[(_LEVELS * len(samples)).astype(int)].tolist())
+        return cls(*np.sort(samples)[(QUANTILES * len(samples)).astype(int)].tolist())
 
     def map(self, function: Callable[[float], float]) -> "Interval":
         """The interval of a function that only rises, or only falls."""

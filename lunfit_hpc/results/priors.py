@@ -12,9 +12,8 @@ _PRIOR_TAIL = 1e-3  # the share of a prior, at either end, in which a parameter 
 # A prior decides a parameter whose posterior keeps this share of its width. One that the pulses
 # merely cut in half keeps 0.6.
 _KEPT_WIDTH = 0.45
-_NEAR_THE_EDGE = (
-    0.3  # the share of a bounded prior in which such a parameter is said to be at its edge
-)
+# The share of a bounded prior in which such a parameter is said to be at its edge.
+_NEAR_THE_EDGE = 0.3
 _WIDEST_RATIO = 3.0  # of the ends of N's 68 % interval; a wider one is no measurement
 # N follows a parameter if their ranks correlate this well, and N's 95 % interval is this wide.
 _CORRELATION, _NOTICEABLE_RATIO = 0.6, 1.25

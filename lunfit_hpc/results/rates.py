@@ -8,7 +8,7 @@ from lunfit_hpc.results.intervals import Interval
 
 SIGNIFICANT = 0.01  # a p-value
 # Weaker evidence is enough to widen an error, which costs less than an error that is too small.
-WIDENING_P_VALUE = 0.05
+_WIDENING_P_VALUE = 0.05
 
 
 def none_seen_limit(rate: Interval) -> float:
@@ -92,4 +92,4 @@ class RateVariation:
     @property
     def widens_errors(self) -> bool:
         """Whether it is under 0.05, so that the mean rate's error includes the scatter."""
-        return self.p_value < WIDENING_P_VALUE
+        return self.p_value < _WIDENING_P_VALUE

@@ -14,6 +14,7 @@ from lunfit_hpc.results.serialising import from_json, json_key
 from lunfit_hpc.selection.summary import SelectionSummary
 from lunfit_kernels.arrays import Floats
 
+COUNT_NAMES = ("N", "nulling_fraction", "rate_per_hour")  # the fields of `PulseCount`
 CURVE_DRAWS = 48  # enough for a figure's 68 % band
 FLEXIBLE_CURVE_DRAWS = 400  # and for its 95 % band
 

@@ -66,7 +66,8 @@ def statement(estimate: Estimate, limits: Limits, bound: int, every_rotation: bo
 
 def _limit(limits: Limits, upper: bool) -> str:
     """The limit on N from one side, and what follows from it."""
-    (side, sign), (other_side, other_sign) = (("lower", "≥"), ("upper", "≤"))[:: -1 if upper else 1]
+    side, sign = ("upper", "≤") if upper else ("lower", "≥")
+    other_side, other_sign = ("lower", "≥") if upper else ("upper", "≤")
     text = f"N {sign} {limit(getattr(limits.N, side), upper=upper, whole=True)}"
     if limits.nulling_fraction:
         fraction = fraction_limit(getattr(limits.nulling_fraction, other_side), not upper)

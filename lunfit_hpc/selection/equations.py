@@ -25,8 +25,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lunfit_hpc.core import units
+from lunfit_hpc.core.constants import SNR
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.core.records import SNR, Injections
+from lunfit_hpc.core.records import Injections
 from lunfit_hpc.selection.curve import Curve
 from lunfit_hpc.selection.response import EmpiricalResponse
 from lunfit_kernels.arrays import Floats

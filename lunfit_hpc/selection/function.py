@@ -14,8 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lunfit_hpc.core import units
+from lunfit_hpc.core.constants import SNR
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.core.records import SNR, Injections, finite_array
+from lunfit_hpc.core.records import Injections, finite_array
 from lunfit_hpc.selection import describe, position
 from lunfit_hpc.selection.curve import Curve
 from lunfit_hpc.selection.equations import SelectionFunction, field_values

@@ -12,7 +12,8 @@ from lunfit_hpc.core.digests import digest, is_readable
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.formatting import listed
 from lunfit_hpc.io.tables.cells import MISSING
-from lunfit_hpc.io.tables.files import Table, TableSource, read_table
+from lunfit_hpc.io.tables.columns import Table
+from lunfit_hpc.io.tables.files import TableSource, read_table
 from lunfit_hpc.io.tables.hints import NO_HINTS
 from lunfit_hpc.io.tables.option_cells import in_one_unit
 from lunfit_hpc.raw.run_options import RUN_OPTIONS, SETTLED_BY_THE_DATA, RunOptions

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.limits import MAX_GRID_FITS, require_within
 from lunfit_hpc.io.tables.files import write_csv, write_rows
 from lunfit_hpc.parallel.farm import task_seed
@@ -111,7 +112,7 @@ def _observe_source(
     emitted = rotations = 0
     for number in range(1, n_files + 1):
         made = simulate_observation(setup, draw, int(rng.integers(2**32)))
-        made = replace(made, source=source, mjd=made.mjd + number * (1 + duration // 86400))
+        made = replace(made, source=source, mjd=made.mjd + number * (1 + duration // DAY))
         write_filterbank(folder / "observations" / f"{source}_{number:03d}.fil", made)
         emitted, rotations = emitted + len(made.times), rotations + made.rotations
     row = {

@@ -8,15 +8,12 @@ import numpy as np
 
 from lunfit_hpc.fitting.setup import models_of, wants_flexible
 from lunfit_hpc.report.summary_table import ESTIMATE_QUANTITY, MISCALIBRATED_P_VALUE, SummaryRow
-from lunfit_hpc.results.estimate import LIMIT
+from lunfit_hpc.results.estimate import LIMIT, REACH_AT_BOUND
 from lunfit_hpc.sweep.calibration import uniformity_p_value
 from lunfit_hpc.sweep.job_file import SourceGrid
 
 # For each interval, the probability that it holds and the endings of its two columns.
 _LEVELS = {"68": (0.6827, "_lower", "_upper"), "95": (0.95, "_lower95", "_upper95")}
-# No central interval reaches the bound on N, where the truth lies if a source does not null. There
-# the estimate's intervals count as reaching further, by this share of the 95 % one's width.
-_REACH_AT_BOUND = 0.1
 
 
 class GridScore:
@@ -61,8 +58,10 @@ class GridScore:
         counts["poor_fit"] += "poor_fit" in row["warnings"]
         counts["limit"] += row["kind"] == LIMIT
         counts["limit_holds"] += row["N_at_least"] <= row["true_N"]
+        # No central interval reaches the bound on N, where the truth lies if a source does not
+        # null. There the estimate's intervals count as reaching a little further.
         on_bound = row["true_N"] == row["max_pulses"]
-        reach_at_bound = _REACH_AT_BOUND * _width(row, "N") if on_bound else 0.0
+        reach_at_bound = REACH_AT_BOUND * _width(row, "N") if on_bound else 0.0
         for name, (estimate, truth) in self._columns.items():
             # A parameter that a prior fixes has no interval to test.
             if estimate in row and (truth == "true_N" or _width(row, estimate) > 0):

@@ -8,9 +8,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from lunfit_hpc.core import parsing, units
+from lunfit_hpc.core.constants import SNR
 from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.core.records import SNR, Pulses, optional_number
+from lunfit_hpc.core.records import Pulses, optional_number
 from lunfit_hpc.engines.walks import WalkRunner
 from lunfit_hpc.fitting import setup
 from lunfit_hpc.fitting.fit import fit_pulses

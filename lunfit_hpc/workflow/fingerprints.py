@@ -1,7 +1,7 @@
 """What a fit depends on, in a form that shows a change and survives moving the files."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -34,7 +34,8 @@ def fingerprints(
         if value == getattr(_DEFAULTS, name):
             continue
         if name == "groups":
-            found[name] = combined([of_file(file) for file in reached_files(options)])
+            files = [of_file(file) for file in reached_files(options)]
+            found[name] = MISSING if MISSING in files else digest(files)
         elif isinstance(value, Path):
             found[name] = of_file(value)
         elif name == "model":
@@ -43,11 +44,6 @@ def fingerprints(
         else:
             found[name] = digest(value) if isinstance(value, tuple) else str(value)
     return found
-
-
-def combined(parts: Sequence[str]) -> str:
-    """One fingerprint for several, which is `MISSING` if any of them is."""
-    return MISSING if MISSING in parts else digest(parts)
 
 
 def reached_files(options: FitOptions) -> list[Path]:

@@ -8,9 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from lunfit_hpc.core import units
+from lunfit_hpc.core.constants import SNR
 from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.errors import InputError, Notice, located
-from lunfit_hpc.core.records import SNR, WIDTH_PARAMETERS, Pulses
+from lunfit_hpc.core.records import WIDTH_PARAMETERS, Pulses
 from lunfit_hpc.engines.walks import WalkRunner
 from lunfit_hpc.fitting import setup
 from lunfit_hpc.fitting.fit import fit_pulses

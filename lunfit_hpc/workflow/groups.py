@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lunfit_hpc.core import parsing, units
+from lunfit_hpc.core.constants import DAY, MJD_ZERO, SNR
 from lunfit_hpc.core.errors import InputError, Notice, located
 from lunfit_hpc.core.records import Pulses
 from lunfit_hpc.io.tables.brightness import stated_unit
@@ -18,7 +19,7 @@ from lunfit_hpc.io.tables.log_checks import unfiltered_log, unused_columns
 from lunfit_hpc.io.tables.logs import Schedule, read_named_schedule, read_schedule
 from lunfit_hpc.io.tables.option_cells import in_one_unit, option_cells
 from lunfit_hpc.io.tables.rows import choose_rows
-from lunfit_hpc.likelihood.groups import DAY, Group, checked_groups
+from lunfit_hpc.likelihood.groups import Group, checked_groups
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.workflow.options import OPTIONS, FitOptions, SelectionOptions
 from lunfit_hpc.workflow.selections import selection_from
@@ -30,7 +31,6 @@ _NAMED_KEYS = ("group", "obs_time", "start_mjd", "end_mjd")
 # How like one of those a column's name must be to count as a misspelling. Logs have many columns
 # of their own.
 _ALIKE, _ALIKE_IN_A_LOG = 0.7, 0.8
-_MJD_ZERO = np.datetime64("1858-11-17")
 
 
 class GroupTable:
@@ -96,7 +96,7 @@ class GroupTable:
         selections = {
             self._cells[row]: self._selection(row, unit, default) for row in self._distinct_rows()
         }
-        times = (_listed(each) for each in (schedule.seconds, schedule.starts, schedule.ends))
+        times = (_none_for_nan(each) for each in (schedule.seconds, schedule.starts, schedule.ends))
         groups: list[Group] = []
         try:
             for name, cells, seconds, start, end in zip(names, self._cells, *times, strict=True):
@@ -155,7 +155,7 @@ class GroupTable:
                 columns = {
                     key: name
                     for key, name in self._found.items()
-                    if not (self.has_scales and stated_unit(name) == units.SNR)
+                    if not (self.has_scales and stated_unit(name) == SNR)
                 }
                 cells = in_one_unit(cells, columns, defaults.unit)
             return defaults.updated(cells, self._folder), 1.0 if scale is None else scale
@@ -183,9 +183,10 @@ def _can_name(names: list[str]) -> bool:
 def _dates_as_names(starts: Floats) -> list[str]:
     """Such as `2021-09-25 22:37:01`. Rows with the same start are numbered."""
     seconds = np.round(np.clip(starts, 0, 1e6) * DAY).astype("timedelta64[s]")
-    names = [name.replace("T", " ") for name in np.datetime_as_string(_MJD_ZERO + seconds).tolist()]
+    texts = np.datetime_as_string(np.datetime64(MJD_ZERO, "s") + seconds).tolist()
+    names = [text.replace("T", " ") for text in texts]
     return names if _can_name(names) else [f"{name} ({n})" for n, name in enumerate(names, 1)]
 
 
-def _listed(values: Floats) -> list[float | None]:
+def _none_for_nan(values: Floats) -> list[float | None]:
     return [None if value != value else value for value in values.tolist()]

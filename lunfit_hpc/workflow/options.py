@@ -2,7 +2,6 @@
 
 # ruff: noqa: RUF009  (each default is a dataclass field)
 
-import difflib
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -10,8 +9,7 @@ from typing import Any
 
 from lunfit_hpc.core import parsing
 from lunfit_hpc.core.conditions import column_names, conditions
-from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.core.options import Option, choice, flag, option, switch
+from lunfit_hpc.core.options import choice, option, option_name, options_of, switch
 from lunfit_hpc.fitting.settings import FitSettings
 from lunfit_hpc.io.tables.hints import TableHints
 
@@ -115,11 +113,7 @@ class FitOptions(FitSettings, SelectionOptions):
         """
         changes = {}
         for key, value in values.items():
-            name = key.strip().lower().replace("-", "_")
-            if name not in OPTIONS:
-                close = difflib.get_close_matches(name, OPTIONS, 1)
-                remedy = f"Did you mean {close[0]}?" if close else "See lunfit fit --help."
-                raise InputError(f"There is no option {key!r}. {remedy}")
+            name = option_name(key, OPTIONS, "fit")
             if value is not None and not (isinstance(value, str | tuple) and len(value) == 0):
                 changes[name] = _parsed(name, value, base)
         if any(name in changes for name in SELECTION_SOURCES if name != "groups"):
@@ -137,15 +131,11 @@ class FitOptions(FitSettings, SelectionOptions):
         return [file for file in files if file is not None]
 
 
-OPTIONS: dict[str, Option] = {entry.name: entry.metadata["option"] for entry in fields(FitOptions)}
+OPTIONS = options_of(FitOptions)
 
 
 def _parsed(name: str, value: Any, base: Path | None) -> Any:
-    try:
-        parsed = OPTIONS[name].parse(value)
-    except (TypeError, ValueError, OverflowError) as error:
-        given = value[0] if isinstance(value, tuple) and len(value) == 1 else value
-        raise InputError(f"{flag(name)} cannot be {given!r}: {error}.") from None
+    parsed = OPTIONS[name].read(value)
     if base is not None and isinstance(parsed, Path):
         return base / parsed
     if base is not None and name == "model":

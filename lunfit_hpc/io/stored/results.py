@@ -219,7 +219,7 @@ def _selection(items: Mapping[str, Any], prefix: str) -> Selection:
 
 def _origin(document: Mapping[str, Any]) -> dict[str, Any]:
     """The column and the rows of the table that was read, which version 1 does not record."""
-    return {"column": document.get("column"), "rows": RowCounts.from_dict(document.get("rows"))}
+    return {"column": document.get("column"), "rows": from_json(RowCounts, document.get("rows"))}
 
 
 def _arrays(record: Pulses | Injections | EmpiricalResponse) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ _SAYS_TIME = {"toa", "toas", "time", "arrival", "t", "epoch", "tdb", "utc", "bar
 # These belong to the observation, or are not times at all.
 _OTHER_TIMES = {"start", "tstart", "begin", "end", "stop", "ref", "obs", "file", *UNCERTAINTY}
 _JD_OF_MJD_ZERO = 2_400_000.5
-_MJD_RANGE = (39_000, 80_000)  # from before the first pulsar to 2077
+MJD_RANGE = (39_000, 80_000)  # from before the first pulsar to 2077
 
 
 def arrival_column(table: Table) -> str | None:
@@ -35,7 +35,7 @@ def arrival_column(table: Table) -> str | None:
                 dates.append(name)  # whose bad cell is reported if the times are needed
             continue
         values = values[~np.isnan(values)]
-        if not values.size or values.min() < _MJD_RANGE[0] or values.max() > _MJD_RANGE[1]:
+        if not values.size or values.min() < MJD_RANGE[0] or values.max() > MJD_RANGE[1]:
             continue
         # Seconds into a long observation can have the size of an MJD; then the name says so.
         if name in times and not parts[name].isdisjoint(("s", "sec", "ms", "us")):

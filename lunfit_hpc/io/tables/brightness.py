@@ -5,8 +5,8 @@ import re
 from typing import NamedTuple
 
 from lunfit_hpc.core import units
+from lunfit_hpc.core.constants import SNR
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.core.units import SNR
 from lunfit_hpc.io.tables.cells import is_missing
 from lunfit_hpc.io.tables.columns import Table, flag_value, missing_column
 from lunfit_hpc.io.tables.names import UNCERTAINTY, bracketed, keys, seen, without_unit, words

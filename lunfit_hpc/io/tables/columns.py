@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.formatting import listed
 from lunfit_hpc.io.tables import cells
 from lunfit_hpc.io.tables.names import keys, unit_in, without_unit
 from lunfit_hpc.io.text import require_western
@@ -225,7 +226,7 @@ def choose_column(table: Table, wanted: str | int, flag: str) -> str:
 
 def missing_column(table: Table, what: str, remedy: str) -> InputError:
     """The error for a column that is not there, with those that are."""
-    shown = ", ".join(name[:40] for name in table.names[:40]) + ", …" * (len(table.names) > 40)
+    shown = listed([name[:40] for name in table.names], 40, ", ")
     found = f"its columns are {shown}"
     if not table.has_header:
         found = f"it has {len(table.names)} column(s) and no header"

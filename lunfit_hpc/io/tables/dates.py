@@ -2,11 +2,16 @@
 
 import re
 from collections.abc import Iterable
-from datetime import date
+from datetime import datetime
 
-_MJD_ZERO = date(1858, 11, 17).toordinal()
+from lunfit_hpc.core.constants import DAY, MJD_ZERO
+
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_YEAR, _DAY, _WORD = r"(?P<year>(19|20)\d\d)", r"(?P<day>\d\d?)", r"(?P<month>[a-z]{3,9})\.?"
+_YEAR, _DAY_OF_MONTH, _WORD = (
+    r"(?P<year>(19|20)\d\d)",
+    r"(?P<day>\d\d?)",
+    r"(?P<month>[a-z]{3,9})\.?",
+)
 _CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:[.,]\d*)?))?")
 _TIME = (
     rf"((t|_|,? +)(?P<clock>{_CLOCK.pattern}) ?(?P<half>[ap]m)?"
@@ -15,12 +20,12 @@ _TIME = (
 _DATES = [
     re.compile(pattern + _TIME, re.ASCII)
     for pattern in (
-        rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.]{_DAY}",
+        rf"{_YEAR}[-/.](?P<month>\d\d?)[-/.]{_DAY_OF_MONTH}",
         rf"{_YEAR}(?P<month>\d\d)(?P<day>\d\d)",
-        rf"{_DAY}\.(?P<month>\d\d?)\.{_YEAR}",
-        rf"{_YEAR}[- /]{_WORD}[- /]{_DAY}",
-        rf"{_DAY}[- /]{_WORD},?[- /]{_YEAR}",
-        rf"{_WORD} {_DAY},? {_YEAR}",
+        rf"{_DAY_OF_MONTH}\.(?P<month>\d\d?)\.{_YEAR}",
+        rf"{_YEAR}[- /]{_WORD}[- /]{_DAY_OF_MONTH}",
+        rf"{_DAY_OF_MONTH}[- /]{_WORD},?[- /]{_YEAR}",
+        rf"{_WORD} {_DAY_OF_MONTH},? {_YEAR}",
     )
 ]
 _EITHER_ORDER = re.compile(r"(\d\d?)[-/](\d\d?)[-/](\d{4})\b")
@@ -46,18 +51,18 @@ def parse_date(text: str, day_first: bool | None = None) -> float:
     try:
         month = found["month"]
         number = int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1
-        day = date(int(found["year"]), number, int(found["day"])).toordinal() - _MJD_ZERO
+        day = (datetime(int(found["year"]), number, int(found["day"])) - MJD_ZERO).days
     except ValueError:
         raise ValueError("is not in the calendar. Correct it") from None
     seconds = clock_seconds(found["clock"] or "0:00") or 0.0
-    if seconds > 86400:
+    if seconds > DAY:
         raise ValueError("has a time of day after 24:00. Correct it")
     if found["half"]:
         seconds = seconds % 43200 + 43200 * (found["half"] == "pm")
     if found["sign"]:
         offset = 3600 * int(found["hours"]) + 60 * int(found["minutes"] or 0)
         seconds -= offset if found["sign"] == "+" else -offset
-    return day + seconds / 86400
+    return day + seconds / DAY
 
 
 def clock_seconds(text: str) -> float | None:

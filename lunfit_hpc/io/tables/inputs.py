@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lunfit_hpc.core import limits, parsing, units
+from lunfit_hpc.core.constants import SNR
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.core.records import SNR, Injections
+from lunfit_hpc.core.records import Injections
 from lunfit_hpc.io.tables.brightness import (
     BRIGHTNESS,
     Brightness,

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from lunfit_hpc.core.conditions import parse_condition
 from lunfit_hpc.core.errors import Notice
+from lunfit_hpc.core.formatting import listed
 from lunfit_hpc.core.records import RowCounts
 from lunfit_hpc.io.tables.columns import Table
 from lunfit_hpc.io.tables.names import keys, words
@@ -43,8 +44,7 @@ def unused_columns(log: Table, one_selection: bool) -> Iterator[Notice]:
     for name in log.value_names:
         if len(values := _values(log, name)) < 2:
             continue
-        listed = ", ".join(values[:_VALUES_SHOWN]) + ", …" * (len(values) > _VALUES_SHOWN)
-        found = f"Column {name!r} of {log.path} holds {listed}, but"
+        found = f"Column {name!r} of {log.path} holds {listed(values, _VALUES_SHOWN, ', ')}, but"
         keep = f"keep one with --where-groups {f'{name} = {values[0]}'!r}"
         if keys(name)[1] in _SOURCE:
             advice = f"all rows count as time on this source. If they are not, {keep}."

@@ -8,22 +8,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from lunfit_hpc.core import parsing
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.io.tables.arrivals import arrival_times
+from lunfit_hpc.io.tables.arrivals import MJD_RANGE, arrival_times
 from lunfit_hpc.io.tables.cells import MISSING, looks_numeric
 from lunfit_hpc.io.tables.columns import Table, missing_column
 from lunfit_hpc.io.tables.dates import clock_seconds, is_day_first, parse_date
 from lunfit_hpc.io.tables.names import words
 from lunfit_kernels.arrays import Floats
 
-_DAY = 86400.0
 _START = {"start", "begin", "tstart", "from", "startmjd", "mjdstart", "starttime", "startdate"}
 _END = {"end", "stop", "finish", "tend", "tstop", "to", "endmjd", "mjdend", "endtime", "enddate"}
 _WHEN = {"mjd", "jd", "date", "utc", "ut", "time", "epoch", "night", "day", "datetime", "obsdate"}
 _NOT_THE_START = {"local", "lst", "mid", "middle", "midpoint", "centre", "center"}
 _DURATION = {"duration", "dur", "length", "exposure", "exptime", "tobs", "obstime", "integration"}
 _DURATION |= {"tint", "onsource", "observingtime", "observationtime"}
-_MJD_RANGE = (39_000, 80_000)
 # A log whose longest duration is a smaller number than this is hardly in seconds.
 _SHORTEST_IN_SECONDS = 300
 # Spreadsheets count days from 1899-12-30. Their dates until 2036 look like MJDs before late 1995.
@@ -82,13 +81,13 @@ def read_schedule(table: Table, arrivals: Floats | None = None) -> Schedule:
             raise table.fault(
                 int((is_timed & end_is_timed).argmin()), used[0], f"is a date. {remedy}"
             )
-        seconds = (ends - starts) * _DAY
+        seconds = (ends - starts) * DAY
         if (backward := np.flatnonzero(seconds <= 0)).size:
             raise table.fault(backward[0], used_for_end[0], "is not after the start. Correct it.")
     else:
         seconds = _seconds(table, duration)
-        seconds = np.where(np.isnan(seconds), (ends - starts) * _DAY, seconds)
-    ends = np.where(np.isnan(ends) & ~is_timed, starts + np.ceil(seconds / _DAY), ends)
+        seconds = np.where(np.isnan(seconds), (ends - starts) * DAY, seconds)
+    ends = np.where(np.isnan(ends) & ~is_timed, starts + np.ceil(seconds / DAY), ends)
     return Schedule(starts, ends, seconds, (*used, *used_for_end, *filter(None, [duration])))
 
 
@@ -254,7 +253,7 @@ def _kind(table: Table, name: str) -> str | None:
     with suppress(InputError):
         days = arrival_times(table, name)
         days = days[~np.isnan(days)]
-        if len(days) and _MJD_RANGE[0] < np.median(days) < _MJD_RANGE[1]:
+        if len(days) and MJD_RANGE[0] < np.median(days) < MJD_RANGE[1]:
             return "mjd" if (days % 1).any() else "day"
     if len(table) and _numbers_as_clock(table, name) is not None:
         return "clock"

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from lunfit_hpc.core import parsing, units
+from lunfit_hpc.core.constants import SNR
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.brightness import stated_unit, unit_factor
 from lunfit_hpc.io.tables.cells import MISSING, looks_numeric
@@ -46,7 +47,7 @@ def in_one_unit(
         if cells.get(name) is None or stated is None:
             continue
         # Groups may have scales, which convert S/N.
-        if stated == units.SNR and not cells.get("groups"):
+        if stated == SNR and not cells.get("groups"):
             if unit is None:
                 converted["unit"] = unit = stated
             elif unit_factor(stated, unit) is None:
@@ -56,7 +57,7 @@ def in_one_unit(
                 )
         if not units.is_physical(stated):
             continue
-        if not units.is_physical(unit) and unit != units.SNR:
+        if not units.is_physical(unit) and unit != SNR:
             converted["unit"] = unit = stated
         if (factor := units.conversion(stated, unit or stated)) is None:
             raise InputError(f"column {columns[name]!r} cannot be converted to {unit}. Correct it.")

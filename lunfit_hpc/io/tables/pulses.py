@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from lunfit_hpc.core import parsing
 from lunfit_hpc.core.conditions import parse_condition
-from lunfit_hpc.core.constants import NOT_PULSES
+from lunfit_hpc.core.constants import DAY, NOT_PULSES
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import Pulses
 from lunfit_hpc.io.tables import cells
@@ -26,7 +26,6 @@ from lunfit_kernels.arrays import Floats, Integers
 CHOOSE_COLUMN = "Choose one with --column."
 _MILLISECONDS = {"ms": 1.0, "s": 1e3, "us": 1e-3, "µs": 1e-3, "μs": 1e-3}
 _LONGEST_PULSE = 60.0  # seconds; merged rows that lie further apart are suspect
-_DAY = 86400.0
 
 
 def read_pulses(
@@ -241,7 +240,7 @@ def _far_apart(rows: ChosenRows, times: Floats) -> Iterator[Notice]:
     """Numbers that start again each night are not a key by themselves."""
     if rows.pulse is None:
         return
-    if (apart := (rows.largest(times) - rows.smallest(times)) * _DAY > _LONGEST_PULSE).any():
+    if (apart := (rows.largest(times) - rows.smallest(times)) * DAY > _LONGEST_PULSE).any():
         message = (
             f"{int(apart.sum()):,} merged pulse(s) join rows that are over a minute apart, first "
             f"at {rows.table.place(int(apart[rows.pulse].argmax()))}. If the numbering starts "

@@ -10,6 +10,8 @@ import numpy as np
 
 from lunfit_hpc.core.conditions import Condition, column_names, conditions, parse_condition
 from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.core.formatting import listed
+from lunfit_hpc.core.options import read_option
 from lunfit_hpc.core.records import RowCounts, RowStep
 from lunfit_hpc.io.tables import cells
 from lunfit_hpc.io.tables.columns import Table, choose_column, flag_value
@@ -78,7 +80,7 @@ def choose_rows(
     """Apply each condition in turn, and then find the rows that have the same key."""
     read, kept, steps = len(table), np.arange(len(table)), []
     warnings: list[Notice] = []
-    for text in _checked("--where", conditions, where):
+    for text in () if where is None else read_option("where", conditions, where):
         condition = parse_condition(text)
         name = choose_column(table, condition.column, f"--where {text!r}")
         passed, notices = _passing(table, name, condition, text)
@@ -89,7 +91,7 @@ def choose_rows(
         if not passed.all():
             table, kept = table.subset(np.flatnonzero(passed)), kept[passed]
     chosen = ChosenRows(table, kept, RowCounts(read, steps, len(table)), tuple(warnings))
-    keys = _checked("--merge-by", column_names, merge_by)
+    keys = () if merge_by is None else read_option("merge_by", column_names, merge_by)
     return _merged(chosen, _key_columns(table, keys)) if keys else chosen
 
 
@@ -109,13 +111,6 @@ def all_counts(
     counts = [rows.counts.combined_by(rule) for rows in chosen]
     warnings = tuple(notice for rows in chosen for notice in rows.warnings)
     return sum(counts[1:], counts[0]) if counts else None, warnings
-
-
-def _checked(flag: str, parse: Callable[[Any], tuple[str, ...]], value: Texts) -> tuple[str, ...]:
-    try:
-        return () if value is None else parse(value)
-    except ValueError as error:
-        raise InputError(f"{flag} cannot be {value!r}: {error}.") from None
 
 
 def _passing(
@@ -234,7 +229,7 @@ def _keeps_no_row(table: Table, name: str, text: str, after_others: bool) -> Inp
         found = f"runs from {values.min():.8g} to {values.max():.8g}" if values.size else "is blank"
     except InputError:
         labels = [label[:40] or "blanks" for label in dict.fromkeys(table.labels(name))]
-        found = f"holds {', '.join(labels[:_VALUES_SHOWN])}" + ", …" * (len(labels) > _VALUES_SHOWN)
+        found = f"holds {listed(labels, _VALUES_SHOWN, ', ')}"
     among = f"the {len(table):,} rows" + " that the conditions before it leave" * after_others
     remedy = "Correct the condition."
     if table.blanks(name).any():

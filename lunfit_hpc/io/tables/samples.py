@@ -3,12 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-from lunfit_hpc.core.records import SNR, Injections
+from lunfit_hpc.core.constants import SNR
+from lunfit_hpc.core.records import Injections
 from lunfit_hpc.io.tables.files import write_csv
+from lunfit_hpc.results.records import COUNT_NAMES
 from lunfit_hpc.results.result import Result
 from lunfit_kernels.arrays import Floats
 
-_COUNTS = ("N", "nulling_fraction", "rate_per_hour", "detected_fraction")
+_COUNTS = (*COUNT_NAMES, "detected_fraction")
 
 
 def write_samples(result: Result, path: str | Path) -> None:

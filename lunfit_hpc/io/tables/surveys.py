@@ -2,7 +2,7 @@
 
 import math
 
-from lunfit_hpc.io.tables.files import Table
+from lunfit_hpc.io.tables.columns import Table
 from lunfit_hpc.results.estimate import kind_stated
 from lunfit_hpc.results.intervals import Bounds
 from lunfit_hpc.results.records import Limits

@@ -8,8 +8,8 @@ import warnings
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.io.telescope.pointing import Position
-from lunfit_hpc.io.telescope.scans import DAY
 from lunfit_kernels.arrays import Floats
 
 LATEST_MJD = 100_000  # a later date is a fault in a header

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.io.tables.files import Table, read_table
+from lunfit_hpc.io.tables.columns import Table
+from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.io.tables.hints import NO_HINTS, TableHints
 from lunfit_hpc.io.telescope.presto_search import SearchedSeries, searched_series
-from lunfit_hpc.io.telescope.scans import DAY
 from lunfit_hpc.io.text import read_bytes
 from lunfit_kernels.arrays import Floats
 

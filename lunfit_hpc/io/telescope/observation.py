@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.io.telescope.pointing import Position
 from lunfit_kernels.arrays import Flags, Floats
@@ -81,7 +82,7 @@ class Observation(ABC):
 
     def seconds_after(self, other: "Observation") -> float:
         """The time from the first spectrum of `other` to the first of this one."""
-        return (self.mjd - other.mjd) * 86400 + (self.mjd_remainder - other.mjd_remainder)
+        return (self.mjd - other.mjd) * DAY + (self.mjd_remainder - other.mjd_remainder)
 
     @property
     def n_channels(self) -> int:

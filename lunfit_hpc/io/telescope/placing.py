@@ -12,10 +12,11 @@ from pathlib import Path
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope.candidates import Candidates, CandidateTable, DataFile
 from lunfit_hpc.io.telescope.presto_search import SearchedSeries
-from lunfit_hpc.io.telescope.scans import DAY, FileHeader, find_scans
+from lunfit_hpc.io.telescope.scans import FileHeader, find_scans
 from lunfit_kernels.arrays import Flags, Floats, Integers
 
 LARGEST_OFFSET = 600.0  # s; barycentring shifts times by up to 570

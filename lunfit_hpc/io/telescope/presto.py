@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope.observation import Observation
 from lunfit_hpc.io.telescope.packed import PackedFile, size_warning
@@ -63,7 +64,7 @@ def open_presto(name: str) -> Observation:
         n_spectra=min(promised, on_disk),
         nbits=32,
         mjd=float(epoch),
-        mjd_remainder=float(epoch - Decimal(float(epoch))) * 86400,
+        mjd_remainder=float(epoch - Decimal(float(epoch))) * DAY,
         barycentred=bool(lines.number("Barycent")),
         source=lines.text("Object being observed"),
         position=position_from_text(lines.text("J2000 Right Asc"), lines.text("J2000 Decl")),

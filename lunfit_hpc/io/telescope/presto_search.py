@@ -4,12 +4,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from lunfit_hpc.core.constants import DISPERSION_CONSTANT
+from lunfit_hpc.core.constants import DAY, DISPERSION_CONSTANT
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope.barycentre import LATEST_MJD, topocentric_mjd
 from lunfit_hpc.io.telescope.pointing import Position, position_from_text
 from lunfit_hpc.io.telescope.presto import Description
-from lunfit_hpc.io.telescope.scans import DAY
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.telescope.observation import Observation, is_a_band
 from lunfit_hpc.io.telescope.packed import size_warning
@@ -124,7 +125,7 @@ def open_psrfits(name: str) -> Observation:
         sample_time = _sample_time(table, per_row)
         day, seconds = scan_start(table)
         delay, firsts, about_times = place_rows(table, per_row, sample_time)
-        mjd = day + (seconds + delay) / 86400
+        mjd = day + (seconds + delay) / DAY
         n_spectra, about_length = _count_spectra(table, per_row, firsts)
         stored_as, about_sign = _settled(table, presumed, per_row)
         observation = Psrfits(
@@ -133,7 +134,7 @@ def open_psrfits(name: str) -> Observation:
             sample_time=sample_time,
             n_spectra=n_spectra,
             mjd=mjd,
-            mjd_remainder=seconds + delay - (mjd - day) * 86400,
+            mjd_remainder=seconds + delay - (mjd - day) * DAY,
             source=table.source,
             position=position_from_text(*(text_in(table.primary, key) for key in ("RA", "DEC"))),
             telescope=text_in(table.primary, "TELESCOP"),

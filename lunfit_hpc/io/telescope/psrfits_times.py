@@ -8,13 +8,13 @@ from datetime import datetime
 
 import numpy as np
 
+from lunfit_hpc.core.constants import MJD_ZERO
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.telescope.subint import SubintTable, number_in, text_in
 from lunfit_kernels.arrays import Floats, Integers
 
 _JITTER = 0.01  # of a row; rows this near to their regular places are taken to be there
 _MOST_MISSING = 100  # times the rows that are there; a longer gap is a damaged OFFS_SUB
-_MJD_ZERO = datetime(1858, 11, 17)
 
 
 def scan_start(table: SubintTable) -> tuple[float, float]:
@@ -22,7 +22,7 @@ def scan_start(table: SubintTable) -> tuple[float, float]:
     if (day := number_in(table.primary, "STT_IMJD")) is not None:
         return day, sum(number_in(table.primary, key) or 0 for key in ("STT_SMJD", "STT_OFFS"))
     try:
-        since = datetime.fromisoformat(text_in(table.primary, "DATE-OBS").rstrip("Z")) - _MJD_ZERO
+        since = datetime.fromisoformat(text_in(table.primary, "DATE-OBS").rstrip("Z")) - MJD_ZERO
     except (ValueError, TypeError):
         return 0, 0
     return since.days, since.seconds + since.microseconds * 1e-6

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.telescope.observation import Observation
-from lunfit_hpc.io.telescope.scans import DAY
 from lunfit_kernels.arrays import Flags
 
 _HEADER_BYTES = 60  # six doubles and three integers

@@ -13,12 +13,12 @@ from functools import cached_property, lru_cache
 from itertools import accumulate, zip_longest
 from typing import Any, Self
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.digests import digest
 from lunfit_hpc.io.telescope.observation import Bytes, Levels, Observation
 from lunfit_hpc.io.telescope.pointing import Position
 from lunfit_kernels.arrays import Flags
 
-DAY = 86400.0
 _MJD_ROUNDING = 1.5e-6  # s; the error of a difference of two MJDs that are each one float
 # Degrees. A telescope that tracks wanders by less, and the beams of a receiver are further apart.
 _SAME_POSITION = 10 / 3600

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.telescope.stack_rows import (
     FEWEST_BINS,
@@ -57,7 +58,7 @@ def read_bins_and_values(name: str, text: str, period: float | None = None) -> P
         return PulseStack(name, rows, period)
     days, seconds, periods = np.array([header[:3] for header in headers], dtype=float).T
     period = float(np.median(periods)) or period
-    numbers = rotation_numbers(name, (days - days[0]) * 86400 + seconds, period, len(rows))
+    numbers = rotation_numbers(name, (days - days[0]) * DAY + seconds, period, len(rows))
     return PulseStack(name, with_gaps(rows, numbers), period, source=headers[0][3])
 
 

@@ -6,11 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.io.telescope.barycentre import LATEST_MJD, barycentric_drift
 from lunfit_hpc.io.telescope.candidates import Candidates, CandidateTable
 from lunfit_hpc.io.telescope.placing import Searched, Streams, as_data_files, assign_to_files
-from lunfit_hpc.io.telescope.scans import DAY, FileHeader
+from lunfit_hpc.io.telescope.scans import FileHeader
 from lunfit_hpc.raw.campaign.found import ObservationResult
 from lunfit_hpc.raw.campaign.search import SearchResult
 from lunfit_hpc.raw.drift import drift_warning, without_drift

@@ -14,11 +14,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.digests import digest, file_digest, sampled_digest
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.telescope.masks import for_observation, is_typed_list, read_mask
 from lunfit_hpc.io.telescope.readers import open_observation
-from lunfit_hpc.io.telescope.scans import DAY, FileHeader, JoinedObservation
+from lunfit_hpc.io.telescope.scans import FileHeader, JoinedObservation
 from lunfit_hpc.parallel.farm import Farm, Task
 from lunfit_hpc.raw.injection import PlannedInjections
 from lunfit_hpc.raw.options import RawOptions

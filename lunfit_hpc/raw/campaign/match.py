@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.tables.columns import missing_column
 from lunfit_hpc.io.tables.files import read_table
@@ -18,7 +19,6 @@ from lunfit_hpc.io.telescope.candidates import (
     seconds_in,
 )
 from lunfit_hpc.io.telescope.placing import Streams, assign_to_files
-from lunfit_hpc.io.telescope.scans import DAY
 from lunfit_hpc.raw.campaign.external import COPIES, OWN_PULSES
 from lunfit_hpc.raw.campaign.files import Columns, rows_of, stacked
 from lunfit_hpc.raw.campaign.recovery import Recovery
