@@ -173,16 +173,32 @@ class Pulses:
 
 @dataclass(frozen=True, eq=False)
 class Injections:
-    """Fake pulses and what became of them, one element each."""
+    """Fake pulses and what became of them. Each array has one element for each injection.
+
+    Attributes
+    ----------
+    injected, unit
+        The true brightness, and its unit.
+    detected
+        Whether the pipeline found it.
+    measured
+        The measured brightness, with NaN where there is no measurement; None if none has one.
+    width_ms, measured_width_ms
+        The injected and the measured Gaussian σ in ms, likewise.
+    noise_id
+        Equal for injections that share a stretch of noise. None if that is not known.
+    column, rows, warnings
+        For injections from a table: the column of injected brightness, the `RowCounts`, and any
+        signs that the table was not read as meant.
+    """
 
     injected: Floats
     detected: Flags
-    measured: Floats | None = None  # NaN where there is no measurement
-    width_ms: Floats | None = None  # injected Gaussian σ
-    measured_width_ms: Floats | None = None  # NaN where there is no measurement
-    noise_id: Integers | None = None  # equal for injections that share a stretch of noise
+    measured: Floats | None = None
+    width_ms: Floats | None = None
+    measured_width_ms: Floats | None = None
+    noise_id: Integers | None = None
     unit: str = SNR
-    # For injections from a table: the column of injected brightness, and what became of the rows.
     column: str | None = None
     rows: RowCounts | None = None
     warnings: tuple[Notice, ...] = ()

@@ -13,7 +13,15 @@ _CLIP = 5.0  # Gaussian noise passes 5σ once in two million rotations; interfer
 
 @dataclass(frozen=True)
 class Noise:
-    """Mean and standard deviation of `count` off-pulse energies, in the data's unit."""
+    """The noise, as the off-pulse energies show it.
+
+    Attributes
+    ----------
+    mean, rms
+        Their mean and standard deviation, in the data's unit.
+    count
+        How many were used. Spikes of interference are left out.
+    """
 
     mean: float
     rms: float

@@ -16,14 +16,25 @@ from lunfit_kernels.arrays import Flags, Floats, Integers
 
 @dataclass(frozen=True, eq=False)
 class PulseStack:
-    """One observation as rotations × phase bins."""
+    """One observation as rotations × phase bins.
+
+    Attributes
+    ----------
+    name
+        The file's path, or another name for messages and tables.
+    values
+        Total intensity, with NaN where it is masked. A constant row counts as missing too.
+    period, source
+        The period in seconds, or None; and the source's name, which is empty if unknown.
+    warnings
+        Those that arose from reading the file.
+    """
 
     name: str
-    values: NDArray[np.floating]  # NaN where masked; a constant row counts as missing too
-    period: float | None = None  # s
-    start_mjd: float | None = None
+    values: NDArray[np.floating]
+    period: float | None = None
     source: str = ""
-    warnings: tuple[Notice, ...] = ()  # from reading its file
+    warnings: tuple[Notice, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,17 @@ QUANTILES = np.array(list(LEVELS.values()))  # in the order of an `Interval`'s f
 
 @dataclass(frozen=True)
 class Interval:
-    """A posterior's median, with its central 68 % and 95 % intervals. `str` gives the former."""
+    """A posterior's median, with its central 68 % and 95 % intervals. `str` gives the former.
+
+    Attributes
+    ----------
+    median
+        The 50 % point.
+    lower, upper
+        The 15.87 % and 84.13 % points. They are the interval's ends, and not errors.
+    lower95, upper95
+        The 2.5 % and 97.5 % points.
+    """
 
     median: float
     lower: float
@@ -38,7 +48,13 @@ class Interval:
 
 @dataclass(frozen=True)
 class Bounds:
-    """Two one-sided limits, each of which holds with a probability of 95 %."""
+    """Two one-sided limits, each of which holds with a probability of 95 %.
+
+    Attributes
+    ----------
+    lower, upper
+        The quantity is at least `lower`; and, as a separate statement, at most `upper`.
+    """
 
     lower: float
     upper: float

@@ -15,6 +15,7 @@ from lunfit_hpc.selection.summary import SelectionSummary
 from lunfit_kernels.arrays import Floats
 
 COUNT_NAMES = ("N", "nulling_fraction", "rate_per_hour")  # the fields of `PulseCount`
+POOR_FIT = 0.01  # the p-value below which a fit gets the warning `poor_fit`
 CURVE_DRAWS = 48  # enough for a figure's 68 % band
 FLEXIBLE_CURVE_DRAWS = 400  # and for its 95 % band
 
@@ -53,7 +54,17 @@ class PulseCount:
 
 @dataclass(frozen=True)
 class Limits:
-    """One-sided 95 % limits on the quantities of `PulseCount`."""
+    """One-sided 95 % limits on the quantities of `PulseCount`.
+
+    Attributes
+    ----------
+    N
+        On the pulses emitted.
+    nulling_fraction
+        On 1 − N / rotations; None without a period.
+    rate_per_hour
+        On N / T; None without an observing time.
+    """
 
     N: Bounds
     nulling_fraction: Bounds | None = None
@@ -77,7 +88,15 @@ class SelectionError:
 
 
 class Curves(NamedTuple):
-    """For figures: a model, and the θ at which it gives the curves of the first samples."""
+    """The luminosity functions of the first samples of a posterior, from which figures are drawn.
+
+    Attributes
+    ----------
+    model
+        The `Model`. In a result that was loaded, a table of its curves stands in for a user's own.
+    thetas
+        A row of that model's parameters for each curve.
+    """
 
     model: Model
     thetas: Floats
@@ -178,7 +197,25 @@ class GroupSummary:
 
 @dataclass(frozen=True)
 class RecordedSettings:
-    """How the fit was made. The fields are named after the arguments of `fit`."""
+    """How the fit was made. The fields are named after the arguments of `fit`.
+
+    Attributes
+    ----------
+    n_prior
+        The prior on N of the models of a fixed shape: `"uniform"` or `"log-uniform"`.
+    engine
+        The engine that was asked for. Each model's own `engine` says which one gave its answer.
+    sample_n, live_points
+        Whether dynesty sampled N too, and the live points that it had or would have had.
+    fixed_selection
+        Whether the selection's uncertainty was left out.
+    checks
+        Whether each model's fit was checked, and the priors on N were compared.
+    width
+        Whether the pulses' widths were fitted too.
+    seed
+        The random seed.
+    """
 
     n_prior: str
     engine: str

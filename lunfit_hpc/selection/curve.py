@@ -22,7 +22,12 @@ _SEARCH_POINTS_PER_PIECE = 256
 class Curve:
     """0 before the first edge, a polynomial between edges, and constant from the last edge on.
 
-    `lunfit_kernels.piecewise` gives the layout of `coefficients`.
+    Attributes
+    ----------
+    edges
+        The rising brightnesses at which the pieces start.
+    coefficients
+        A row for each piece. `lunfit_kernels.piecewise` gives their layout.
     """
 
     edges: Floats

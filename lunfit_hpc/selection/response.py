@@ -27,7 +27,22 @@ _LARGEST_NORMAL = 30.0  # the normal tail beyond about 37 underflows
 
 @dataclass(frozen=True, eq=False)
 class EmpiricalResponse:
-    """R(t) and q(s | t). The arrays are tabulated at `true`, and joined by straight lines."""
+    """The recovered fraction R(t), and the distribution q(s | t) of the measured brightness s.
+
+    Attributes
+    ----------
+    true
+        The true brightnesses t at which the other arrays are given. Straight lines join them.
+    probit, ceiling, stray
+        R = stray + (ceiling − stray) Φ(probit). So `stray` is the recovered fraction of pulses
+        that are too faint to be seen, and `ceiling` that of pulses well above the turn-on.
+    location, scale, skew, tail
+        The parameters of q, a sinh–arcsinh distribution. It is a Gaussian for skew 0 and tail 1.
+    outliers
+        The share of the measurements that fail, and follow a much wider distribution.
+    floor
+        The lowest measured brightness.
+    """
 
     true: Floats
     probit: Floats
@@ -36,9 +51,9 @@ class EmpiricalResponse:
     scale: Floats
     skew: Floats
     tail: float
-    stray: float  # the recovered fraction of pulses that are too faint to be seen
-    outliers: float  # the share of measurements that fail
-    floor: float  # the lowest measured brightness
+    stray: float
+    outliers: float
+    floor: float
 
     def recovery(self, t: Floats) -> Floats:
         """R(t), which knows nothing of the cut."""
