@@ -65,10 +65,8 @@ class FlexibleTarget(ModelTarget):
                 name: parse_prior(spec) for name, spec in settings.prior if name in WIDTH_PARAMETERS
             }
             model = with_width(model, dataset.likelihoods).with_priors(given)
-        likelihood, priors = (
-            Likelihood.of(model, dataset, binomial, density.grid),
-            model.priors,
-        )
+        likelihood = Likelihood.of(model, dataset, binomial, density.grid)
+        priors = model.priors
         places = np.log(
             np.maximum(
                 np.quantile(brightness, _RANKS, method="lower"), math.exp(density.centres[3])

@@ -9,21 +9,20 @@ from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.core.formatting import as_p_value, with_unit
 from lunfit_hpc.core.records import WIDTH_PARAMETERS
 from lunfit_hpc.fitting.above import RatesAbove
+from lunfit_hpc.fitting.brightness_checks import brightness_warnings
 from lunfit_hpc.fitting.estimating import shows_no_turnover
 from lunfit_hpc.fitting.posterior import Posterior
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.widths import fitted_width_warnings
 from lunfit_hpc.models.flexible import FLEXIBLE
 from lunfit_hpc.results.priors import doubtful_parameters, prior_decides_n
+from lunfit_hpc.results.records import POOR_FIT
 from lunfit_hpc.results.result import Result
 
-FEWEST_PULSES = 150  # the fewest in the paper's simulations
+_FEWEST_PULSES = 150  # the fewest in the paper's simulations
 _RIVAL_LOG_RATIO = 3.0  # a smaller difference in ln Z does not rule a model out
-_POOR_FIT = 0.01  # the p-value below which a model is said not to fit
 _ALL_SEEN = 1.02  # N over the detections
-_COARSE_STEP = 0.3  # of rounded brightness, over the cut
 _NOISE_SHARE = 0.02  # of the detections that noise alone may supply
-_WIDEST_RANGE = 1e7  # of the brightest pulse over the median; giant pulses stay below it
 # A model this improbable adds nothing to the answer, so its looseness is not worth a warning.
 _NEGLIGIBLE_PROBABILITY = 1e-3
 # Of the pulses above a brightness: one under the turn-on, and one where the selection has fallen.
@@ -50,29 +49,23 @@ def fit_warnings(result: Result, posteriors: Sequence[Posterior], dataset: Datas
     ]
     if result.estimate.method != "models":
         of_models = [
-            Notice(
-                each.code,
-                each.message + NOT_THE_ESTIMATE,
-                each.model or result.best_model,
-            )
+            Notice(each.code, each.message + NOT_THE_ESTIMATE, each.model or result.best_model)
             for each in of_models
         ]
     notices = [
         *_of_the_estimate(result),
         *of_models,
         *_noise_detections(result, dataset),
-        *_outlying_pulse(dataset.brightness),
-        *_coarse_rounding(dataset),
-        *_where_on_brightness(dataset),
+        *brightness_warnings(dataset),
     ]
     if result.settings.width:
         best = next(p for p in posteriors if p.target.name == result.best_model)
         notices += fitted_width_warnings(
             best.target.likelihood.model, dataset.likelihoods, best.thetas
         )
-    if n < FEWEST_PULSES:
+    if n < _FEWEST_PULSES:
         message = (
-            f"Only {n} pulses count, and the method was validated from {FEWEST_PULSES} up. The "
+            f"Only {n} pulses count, and the method was validated from {_FEWEST_PULSES} up. The "
             "priors carry weight: try others with --prior, or add observations."
         )
         notices.append(Notice("few_pulses", message))
@@ -87,7 +80,7 @@ def _of_the_estimate(result: Result) -> Iterator[Notice]:
     if (
         flexible
         and p_value is not None
-        and p_value < _POOR_FIT
+        and p_value < POOR_FIT
         and estimate.N.upper95 > _ALL_SEEN * result.n_detected
     ):
         message = (
@@ -177,42 +170,6 @@ def unused_priors(names: Iterable[str]) -> Iterator[Notice]:
         yield Notice("prior_not_used", message)
 
 
-def _coarse_rounding(dataset: Dataset) -> Iterator[Notice]:
-    # A thousand pulses are enough to show ties.
-    values, counts = np.unique(dataset.brightness[:1000], return_counts=True)
-    if dataset.grouped or len(values) < 3 or counts.mean() < 3:
-        return
-    step, cut = float(np.diff(values).min()), dataset.cut
-    if step > _COARSE_STEP * cut > 0 and abs(values[0] - step / 2 - cut) > 0.1 * step:
-        message = (
-            f"Brightness is rounded to steps of {step:.3g}, which is coarse beside the cut at "
-            f"{cut:.3g}, so pulses were rounded across it. Give unrounded values, or put --cut "
-            "half way between two steps."
-        )
-        yield Notice("coarse_rounding", message)
-
-
-def _where_on_brightness(dataset: Dataset) -> Iterator[Notice]:
-    if (bound := dataset.pulses.removed_up_to) is None:
-        return
-    just_under = np.array([bound * (1 - 1e-6)])
-    if np.isinf(bound):
-        message = (
-            "--where removed the brightest pulses, which the fit cannot know. If they are real, "
-            "the slope is too steep and the rate too low: keep them."
-        )
-    elif any(
-        pool.selection(pool.selection.calibrated(just_under))[0] > 0 for pool in dataset.pools
-    ):
-        message = (
-            f"--where removed pulses fainter than {bound:.4g}, but the selection takes them to be "
-            f"detectable, so the source seems to emit none. Give --cut {bound:.10g} as well."
-        )
-    else:
-        return
-    yield Notice("where_on_brightness", message)
-
-
 def _advice(result: Result) -> str:
     above, other = result.above, ""
     if above and above.quoted_rate:
@@ -275,7 +232,7 @@ def _models_disagree(result: Result) -> Iterator[Notice]:
 def _poor_fit(result: Result) -> Iterator[Notice]:
     name = result.best_model
     p_value = result.models[name].fit_p_value
-    if p_value is not None and p_value < _POOR_FIT:
+    if p_value is not None and p_value < POOR_FIT:
         message = (
             f"The best model does not describe the pulses (p = {p_value:.2g}), so its N and errors "
             "are not to be trusted. Look at the residuals (--plots), try --model all, and check "
@@ -301,19 +258,6 @@ def _noise_detections(result: Result, dataset: Dataset) -> Iterator[Notice]:
             "counted as faint pulses, which raises N. Raise --cut."
         )
         yield Notice("noise_detections", message)
-
-
-def _outlying_pulse(brightness: np.ndarray) -> Iterator[Notice]:
-    brightest = brightness.max()
-    if (
-        2 * np.count_nonzero(brightness < brightest / _WIDEST_RANGE) >= len(brightness)
-        and brightest > 0
-    ):
-        message = (
-            f"One pulse has brightness {brightest:.4g}, over {_WIDEST_RANGE:.0e} times the median. "
-            "If that marks a failed measurement, remove it."
-        )
-        yield Notice("outlying_pulse", message)
 
 
 def engine_warnings(posteriors: Sequence[Posterior]) -> Iterator[Notice]:

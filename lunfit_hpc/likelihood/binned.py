@@ -138,10 +138,8 @@ class BinnedLikelihood(GroupLikelihood):
         cls, groups: Sequence[tuple[Floats, Group]], grid: Grid, weight: float = 1.0
     ) -> "BinnedLikelihood":
         """All groups, each with its pulses in the common unit, for the flexible model."""
-        time, brightness = (
-            sum(g.obs_time for _, g in groups),
-            np.concatenate([s for s, _ in groups]),
-        )
+        time = sum(g.obs_time for _, g in groups)
+        brightness = np.concatenate([s for s, _ in groups])
         histograms = (
             Histogram.of(
                 s / g.scale,
@@ -163,10 +161,8 @@ class BinnedLikelihood(GroupLikelihood):
     @cached_property
     def _packed(self) -> tuple[Floats, Integers, Floats]:
         """The arguments of `binned_sums`. The empty bins matter only through p, so they are one."""
-        response, counts = (
-            np.vstack(self._responses),
-            np.concatenate([h.counts for h in self.histograms]),
-        )
+        response = np.vstack(self._responses)
+        counts = np.concatenate([h.counts for h in self.histograms])
         filled = counts > 0
         size = np.count_nonzero(filled)
         lanes = np.zeros(((size // WIDTH + 1) * WIDTH, len(self.grid.u)))

@@ -12,12 +12,12 @@ from lunfit_hpc.io.tables.surveys import estimate_kinds
 from lunfit_hpc.models.flexible import FLEXIBLE
 from lunfit_hpc.plots.style import BLUE, GREY, RED, plain, styled
 from lunfit_hpc.results.estimate import MEASUREMENT
+from lunfit_hpc.results.records import POOR_FIT
 from lunfit_kernels.arrays import Flags
 
 _MOST_NAMED = 60  # sources whose names fit on one page; a larger survey is drawn without names
 # The warnings that bear on an estimate from the models of a fixed shape.
 _MODELS_WARNINGS = {"weakly_constrained", "poor_fit", "models_disagree", "prior_conflict"}
-_POOR_FIT = 0.01  # the p-value below which a fit gets the warning `poor_fit`
 
 
 @styled
@@ -82,6 +82,6 @@ def _doubtful(table: Table) -> Flags:
     doubtful = np.array([bool(each & _MODELS_WARNINGS) for each in codes])
     if "method" in table.names:
         # The codes do not say whose fit was poor, and the estimate's own check does.
-        poor = table.numbers("fit_p_value", allow_blank=True) < _POOR_FIT
+        poor = table.numbers("fit_p_value", allow_blank=True) < POOR_FIT
         doubtful = np.where(np.array(table.text("method")) == FLEXIBLE, poor, doubtful)
     return doubtful | np.array(["poor_selection_fit" in each for each in codes])

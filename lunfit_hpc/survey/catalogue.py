@@ -17,7 +17,7 @@ from lunfit_hpc.io.tables.files import TableSource, read_table
 from lunfit_hpc.io.tables.hints import NO_HINTS
 from lunfit_hpc.io.tables.option_cells import in_one_unit
 from lunfit_hpc.raw.run_options import RUN_OPTIONS, SETTLED_BY_THE_DATA, RunOptions
-from lunfit_hpc.survey.columns import Columns
+from lunfit_hpc.survey.columns import CatalogueColumns
 from lunfit_hpc.survey.patterns import observations_in
 from lunfit_hpc.survey.periods import PeriodTable
 from lunfit_hpc.workflow.fingerprints import model_files
@@ -83,7 +83,7 @@ def read_catalogue(
 def _entries(
     table: Table, defaults: RunOptions, lookup: PeriodTable | None
 ) -> tuple[list[CatalogueEntry], list[Notice]]:
-    columns = Columns.of(table)
+    columns = CatalogueColumns.of(table)
     sources, cells = _sources(table, columns.source), columns.option_values(table)
     notes = {column: table.text(column) for column in columns.carried}
     folder = Path(table.path).parent
@@ -127,7 +127,7 @@ def _sources(table: Table, column: str) -> list[str]:
     return sources
 
 
-def _data_cells(table: Table, columns: Columns) -> Iterator[tuple[bool, str]]:
+def _data_cells(table: Table, columns: CatalogueColumns) -> Iterator[tuple[bool, str]]:
     """For each row, whether its data are a table of pulses, and the cell that names them."""
     names = [name for name in (columns.pulses, *columns.observations) if name]
     for row, texts in enumerate(zip(*map(table.text, names), strict=True)):

@@ -25,7 +25,7 @@ _ONE_COMMA = re.compile(r"\d+,\d+")
 
 
 @dataclass(frozen=True)
-class Columns:
+class CatalogueColumns:
     """A catalogue's columns, by their names in it."""
 
     source: str

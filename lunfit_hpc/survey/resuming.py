@@ -17,7 +17,7 @@ from lunfit_hpc.report.survey_table import JOURNAL, NOT_CHECKED, finished_row
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.survey.catalogue import CatalogueEntry, Observed
 from lunfit_hpc.survey.folder import result_path
-from lunfit_hpc.survey.sources import Value, listing_digest
+from lunfit_hpc.survey.sources import JournalValue, listing_digest
 from lunfit_hpc.workflow.fingerprints import fingerprints, reached_files, still_as_read
 
 
@@ -49,7 +49,11 @@ def _examine(observed: Observed) -> tuple[Fingerprints, int]:
 
 
 def is_current(
-    folder: Path, table_format: str | None, of_data: Callable[[Path], str], task: Task, value: Value
+    folder: Path,
+    table_format: str | None,
+    of_data: Callable[[Path], str],
+    task: Task,
+    value: JournalValue,
 ) -> bool:
     """Whether a finished source needs nothing more, given that its inputs' fingerprints agree.
 
@@ -67,7 +71,7 @@ def is_current(
     )
 
 
-def _has_outputs(folder: Path, entry: CatalogueEntry, value: Value) -> bool:
+def _has_outputs(folder: Path, entry: CatalogueEntry, value: JournalValue) -> bool:
     files = value["files"]
     return result_path(entry) in files and all(
         file_digest(folder / name) == known for name, known in files.items()

@@ -24,10 +24,12 @@ from lunfit_hpc.survey.folder import own_folder, result_path
 from lunfit_hpc.workflow.fingerprints import read_while_fitting
 from lunfit_hpc.workflow.fit import fit_file
 
-Value = dict[str, Any]
+JournalValue = dict[str, Any]
 
 
-def fit_source(folder: Path, plot_format: str | None, entry: CatalogueEntry, seed: int) -> Value:
+def fit_source(
+    folder: Path, plot_format: str | None, entry: CatalogueEntry, seed: int
+) -> JournalValue:
     """Fit and store a source that has a table of pulses."""
     assert entry.pulses is not None
     result = fit_file(entry.pulses, entry.options, source=entry.source, seed=seed)
@@ -37,7 +39,7 @@ def fit_source(folder: Path, plot_format: str | None, entry: CatalogueEntry, see
     return _value(folder, entry, result, by_name(figures), read_while_fitting(entry.options))
 
 
-def run_source(folder: Path, entry: CatalogueEntry, farm: Farm) -> Value:
+def run_source(folder: Path, entry: CatalogueEntry, farm: Farm) -> JournalValue:
     """Take a source's observations through their stages, as a staged task of the farm."""
     from lunfit_hpc.raw.campaign.finished import run_once
 
@@ -56,7 +58,7 @@ def listing_digest(entry: CatalogueEntry) -> str:
     return digest([entry.as_listed, *(file.name for file in entry.options.input_files())])
 
 
-def _measure_stacks(folder: Path, entry: CatalogueEntry, observed: Observed) -> Value:
+def _measure_stacks(folder: Path, entry: CatalogueEntry, observed: Observed) -> JournalValue:
     """What `lunfit nulling` gives for pulse stacks, or for tables of energies."""
     from lunfit_hpc.raw.nulling import fit_nulling
 
@@ -78,7 +80,7 @@ def _measure_stacks(folder: Path, entry: CatalogueEntry, observed: Observed) -> 
 
 def _collect(
     folder: Path, entry: CatalogueEntry, files: Mapping[str, str], model_data: Mapping[str, str]
-) -> Value:
+) -> JournalValue:
     """Put a copy of the result in the source's own folder among the other sources' results."""
     own = folder / own_folder(entry) / "result.h5"
     with replacing(folder / result_path(entry), sync=False) as temporary:
@@ -106,7 +108,7 @@ def _value(
     result: Result | Nulling,
     own_files: Mapping[str, str],
     model_data: Mapping[str, str],
-) -> Value:
+) -> JournalValue:
     stored = result_path(entry)
     files = {stored: file_digest(folder / stored)}
     files |= {f"{own_folder(entry)}/{name}": known for name, known in own_files.items()}

@@ -10,7 +10,7 @@ from lunfit_hpc.fitting.setup import models_of, wants_flexible
 from lunfit_hpc.report.summary_table import ESTIMATE_QUANTITY, MISCALIBRATED_P_VALUE, SummaryRow
 from lunfit_hpc.results.estimate import LIMIT, REACH_AT_BOUND
 from lunfit_hpc.sweep.calibration import uniformity_p_value
-from lunfit_hpc.sweep.job_file import SourceGrid
+from lunfit_hpc.sweep.grid import SourceGrid
 
 # For each interval, the probability that it holds and the endings of its two columns.
 _LEVELS = {"68": (0.6827, "_lower", "_upper"), "95": (0.95, "_lower95", "_upper95")}

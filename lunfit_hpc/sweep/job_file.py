@@ -3,8 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from lunfit_hpc.fitting.setup import models_of
 from lunfit_hpc.models import DEFAULT_MODELS, Model, get_model
 from lunfit_hpc.models.flexible import FLEXIBLE
 from lunfit_hpc.selection import Selection
+from lunfit_hpc.sweep.grid import SourceGrid
 from lunfit_hpc.sweep.toml_sections import Section, read_sections
 from lunfit_hpc.workflow.fingerprints import fingerprints
 from lunfit_hpc.workflow.fit import check_options
@@ -34,41 +34,6 @@ _SELECTION_OPTIONS = (
 )  # fmt: skip
 _LOGISTIC_KEYS = ("midpoint", "scale")
 _DEFAULT_BOUND_FACTOR = 2.0  # the bound on N over the true N: the truth is in the prior's middle
-
-
-@dataclass(frozen=True)
-class SourceGrid:
-    """Simulated sources of one true model, and how each is fitted."""
-
-    name: str
-    model: str  # a built-in name or FILE.py:NAME
-    model_name: str  # what the model calls itself, which heads its columns
-    parameter_names: tuple[str, ...]
-    parameters: Mapping[str, tuple[float, ...]] | None  # true values; None to draw from the prior
-    count_name: str  # "n_detected", "n_total", or "min_detected" when N is drawn from its prior
-    counts: tuple[int, ...]
-    repeats: int
-    selection: Selection  # the true one
-    injection_levels: tuple[float, ...]  # if any, each source estimates its own selection
-    injections_per_level: int
-    options: FitOptions
-    bound_factor: float | None  # the bound M on N, as a multiple of the true N
-    conventional: bool  # whether to apply the conventional correction too
-    inputs: Mapping[str, str]  # fingerprints of all that a source's row depends on
-
-    def __len__(self) -> int:
-        sets = math.prod(map(len, (self.parameters or {}).values()))
-        return sets * len(self.counts) * self.repeats
-
-    def sources(self) -> Iterator[tuple[int, tuple[float, ...], int]]:
-        """The count, parameter values and repeat number of every source."""
-        thetas = itertools.product(*(self.parameters or {}).values())
-        return itertools.product(self.counts, thetas, range(1, self.repeats + 1))
-
-    def source_name(self, count: int, theta: Sequence[float], repeat: int) -> str:
-        """A name made of a source's truth and repeat number, which is the same in any grid."""
-        values = ",".join(map(repr, theta)) if self.parameters else "prior"
-        return f"{self.model_name}({values})/{self.count_name}={count}/{repeat}"
 
 
 def read_job(path: Path, repeats: int | None = None) -> tuple[list[SourceGrid], int | None]:

@@ -31,7 +31,8 @@ from lunfit_hpc.selection import Selection
 from lunfit_hpc.simulation.sources import Simulation, simulate_injections, simulate_pulses
 from lunfit_hpc.sweep import calibration
 from lunfit_hpc.sweep.coverage import GridScore
-from lunfit_hpc.sweep.job_file import SourceGrid, read_job
+from lunfit_hpc.sweep.grid import SourceGrid
+from lunfit_hpc.sweep.job_file import read_job
 from lunfit_hpc.workflow.batch import BatchResult
 from lunfit_hpc.workflow.fingerprints import OWN_MODEL_KEPT
 from lunfit_hpc.workflow.fit import priors_for

@@ -1,7 +1,8 @@
 """`fit` as Python users call it: from arrays, quantities or a table to the records of a fit."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -133,11 +134,11 @@ def fit(
         For input that cannot be fitted. The message gives the cause and the remedy.
     """
     # Most arguments are settings under the same name.
-    same = {name: value for name, value in locals().items() if hasattr(FitSettings, name)}
+    arguments = {name: value for name, value in locals().items() if hasattr(FitSettings, name)}
     log = _log(groups, where_groups, selection)
     listed = () if isinstance(selection, Selection) else checked_groups(selection)
     selections = [selection] if isinstance(selection, Selection) else [g.selection for g in listed]
-    same["unit"] = unit = None if unit is None else parsing.unit(unit)
+    arguments["unit"] = unit = None if unit is None else parsing.unit(unit)
     # With scales, `unit` is the one to which they convert, and the pulses are in the groups' own.
     scaled = log.has_scales if log else any(each.scale != 1 for each in listed)
     own_unit = None if scaled else unit
@@ -148,13 +149,8 @@ def fit(
         table = read_table(brightness)
         if column is None:
             column = brightness_column(table, own_unit or selection_unit, CHOOSE_COLUMN)
-        rows: dict[str, Any] = {"where": where, "merge_by": merge_by}
-        if log:
-            needs_times = None if log.names or mjd is not None else True
-            rows |= {"with_groups": bool(log.names), "with_mjd": needs_times}
-            brightness = read_pulses(table, column, own_unit, **rows)
-        else:
-            brightness = _read(table, column, own_unit, listed, **rows)
+        read = partial(read_pulses, table, column, own_unit, where=where, merge_by=merge_by)
+        brightness = _read_for_groups(read, log, listed, mjd_given=mjd is not None)
     elif column is not None or where or merge_by:
         raise InputError(
             "column, where and merge_by need a table. Give the table in place of its brightness."
@@ -166,12 +162,7 @@ def fit(
         own_unit = pulses.unit
     elif own_unit is None and not scaled:
         own_unit = selection_unit
-    # Groups that share a selection go on sharing it, as their errors are then not independent.
-    ready = {s: s.in_unit(own_unit).with_error(selection_error) for s in dict.fromkeys(selections)}
-    if isinstance(selection, Selection):
-        selection = ready[selection]
-    elif any(new is not old for old, new in ready.items()):
-        selection = [replace(each, selection=ready[each.selection]) for each in listed]
+    selection = _converted_selections(selection, own_unit, selection_error)
     if log and isinstance(selection, Selection):
         selection = log.groups(pulses, own_unit, selection)
         pulses = replace(pulses, warnings=pulses.warnings + log.warnings(pulses))
@@ -179,13 +170,17 @@ def fit(
     common = unit or own_unit or pulses.unit
     if unit is None:
         pulses = replace(pulses, warnings=(*pulses.warnings, *_named_otherwise(brightness, common)))
-    wanted = {"obs_time": "s", "period": "s", "flux_scale": "Jy"}
-    for name, to in (wanted | dict.fromkeys(("above", "prior_scale"), common)).items():
-        what = name.replace("obs", "observing").replace("_", " ")
-        same[name] = optional_number(same[name], what, to)
+    for name, what, wanted_unit in (
+        ("obs_time", "observing time", "s"),
+        ("period", "period", "s"),
+        ("flux_scale", "flux scale", "Jy"),
+        ("above", "above", common),
+        ("prior_scale", "prior scale", common),
+    ):
+        arguments[name] = optional_number(arguments[name], what, wanted_unit)
     settings = FitSettings(
-        **same,
-        model=_named(models),
+        **arguments,
+        model=named_models(models),
         prior=_priors(priors or {}, common),
         width=width_ms is not None,
         no_checks=not checks,
@@ -219,16 +214,33 @@ def _named_otherwise(brightness: Any, unit: str) -> Iterator[Notice]:
         yield Notice("unit_mismatch", message)
 
 
-def _read(
-    table: TableSource, column: str | int, unit: str | None, groups: Sequence[Group], **rows: Any
+def _read_for_groups(
+    read: Callable[..., Pulses], log: GroupTable | None, groups: Sequence[Group], mjd_given: bool
 ) -> Pulses:
+    """The pulses of a table, with the names or the times that assign them to the groups."""
+    if log:
+        return read(with_groups=bool(log.names), with_mjd=None if log.names or mjd_given else True)
     try:
-        return read_pulses(table, column, unit, with_groups=bool(groups), **rows)
+        return read(with_groups=bool(groups))
     except InputError:
         # Groups with dates need no names, so a column called `group` may mean something else.
         if not groups or any(each.start_mjd is None for each in groups):
             raise
-        return read_pulses(table, column, unit, with_mjd=True, **rows)
+        return read(with_mjd=True)
+
+
+def _converted_selections(
+    selection: Selection | Sequence[Group], unit: str | None, error: float | None
+) -> Selection | Sequence[Group]:
+    """The selection, or that of each group, in `unit` and with this error in its position."""
+    if isinstance(selection, Selection):
+        return selection.in_unit(unit).with_error(error)
+    # Groups that share a selection go on sharing it, as their errors are then not independent.
+    distinct = dict.fromkeys(group.selection for group in selection)
+    converted = {each: each.in_unit(unit).with_error(error) for each in distinct}
+    if all(new is old for old, new in converted.items()):
+        return selection
+    return [replace(group, selection=converted[group.selection]) for group in selection]
 
 
 def _pulses(
@@ -281,10 +293,11 @@ def _priors(priors: Mapping[str, Any], unit: str) -> tuple[tuple[str, Any], ...]
     return tuple((name, units.in_unit(spec, unit, name)) for name, spec in priors.items())
 
 
-def _named(models: str | Model | Iterable[str | Model] | None) -> tuple[str | Model, ...]:
-    named = (
-        () if models is None else (models,) if isinstance(models, str | Model) else tuple(models)
-    )
-    if models is not None and not named:
+def named_models(models: str | Model | Iterable[str | Model] | None) -> tuple[str | Model, ...]:
+    """The argument `models` as the setting `model`, in which none stands for the defaults."""
+    if models is None:
+        return ()
+    named = (models,) if isinstance(models, str | Model) else tuple(models)
+    if not named:
         raise InputError("There is no model to fit. Name at least one.")
     return named

@@ -145,11 +145,9 @@ class _SharedTarget:
 
     def __init__(self, target: Target, farm: Farm, seconds_per_point: float = math.inf) -> None:
         self._target, self._farm, self.seconds_per_point = target, farm, seconds_per_point
-        self.name, self.dimensions, self.log_prior = (
-            target.name,
-            target.dimensions,
-            target.log_prior,
-        )
+        self.name = target.name
+        self.dimensions = target.dimensions
+        self.log_prior = target.log_prior
         self.from_cube, self.to_cube = target.from_cube, target.to_cube
 
     @functools.cached_property

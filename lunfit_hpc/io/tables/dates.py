@@ -7,11 +7,9 @@ from datetime import datetime
 from lunfit_hpc.core.constants import DAY, MJD_ZERO
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_YEAR, _DAY_OF_MONTH, _WORD = (
-    r"(?P<year>(19|20)\d\d)",
-    r"(?P<day>\d\d?)",
-    r"(?P<month>[a-z]{3,9})\.?",
-)
+_YEAR = r"(?P<year>(19|20)\d\d)"
+_DAY_OF_MONTH = r"(?P<day>\d\d?)"
+_WORD = r"(?P<month>[a-z]{3,9})\.?"
 _CLOCK = re.compile(r"(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:[.,]\d*)?))?")
 _TIME = (
     rf"((t|_|,? +)(?P<clock>{_CLOCK.pattern}) ?(?P<half>[ap]m)?"

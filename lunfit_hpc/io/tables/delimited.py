@@ -1,9 +1,7 @@
-"""Tables in plain text: finding the separator, and cutting the lines into columns."""
+"""Tables in plain text: which lines hold the header and the data, and cutting them into columns."""
 
 import csv
 import re
-from collections import Counter
-from collections.abc import Sequence
 from itertools import repeat
 from pathlib import Path
 
@@ -11,7 +9,7 @@ import numpy as np
 
 from lunfit_hpc.core import limits
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.io.tables.cells import MISSING, is_value, looks_numeric
+from lunfit_hpc.io.tables.cells import MISSING, looks_numeric
 from lunfit_hpc.io.tables.columns import Table
 from lunfit_hpc.io.tables.header import (
     HEADER_SEARCH_ROWS,
@@ -21,24 +19,25 @@ from lunfit_hpc.io.tables.header import (
     refuse_totals,
     usual_decimal,
 )
-from lunfit_hpc.io.tables.hints import SEPARATORS, TableHints
+from lunfit_hpc.io.tables.hints import TableHints
 from lunfit_hpc.io.tables.names import is_known, is_unit
+from lunfit_hpc.io.tables.separators import (
+    LONGEST_HEADER,
+    NAME_AND_UNIT,
+    UNSPLIT,
+    choose_separator,
+    is_one_column_with_commas,
+    split_line,
+)
 
-# The "separator" of a table with one column. Decoded text never holds it, so it splits nothing.
-_UNSPLIT = "\r"
-_BREAK = "\udc00"  # stands in for a line break; decoded text never holds it either
 # The separator is chosen from this many lines at each end, so that a preamble cannot outvote data.
 _SAMPLE = 16
-# A line of more characters than this is not tried as column names, which would be slow.
-_LONGEST_HEADER = 10_000
 # A spreadsheet's error value in the first column is a missing value, not a comment.
 _COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//\s|```)")
 # Excel's first line, `sep=;`, which names the separator.
 _DECLARED = re.compile(r'"?sep=(.)"?\s*', re.I)
 _OPEN_QUOTE = re.compile(r'(^|[,;|\s])"([^"]|"")*$')
-_ONE_NUMBER = re.compile(r"\s*[-+−]?\d+(,\d+)?([eE][-+]?\d+)?\s*")
 _UNIT_OR_WORD = re.compile(r"\([^)]*\)|\[[^\]]*\]|\S+")
-_NAME_AND_UNIT = re.compile(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^\]]*\]))?")
 
 
 def parse_text(text: str, path: str | Path, hints: TableHints) -> Table:
@@ -71,9 +70,9 @@ def _parse_lines(
         raise InputError(f"{path}: is empty. A table without rows still needs its column names.")
     sample = [lines[n - 1] for n in numbers[:_SAMPLE] + numbers[_SAMPLE:][-_SAMPLE:]]
     limits.require_columns(max(map(sample[-1].count, ",;\t|")), path)
-    if separator is None and _is_one_column_with_commas(lines, numbers, path, hints):
-        separator = _UNSPLIT
-    separator, width = _choose_separator(sample, separator)
+    if separator is None and is_one_column_with_commas(lines, numbers, path, hints):
+        separator = UNSPLIT
+    separator, width = choose_separator(sample, separator)
     rows = _first_rows(lines, numbers, separator, width)
     header = find_header(rows, width, hints.header, path)
     if only_comment and not any(map(is_known, header.names or ())):
@@ -93,7 +92,7 @@ def _parse_lines(
     width = len(header.names) if header.names else width
     limits.require_columns(width, path)
     if body:
-        refuse_totals(Row(numbers[-1], _split(body[-1], separator)), path)
+        refuse_totals(Row(numbers[-1], split_line(body[-1], separator)), path)
     cells = _regular_cells(body, separator, width)
     if cells is None:
         cells = _irregular_cells(lines, numbers, separator, width, header, path)
@@ -131,78 +130,6 @@ def _both_open(first: str, second: str) -> bool:
     return before[0] == before[1] > 0 or bool(re.search(r'(?<!")"\w', second.split('",')[0]))
 
 
-def _split(line: str, separator: str) -> list[str]:
-    if separator in (" ", _UNSPLIT) and "#" in line:
-        line = re.split(r"\s#(?![A-Z/0]{3})", line, maxsplit=1)[0]
-    if '"' not in line:
-        return line.split(None if separator == " " else separator) or [""]
-    if separator == _UNSPLIT:
-        return [line.strip().strip('"')]
-    if separator == " ":
-        line = line.replace("\t", " ").strip()
-    # Under a wrong separator a line break stands outside the quotes, which `csv` would refuse.
-    rows = csv.reader([line.replace("\n", _BREAK)], delimiter=separator, skipinitialspace=True)
-    return [cell.replace(_BREAK, "\n") for cell in next(rows)] or [""]
-
-
-def _choose_separator(sample: Sequence[str], given: str | None) -> tuple[str, int]:
-    """The separator, and the number of columns that it gives.
-
-    Each line of the sample votes for each separator, at the width that this gives it. A vote is
-    worth 100 for splitting the line at all, and up to 100 more for the share of its characters
-    that then stand in numbers. A line left whole gets up to 200 for being one number, and a line
-    without numbers up to 200 for known column names. So clean numbers or names decide.
-    """
-    present = [mark for mark in SEPARATORS.values() if any(mark in line for line in sample)]
-    if "\t" in present and " " not in present:
-        present.append(" ")
-    if given not in (None, _UNSPLIT) and not any(str(given) in line for line in sample):
-        given = None  # the flag was meant for another of the command's tables
-    usual_width = max(len(line.split()) for line in sample[-4:])
-    scores: Counter[tuple[str, int]] = Counter()
-    for separator in [given] if given else [*present, _UNSPLIT]:
-        for line in reversed(sample):
-            cells = [cell.strip() for cell in _split(line, separator)]
-            if separator == " " and len(line) < _LONGEST_HEADER and '"' not in line:
-                cells = _NAME_AND_UNIT.findall(" ".join(cells)) or cells
-                if len(cells) < line.count(" ") + 1 == usual_width:  # single spaces, and a blank
-                    cells = line.split(" ")
-            if len(cells) == 1 and separator != _UNSPLIT and not given:
-                continue
-            numeric = sum(len(cell) for cell in cells if is_value(cell))
-            share = 100 * numeric // max(sum(map(len, cells)), 1)
-            known = 0 if numeric else 200 * sum(map(is_known, cells)) // len(cells)
-            scores[separator, len(cells)] += known + (100 + share if len(cells) > 1 else 2 * share)
-    separator, width = scores.most_common(1)[0][0]
-    return (_UNSPLIT if width == 1 and separator != "," else separator), width
-
-
-def _is_one_column_with_commas(
-    lines: list[str], numbers: list[int], path: str | Path, hints: TableHints
-) -> bool:
-    """Whether lines such as `3,5` hold one number each, and not two integers."""
-    head = [lines[n - 1] for n in numbers[:HEADER_SEARCH_ROWS]]
-    start = next((index for index, line in enumerate(head) if _ONE_NUMBER.fullmatch(line)), None)
-    if start is None or hints.decimal == ".":
-        return False
-    data = [line for line in head[start:] if line.lstrip(" -+−")[:1].isdigit()]
-    with_comma = [line for line in data if "," in line]
-    if not with_comma or not all(map(_ONE_NUMBER.fullmatch, data)):
-        return False
-    above = next((line for line in reversed(lines[: numbers[start] - 1]) if line.strip()), "")
-    names = [name.strip() for name in _split(above.lstrip("# "), ",")]
-    if hints.decimal == "," or (len(names) == 1 and is_known(names[0])):
-        return len(names) != 2 or not all(map(is_known, names))
-    if len(names) == 2 and (", " not in above or all(map(is_known, names))):
-        return False
-    if len(with_comma) < len(data) or any(re.search(r",0\d", line) for line in with_comma):
-        return True
-    raise InputError(
-        f"{path}:{numbers[start]}: {data[0].strip()!r} may be one number or two. "
-        "Say which with --decimal comma or --separator comma."
-    )
-
-
 def _first_rows(lines: list[str], numbers: list[int], separator: str, width: int) -> list[Row]:
     """The first rows and the comments among them, any of which may be the header."""
     content = set(numbers[:HEADER_SEARCH_ROWS])
@@ -212,10 +139,10 @@ def _first_rows(lines: list[str], numbers: list[int], separator: str, width: int
         if commented and not _COMMENT.match(line):
             continue
         line = line.lstrip("#% ") if commented else line
-        cells = [cell.strip() for cell in _split(line, separator)]
+        cells = [cell.strip() for cell in split_line(line, separator)]
         if (
             len(cells) != width
-            and len(line) < _LONGEST_HEADER
+            and len(line) < LONGEST_HEADER
             and not any(map(looks_numeric, cells))
         ):
             cells = _spaced_names(line, width, commented or separator == " ") or cells
@@ -227,7 +154,7 @@ def _spaced_names(line: str, width: int, loosely: bool) -> list[str] | None:
     """Names that hold spaces, or that a comment separates in its own way."""
     if not loosely:
         return None
-    units_attached = _NAME_AND_UNIT.findall(line)
+    units_attached = NAME_AND_UNIT.findall(line)
     paired: list[str] = []
     for word in units_attached:
         if paired and is_known(f"{paired[-1]} {word}") and "(" not in paired[-1]:
@@ -272,7 +199,7 @@ def _irregular_cells(
     """All cells, row after row, split line by line. A row of the wrong width is refused."""
     cells: list[str] = []
     for number in numbers:
-        row = _split(lines[number - 1], separator)
+        row = split_line(lines[number - 1], separator)
         if len(row) < width and separator == " ":
             heading = [lines[header.line - 1].replace("#", " ", 1)] if header.names else []
             spaced = _cells_with_gaps(heading, [lines[n - 1] for n in numbers], width)

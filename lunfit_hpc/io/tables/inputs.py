@@ -228,10 +228,8 @@ def _from_rows(
     measured = rows.largest(parts)
     if injected.adds_up:
         measured = np.where(np.isnan(measured), np.nan, rows.total(np.nan_to_num(parts)))
-    measured_width, noise_id = (
-        widths_ms(table, "measured_width", allow_blank=True),
-        _noise_ids(table),
-    )
+    measured_width = widths_ms(table, "measured_width", allow_blank=True)
+    noise_id = _noise_ids(table)
     return Injections(
         rows.total(injected.values) if injected.adds_up else injected.values[leading],
         rows.largest(table.flags(names["detected"]).astype(float)) == 1,

@@ -7,7 +7,13 @@ from lunfit_hpc.core import limits
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables import cells
 from lunfit_hpc.io.tables.columns import Table
-from lunfit_hpc.io.tables.header import Row, refuse_totals, usual_decimal, with_unit
+from lunfit_hpc.io.tables.header import (
+    HEADER_SEARCH_ROWS,
+    Row,
+    refuse_totals,
+    usual_decimal,
+    with_unit,
+)
 from lunfit_hpc.io.tables.hints import TableHints, choose_sheet
 from lunfit_hpc.io.tables.markup import BRACES, plain_text
 from lunfit_hpc.io.tables.names import is_unit
@@ -94,7 +100,7 @@ def parse_latex(text: str, path: str | Path, hints: TableHints) -> Table:
     if rows:
         refuse_totals(rows[-1], path)
     columns = [[row.cells[index] for row in rows] for index in range(width)]
-    lines, decimal = [row.line for row in rows], usual_decimal(rows[:60])
+    lines, decimal = [row.line for row in rows], usual_decimal(rows[:HEADER_SEARCH_ROWS])
     return Table(path, names, columns, lines, decimal=hints.decimal, usual_decimal=decimal)
 
 

@@ -4,13 +4,13 @@ import glob
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lunfit_hpc.core.constants import DAY
+from lunfit_hpc.core.constants import DAY, MJD_ZERO
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.columns import Table
 from lunfit_hpc.io.tables.files import read_table
@@ -23,7 +23,6 @@ _NUMBER = r"(\d+(?:\.\d*)?(?:e[-+]?\d+)?)"
 _FETCH_NAME = re.compile(rf"tstart_{_NUMBER}_tcand_{_NUMBER}_dm_{_NUMBER}_snr_{_NUMBER}")
 _SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "min": 60.0, "h": 3600.0}
 _HEIMDALL_NAME = re.compile(r"\d{4}-\d\d-\d\d-\d\d:\d\d:\d\d")
-_MJD_OF_1970 = 40587
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,10 +136,10 @@ def _date_in_name(path: Path) -> float | None:
     """Heimdall names the candidates of each block of data after its UTC."""
     found = _HEIMDALL_NAME.match(path.name)
     try:
-        date = datetime.strptime(found[0] if found else "", "%Y-%m-%d-%H:%M:%S").replace(tzinfo=UTC)
+        date = datetime.strptime(found[0] if found else "", "%Y-%m-%d-%H:%M:%S")
     except ValueError:
         return None
-    return _MJD_OF_1970 + date.timestamp() / DAY
+    return (date - MJD_ZERO).total_seconds() / DAY
 
 
 def _by_layout(table: Table) -> CandidateTable:

@@ -2,6 +2,9 @@
 
 A search of several files counts its times from the start of the first, and may name that file in
 every row. So a table's names only tell where its times start. The time then tells the file.
+
+A scan is a run of files with no gap between them. A stream is a run of scans that only a few
+missing files part, which a search may have read as one.
 """
 
 import re
@@ -22,6 +25,7 @@ from lunfit_kernels.arrays import Flags, Floats, Integers
 LARGEST_OFFSET = 600.0  # s; barycentring shifts times by up to 570
 _MOST_MISSING = 5  # files in a row that a stream may lack
 _SAME_START = 0.25  # s; the start of a barycentred series is known only about this well
+_NEARBY_SCANS = 64  # on each side in time, that are compared; enough for any receiver's beams
 _BEYOND = 0.5  # s into the next file, from which a candidate shows that this was searched too
 _DM_IN_NAME = re.compile(r"_DM\d+(\.\d+)?")
 
@@ -56,13 +60,13 @@ def as_data_files(headers: Sequence[FileHeader]) -> list[DataFile]:
     files: dict[int, DataFile] = {}
     for number, scan in enumerate(scans):
         stream = name = headers[scan[0]].name
-        recent = scans[max(number - 64, 0) : number]  # enough for the beams of any receiver
+        recent = scans[max(number - _NEARBY_SCANS, 0) : number]
         streams = {files[before[0]].stream for before in recent if goes_on(before, scan)}
         twin = any(
             other is not scan
             and abs(headers[other[0]].seconds_after(headers[scan[0]])) < _BEYOND
             and headers[other[0]].is_like(headers[scan[0]])
-            for other in scans[max(number - 64, 0) : number + 64]
+            for other in scans[max(number - _NEARBY_SCANS, 0) : number + _NEARBY_SCANS]
         )
         if len(streams) == 1 and not twin:
             stream = streams.pop()

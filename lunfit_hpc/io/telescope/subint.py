@@ -203,9 +203,8 @@ class SubintTable:
                 f"{self.n_channels} channels. Fix the header."
             )
         with np.errstate(invalid="ignore"):
-            values = values.reshape(len(values), -1, self.n_channels)[:, :polarisations].astype(
-                float
-            )
+            by_channel = values.reshape(len(values), -1, self.n_channels)
+            values = by_channel[:, :polarisations].astype(float)
         return np.broadcast_to(values, shape)
 
 
