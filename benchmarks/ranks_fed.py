@@ -26,8 +26,9 @@ from unittest import mock
 import lunfit_hpc as lf
 from benchmarks.harness import Row, print_table
 from lunfit_hpc.parallel import dispatch, mpi
-from lunfit_hpc.parallel.farm import Farm, Task
+from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.parallel.journal import Journal
+from lunfit_hpc.parallel.tasks import Task
 
 PAPER_JOB = Path(__file__).parents[1] / "jobs/paper_sweep.toml"
 RANKS = (16, 64, 256)

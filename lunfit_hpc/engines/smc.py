@@ -101,10 +101,8 @@ class _Population:
         for half in reversed(self.halves):
             x, own = self.rows[half, _X], log_weights[half]
             count = min(len(x) // (_POINTS_PER_COMPONENT * x.shape[1]), _MOST_COMPONENTS)
-            uniforms, weights = (
-                self._rng.random(count + 1 if count > 1 else 0),
-                np.exp(own - own.max()),
-            )
+            uniforms = self._rng.random(count + 1 if count > 1 else 0)
+            weights = np.exp(own - own.max())
             best = int((self.rows[half, _START] + self.rows[half, _RISE]).argmax())
             self._mixtures.append(population.fit_mixture(x.T.copy(), weights, uniforms, best))
 

@@ -10,7 +10,7 @@ from typing import Any
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.core.formatting import listed
 from lunfit_hpc.io.atomic import remove
-from lunfit_hpc.parallel.farm import Outcomes
+from lunfit_hpc.parallel.tasks import Outcomes
 from lunfit_hpc.report import survey_table
 from lunfit_hpc.report.summary_table import SummaryRow
 from lunfit_hpc.survey import folder as layout

@@ -10,8 +10,9 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.formatting import listed
 from lunfit_hpc.io.stored.results import load
 from lunfit_hpc.nulling.result import Nulling
-from lunfit_hpc.parallel.farm import VERSION_INPUT, Farm, Task, changed_names
+from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.parallel.journal import last_records
+from lunfit_hpc.parallel.tasks import VERSION_INPUT, Task, changed_names
 from lunfit_hpc.report.summary_table import SummaryRow
 from lunfit_hpc.report.survey_table import JOURNAL, NOT_CHECKED, finished_row
 from lunfit_hpc.results.result import Result

@@ -12,7 +12,8 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.atomic import require_writable
 from lunfit_hpc.io.tables.files import TableSource, read_table, write_csv
 from lunfit_hpc.io.tables.memory import is_table
-from lunfit_hpc.parallel.farm import Farm, Task, common_inputs
+from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.parallel.tasks import Task, common_inputs
 from lunfit_hpc.raw.run_options import RunOptions
 from lunfit_hpc.report import survey_table
 from lunfit_hpc.report.summary_table import SummaryRow

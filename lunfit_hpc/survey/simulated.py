@@ -12,7 +12,7 @@ import numpy as np
 from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.limits import MAX_GRID_FITS, require_within
 from lunfit_hpc.io.tables.files import write_csv, write_rows
-from lunfit_hpc.parallel.farm import task_seed
+from lunfit_hpc.parallel.tasks import task_seed
 from lunfit_hpc.raw.options import SimulationOptions
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.simulation.sources import draw_brightness, simulate_pulses, typical_selection

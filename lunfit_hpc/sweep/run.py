@@ -18,8 +18,9 @@ from lunfit_hpc.io.atomic import write_text
 from lunfit_hpc.io.tables.files import write_rows
 from lunfit_hpc.io.text import read_text
 from lunfit_hpc.models import Model, get_model
-from lunfit_hpc.parallel.farm import Farm, Outcomes, Task, task_seed
+from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.parallel.progress import say
+from lunfit_hpc.parallel.tasks import Outcomes, Task, task_seed
 from lunfit_hpc.report.summary_table import (
     BESIDE_ESTIMATE_COLUMNS,
     ESTIMATE_COLUMNS,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from lunfit_hpc.parallel.farm import Outcomes
+from lunfit_hpc.parallel.tasks import Outcomes
 
 _FAILURES_SHOWN = 5
 

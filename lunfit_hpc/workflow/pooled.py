@@ -24,10 +24,11 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.engines.target import Target
 from lunfit_hpc.engines.walks import NewPoints, Walk, WalkRunner
 from lunfit_hpc.parallel import stopping
-from lunfit_hpc.parallel.farm import Farm, changed_names
+from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.parallel.journal import Journal, encode
 from lunfit_hpc.parallel.progress import say
 from lunfit_hpc.parallel.request import SharedFunction
+from lunfit_hpc.parallel.tasks import changed_names
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.workflow.fingerprints import fingerprints
 from lunfit_hpc.workflow.fit import check_options, fit_file

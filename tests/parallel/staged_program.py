@@ -12,7 +12,8 @@ import threading
 import time
 from pathlib import Path
 
-from lunfit_hpc.parallel.farm import Farm, Task
+from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.parallel.tasks import Task
 
 
 def draw(payload, seed):

@@ -14,8 +14,9 @@ import pytest
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.parallel import launcher, progress
-from lunfit_hpc.parallel.farm import Farm, Task, task_seed
+from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.parallel.launcher import Launch
+from lunfit_hpc.parallel.tasks import Task, task_seed
 from tests.processes import MPIEXEC
 
 PROGRAM = Path(__file__).with_name("farm_program.py")

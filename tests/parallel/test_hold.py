@@ -13,7 +13,8 @@ import pytest
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.atomic import remove, write_text
 from lunfit_hpc.parallel import hold
-from lunfit_hpc.parallel.farm import Farm, Task
+from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.parallel.tasks import Task
 
 PROGRAM = Path(__file__).with_name("farm_program.py")
 OPEN_MPI = ("/usr/bin/mpirun.openmpi", "--allow-run-as-root", "--oversubscribe")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from lunfit_hpc.parallel.farm import task_seed
+from lunfit_hpc.parallel.tasks import task_seed
 
 PROGRAM = Path(__file__).with_name("staged_program.py")
 WAYS = {"serial": (None, 1), "2 workers": (None, 2), "2 ranks": (2, 1)}

@@ -18,7 +18,8 @@ from lunfit_hpc.io.telescope.readers import open_observation
 from lunfit_hpc.io.telescope.scans import JoinedObservation
 from lunfit_hpc.io.telescope.writers import editable_copy, require_room
 from lunfit_hpc.parallel import hold
-from lunfit_hpc.parallel.farm import Farm, Task
+from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.parallel.tasks import Task
 from lunfit_hpc.raw.campaign.command import ALL_FILES, run_command
 from lunfit_hpc.raw.campaign.files import (
     Columns,

@@ -20,7 +20,8 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.io.telescope.masks import for_observation, is_typed_list, read_mask
 from lunfit_hpc.io.telescope.readers import open_observation
 from lunfit_hpc.io.telescope.scans import FileHeader, JoinedObservation
-from lunfit_hpc.parallel.farm import Farm, Task
+from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.parallel.tasks import Task
 from lunfit_hpc.raw.injection import PlannedInjections
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.raw.preparation import Clock, LaterFile, PreparedObservation

@@ -10,7 +10,8 @@ from typing import Any
 from lunfit_hpc import __version__
 from lunfit_hpc.core.digests import MISSING, Fingerprints, digest, file_digest, is_readable
 from lunfit_hpc.io.atomic import remove, write_text
-from lunfit_hpc.parallel.farm import VERSION_INPUT, Farm
+from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.parallel.tasks import VERSION_INPUT
 from lunfit_hpc.raw.campaign.files import ObservationFiles, data_files, mask_files
 from lunfit_hpc.raw.campaign.run import run_all_stages
 from lunfit_hpc.raw.run_options import RunOptions
