@@ -338,6 +338,7 @@ def _searched(
 
 
 def _pulses(found: SearchResult, more: dict[str, Any]) -> FoundPulses:
+    found.warn_of_failures(None)
     notices, summary = found.warnings(), found.to_dict() | more
     table = {name: values for name, values in found.pulses().items() if name != "scan_time"}
     return FoundPulses(table, found.failed, notices, summary, found.obs_time)

@@ -28,6 +28,7 @@ from lunfit_hpc.nulling.records import PulseStack, RotationEnergies
 from lunfit_hpc.nulling.result import Nulling
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.options import RawOptions, require_positive
+from lunfit_hpc.raw.run_options import RunOptions
 
 _STACK, _RAW, _TABLE = "a pulse stack", "raw data", "a table of energies"
 
@@ -73,8 +74,9 @@ def fit_nulling(
     workers, seed
         The processes that read raw data, and the random seed.
     **reading
-        How to read raw data: `dm`, `masks` (a list), `mask_order`, `auto_mask`, `zero_dm_filter`,
-        `start`, `end` and `downsample`, as the command's flags. An archive uses only `dm`.
+        How to read raw data: `dm`, `mask` (one or a list), `mask_order`, `auto_mask`,
+        `zero_dm_filter`, `start`, `end` and `downsample`, as for `search`. An archive uses only
+        `dm`.
 
     Returns
     -------
@@ -84,10 +86,10 @@ def fit_nulling(
     Raises
     ------
     InputError
-        If a file cannot be read or does not hold single rotations, the observations are of
-        different kinds, or there are under 20 rotations.
+        If an option is bad, a file cannot be read or does not hold single rotations, the
+        observations are of different kinds, or there are under 20 rotations.
     """
-    items, raw = _as_list(data), RawOptions(**reading)
+    items, raw = _as_list(data), RunOptions.of(reading, "fit_nulling", "raw").raw
     period, forms = optional_number(period, "period", "s"), emission_forms(emission)
     require_positive("--period", period)
     names = [_name(item, number) for number, item in enumerate(items, 1)]

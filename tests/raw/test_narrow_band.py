@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import lunfit_hpc as lf
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.campaign.files import ObservationFiles, prepare, searched_segment
 from lunfit_hpc.raw.campaign.gallery import gallery
@@ -80,6 +81,13 @@ def test_narrow_interference_is_left_out_and_the_pulses_stay(
     reasons = table(tmp_path / "pulses.failed.csv")["failure"]
     assert sum(reason.endswith(" MHz") for reason in reasons) == document["n_narrow_band"]
     assert len(reasons) == document["n_narrow_band"] + document["n_failed_fits"]
+
+
+def test_the_python_call_warns_of_what_it_left_out(tmp_path):
+    path = with_bursts(Sky(23, 64), 3, dm=0).write(tmp_path / "sky.fil", 32)
+    document = lf.search(path, dm=40, auto_mask=False, zero_dm_filter=False).to_dict()
+    assert document["n_narrow_band"] > 12 and "narrow_band_events" in codes(document)
+    assert ("failed_fits" in codes(document)) == (document["n_failed_fits"] > 0)
 
 
 @pytest.mark.parametrize(("channels", "dm"), [(64, 0), (64, 40), (200, 40), (16, 10)])

@@ -73,6 +73,13 @@ def test_sigpyprocs_readers_and_series_stand_for_files(pulsar, found, tmp_path):
         lf.search(block.dedisperse(30), dm=30)
 
 
+def test_fit_nulling_takes_the_reading_options_of_search(pulsar):
+    with pytest.raises(lf.InputError, match="no option 'dn'"):
+        lf.fit_nulling(pulsar, period=0.5, dn=30)
+    with pytest.raises(lf.InputError, match=r"absent\.mask"):
+        lf.fit_nulling(pulsar, period=0.5, dm=30, mask="absent.mask")
+
+
 @pytest.mark.parametrize(
     ("arguments", "complaint"),
     [

@@ -135,6 +135,11 @@ class SearchResult:
         events = stacked([one.events for one in self.observations])
         return int(((events["flag"] == NARROW_BAND) & (events["failure"] != "")).sum())
 
+    @property
+    def n_failed_fits(self) -> int:
+        """The events that were left out because they could not be measured."""
+        return len(self.failures()["time"]) - self.n_narrow_band
+
     def write(self, path: Path, with_phase: bool = False) -> None:
         """Write the pulses table, and the failed fits beside it."""
         write_csv(path, stacked([one.table(self.period, with_phase) for one in self.observations]))
@@ -143,17 +148,24 @@ class SearchResult:
             write_csv(beside, failures)
         else:
             remove(beside)
-        if count := len(failures["time"]) - self.n_narrow_band:
-            message = (
-                f"{count} event(s) could not be measured, and are listed with the reason in "
-                f"{beside} instead. Look at them in the gallery figure."
+        self.warn_of_failures(beside)
+
+    def warn_of_failures(self, table: Path | None) -> None:
+        """Add the warnings about the events that were left out. `table` lists them, if written."""
+        if count := self.n_failed_fits:
+            message = f"{count} event(s) could not be measured, and " + (
+                f"are listed with the reason in {table} instead. Look at them in the gallery "
+                "figure."
+                if table
+                else "were left out. The command line lists them with the reason, and draws them."
             )
             self.notices.append(Notice("failed_fits", message))
         if count := self.n_narrow_band:
+            listed = f"{table} gives their frequencies, and the gallery figure shows some. "
             message = (
                 f"{count:,} event(s) fill too little of the band, and were left out as "
-                f"interference. {beside} gives their frequencies, and the gallery figure shows "
-                "some. If the source's own bursts are that narrow, lower --min-bandwidth."
+                f"interference. {listed if table else ''}If the source's own bursts are that "
+                "narrow, lower --min-bandwidth."
             )
             self.notices.append(Notice("narrow_band_events", message))
 
@@ -204,7 +216,7 @@ class SearchResult:
         return {
             "n_pulses": len(pulses["snr"]),
             "n_off_phase": self.n_off_phase,
-            "n_failed_fits": len(self.failures()["time"]) - self.n_narrow_band,
+            "n_failed_fits": self.n_failed_fits,
             "n_narrow_band": self.n_narrow_band,
             "obs_time": self.obs_time,
             "dispersion_constant": DISPERSION_CONSTANT,
