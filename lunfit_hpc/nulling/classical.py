@@ -13,11 +13,10 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import finite_array
 from lunfit_hpc.nulling import checks
 from lunfit_hpc.nulling.mixture import SPREADS, MixtureFit, energy_grid, fit_mixture
-from lunfit_hpc.nulling.noise import Noise
+from lunfit_hpc.nulling.noise import Noise, require_enough_rotations
 from lunfit_hpc.nulling.ritchings import ritchings_samples
 from lunfit_kernels.arrays import Floats
 
-MIN_ROTATIONS = 20
 _MAX_ENERGY = 1e9  # in units of the noise; beyond it a double no longer resolves the noise well
 _LEVELS = {"median": 0.5, "lower": ndtr(-1), "upper": ndtr(1), "lower95": 0.025, "upper95": 0.975}
 
@@ -53,10 +52,7 @@ def fit_classical(
     """Ritchings (1976, MNRAS 176, 249), and the mixture of Kaplan et al. (2018, ApJ 855, 14)."""
     on, off = finite_array(on, "on-pulse energy"), finite_array(off, "off-pulse energy")
     forms = emission_forms(emission)
-    if (count := min(len(on), len(off))) < MIN_ROTATIONS:
-        raise InputError(
-            f"{count} rotations are too few to measure the noise. Give at least {MIN_ROTATIONS}."
-        )
+    require_enough_rotations(min(len(on), len(off)))
     noise = Noise.from_off(off)
     scaled = noise.standardised(on)
     if not np.abs(scaled).max() < _MAX_ENERGY:

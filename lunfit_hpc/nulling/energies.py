@@ -30,6 +30,14 @@ from lunfit_hpc.nulling.unphased import PulseOdds, draw_phases, without_phase
 from lunfit_kernels.arrays import Floats, Integers
 
 _FEWEST_BINS = 8
+_NOT_PERIODIC = (
+    "No pulses are seen at a steady phase near the period given, so the rotations cannot be "
+    "measured. Check the period and the DM."
+)
+_TOO_FAINT = (
+    "The pulses are too faint to fix the phase in much of the data, so the rotations cannot be "
+    "measured. Leave out the shortest observations, or fold them with an ephemeris."
+)
 _OWN_PROFILE_SNR = 40.0  # an observation with less takes the weights of all together
 _FLANKS = (16.0, 4.0, 1.0)  # of the baseline on each side, in widths of the pulse
 _QUIETER = 0.95  # a nearer baseline is taken if it lowers the noise by this factor
@@ -192,16 +200,6 @@ def series_energies(all_series: Sequence[Series], seed: int = SEED) -> RotationE
         redrawn=redrawn,
         unusable=unusable,
     )
-
-
-_NOT_PERIODIC = (
-    "No pulses are seen at a steady phase near the period given, so the rotations cannot be "
-    "measured. Check the period and the DM."
-)
-_TOO_FAINT = (
-    "The pulses are too faint to fix the phase in much of the data, so the rotations cannot be "
-    "measured. Leave out the shortest observations, or fold them with an ephemeris."
-)
 
 
 def _measures(all_series: Sequence[Series], folded: Folded) -> list[_Measure]:

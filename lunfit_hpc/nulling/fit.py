@@ -12,26 +12,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lunfit_hpc.core.defaults import SEED
-from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.engines.sampling import sample
 from lunfit_hpc.engines.target import NotConverged, ZeroLikelihood
 from lunfit_hpc.nulling import warnings
 from lunfit_hpc.nulling.gain import GainDraws, draw_gains
 from lunfit_hpc.nulling.model import NullingTarget, PulseEnergies
+from lunfit_hpc.nulling.noise import require_enough_rotations
 from lunfit_hpc.nulling.records import EnergyHistogram, RotationEnergies, RotationFit
 from lunfit_hpc.nulling.response import Response, blurred, observation_bounds, standardised
+from lunfit_hpc.results.estimate import LIMIT, MEASUREMENT, NO_NULLING, NO_NULLING_BELOW
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.lanes import WIDTH
 from lunfit_kernels.rotations.chain import draw_states
 
-FEWEST_ROTATIONS = 20
 _PARTICLES = 512
 _GAIN_DRAWS = 6
 # Draws of the states for each draw of the gain; fewer where each is of very many rotations.
 _STATE_DRAWS, _FEWEST_STATE_DRAWS, _STATES = 192, 48, 4_000_000
 _NARROW = 0.22  # a σ of ln(energy) that the grid of the luminosity function hardly resolves
 _BRIGHT = 12.0  # σ; above it the noise does not widen such pulses enough for a finer grid
-_NO_NULLING = 0.1  # the largest upper limit on the nulling fraction that is called no nulling
 _WIDEST = 0.5  # of the 95 % interval of a measured nulling fraction
 _WIDEST_FACTOR = 10  # from end to end of that of a measured N
 
@@ -51,10 +50,8 @@ class _Draws:
 def fit_rotations(energies: RotationEnergies, seed: int = SEED) -> RotationFit:
     """The posterior of the model of nulling, with its warnings."""
     measured, rng = energies.measured, np.random.default_rng(seed)
-    if (count := int(measured.sum())) < FEWEST_ROTATIONS:
-        raise InputError(
-            f"{count} rotations are too few to measure the noise. Give at least {FEWEST_ROTATIONS}."
-        )
+    count = int(measured.sum())
+    require_enough_rotations(count)
     on, off, redrawn = standardised(energies)
     energy = on
     response, bounds = Response.of(on, off), observation_bounds(energies.observation)
@@ -82,7 +79,7 @@ def fit_rotations(energies: RotationEnergies, seed: int = SEED) -> RotationFit:
     histogram = _histogram(response, on, *expected)
     emitting = np.nan_to_num(1 - probability)
     unusable = energies.unusable or warnings.no_emission(on, response)
-    kind = "limit" if unusable else _kind(n_pulses, count)
+    kind = LIMIT if unusable else _kind(n_pulses, count)
     fit = RotationFit(
         kind=kind,
         n_rotations=count,
@@ -169,8 +166,8 @@ def _kind(n_pulses: Integers, count: int) -> str:
     fewest, most = np.quantile(n_pulses, [0.025, 0.975])
     lower, upper = 1 - most / count, 1 - fewest / count
     if lower <= 0.05 * upper:  # as good as 0, beside the interval's width
-        return "no_nulling" if upper < _NO_NULLING else "limit"
-    return "limit" if upper - lower > _WIDEST or most > _WIDEST_FACTOR * fewest else "measurement"
+        return NO_NULLING if upper < NO_NULLING_BELOW else LIMIT
+    return LIMIT if upper - lower > _WIDEST or most > _WIDEST_FACTOR * fewest else MEASUREMENT
 
 
 def _null_emission(

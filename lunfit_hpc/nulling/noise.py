@@ -10,6 +10,16 @@ from lunfit_kernels.arrays import Floats
 
 _CLIP = 5.0  # Gaussian noise passes 5σ once in two million rotations; interference often does
 
+FEWEST_ROTATIONS = 20
+
+
+def require_enough_rotations(count: int) -> None:
+    """Refuse fewer rotations than the noise can be measured from."""
+    if count < FEWEST_ROTATIONS:
+        raise InputError(
+            f"{count} rotations are too few to measure the noise. Give at least {FEWEST_ROTATIONS}."
+        )
+
 
 @dataclass(frozen=True)
 class Noise:

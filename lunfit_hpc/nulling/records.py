@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.results.estimate import MEASUREMENT
 from lunfit_kernels.arrays import Flags, Floats, Integers
 
 
@@ -124,7 +125,6 @@ class RotationEnergies:
         on: ArrayLike,
         off: ArrayLike,
         observation: ArrayLike | None = None,
-        time: ArrayLike | None = None,
     ) -> Self:
         """From a row for each rotation. A row is missing if either energy is NaN, or both are 0.
 
@@ -143,7 +143,6 @@ class RotationEnergies:
             np.where(missing, np.nan, off)[:, None],
             np.cumsum(begins) - 1,
             tuple(labels[begins].tolist()),
-            None if time is None else np.asarray(time, dtype=float),
         )
 
     @property
@@ -234,6 +233,6 @@ class RotationFit:
     def null_emission_limit(self) -> float | None:
         """The 95 % upper limit on `null_emission`; None if there may well be no nulls."""
         known = self.null_emission[np.isfinite(self.null_emission)]
-        if self.kind != "measurement" or len(known) < len(self.null_emission) / 2:
+        if self.kind != MEASUREMENT or len(known) < len(self.null_emission) / 2:
             return None
         return float(np.quantile(known - min(np.median(known), 0), 0.95))

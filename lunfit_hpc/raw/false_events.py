@@ -3,6 +3,8 @@
 import numpy as np
 from scipy.special import betainc, ndtr, pdtr
 
+from lunfit_hpc.raw.search import boxcar_widths
+
 _CONFIDENCE = 0.99
 # The search measures its own noise, and in real data may take it for this much less than it is.
 _NOISE_ERROR = 0.1
@@ -14,9 +16,8 @@ def expected_from_noise(n_samples: float, widest: int, threshold: float) -> floa
     Sums over w samples pass u σ at a rate of at most min(1, u² / w) Q(u) for each sample, where Q
     is the normal tail (Pickands 1969). Adding the widths counts some events several times.
     """
-    widths = np.array([base << power for base in (1, 3) for power in range(widest.bit_length())])
     level = threshold * (1 - _NOISE_ERROR)
-    trials = n_samples * np.minimum(1, level**2 / widths[widths <= widest]).sum()
+    trials = n_samples * np.minimum(1, level**2 / boxcar_widths(widest)).sum()
     return float(trials * ndtr(-level))
 
 

@@ -28,6 +28,7 @@ from lunfit_hpc.raw.options import OwnPipeline, Tolerance
 from lunfit_hpc.raw.run_options import RunOptions
 from lunfit_hpc.raw.tables import FoundPulses, RecoveredInjections
 from lunfit_hpc.results.result import Result
+from lunfit_hpc.workflow.call import named_models
 from lunfit_hpc.workflow.fingerprints import OWN_MODEL_KEPT, model_files
 
 _Paths = str | Path | Sequence[str | Path]
@@ -292,8 +293,7 @@ def run(
     given |= {} if checks else {"no_checks": True}
     settings = RunOptions.of(given, "run", "raw", "grid", "fit", "scales", "seed", "plot_format")
     if models is not None:
-        chosen = (models,) if isinstance(models, str | Model) else tuple(models)
-        settings = replace(settings, fit=replace(settings.fit, model=chosen))
+        settings = replace(settings, fit=replace(settings.fit, model=named_models(models)))
     return finished_run(observations, Path(out), settings, source, workers, recompute)[0]
 
 

@@ -10,17 +10,17 @@ from typing import Any
 
 from lunfit_hpc.core import parsing
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.core.options import option, switch
+from lunfit_hpc.core.options import flag, option, switch
 
 MASK_ORDERS = ("file", "lowest-first")
 EMISSION_FORMS = ("gaussian", "lognormal")
 
 
-def require_positive(flag: str, *values: float | None) -> None:
-    """Refuse a value of `flag` that is given but is not a finite number above 0."""
+def require_positive(name: str, *values: float | None) -> None:
+    """Refuse a value of the flag `name` that is given but is not a finite number above 0."""
     for value in values:
         if value is not None and not 0 < value < math.inf:
-            raise InputError(f"{flag} is {value:g}. Give a number above 0.")
+            raise InputError(f"{name} is {value:g}. Give a number above 0.")
 
 
 def _masks(value: Any) -> tuple[str, ...]:
@@ -101,9 +101,9 @@ class RawOptions:
     )
 
     def __post_init__(self) -> None:
-        for flag, value in (("--dm", self.dm), ("--start", self.start)):
+        for name, value in (("--dm", self.dm), ("--start", self.start)):
             if value is not None and not 0 <= value < math.inf:
-                raise InputError(f"{flag} is {value:g}. Give a number, 0 or above.")
+                raise InputError(f"{name} is {value:g}. Give a number, 0 or above.")
         if self.end is not None and (not math.isfinite(self.end) or 0 <= self.end <= self.start):
             raise InputError(f"--end is {self.end:g}. Give a time after --start, {self.start:g} s.")
         if self.mask_order not in (None, *MASK_ORDERS):
@@ -242,11 +242,11 @@ class SimulationOptions:
     def __post_init__(self) -> None:
         positive = ("duration", "period", "width_ms", "sample_time", "top_frequency", "bandwidth")
         for name in positive:
-            require_positive("--" + name.replace("_", "-"), getattr(self, name))
+            require_positive(flag(name), getattr(self, name))
         most = {"nulling_fraction": 1, "bad_channels": 0.4, "dm": 1e5, "wander": 1e3}
         for name, limit in (most | {"bursts_per_minute": 1e4}).items():
             if not 0 <= (value := getattr(self, name)) <= limit:
-                raise InputError(f"--{name.replace('_', '-')} is {value:g}. Give 0 to {limit:g}.")
+                raise InputError(f"{flag(name)} is {value:g}. Give 0 to {limit:g}.")
         if self.bits not in (1, 2, 4, 8, 16, 32):
             raise InputError(f"--bits is {self.bits}. Give 1, 2, 4, 8, 16 or 32.")
         if not 2 <= self.channels <= 1 << 16 or self.channels * self.bits % 8:

@@ -61,6 +61,12 @@ class Whitened:
         return firsts[place, trial] + (width - 1) / 2, width
 
 
+def boxcar_widths(widest: int) -> Integers:
+    """The widths that are tried: 1, 2, 3, 4, 6, 8, 12 and so on, up to `widest` samples."""
+    widths = np.unique([base << power for base in (1, 3) for power in range(widest.bit_length())])
+    return widths[widths <= widest]
+
+
 def baseline_block(widest: int) -> int:
     """The samples behind each point of the running baseline, for boxcars of up to `widest`."""
     return max(4 * widest, 512)
@@ -74,8 +80,7 @@ def whiten(values: Floats, widest: int, sensitivity: Floats | None = None) -> Wh
     is inversely proportional to the noise, where a mask makes that vary.
     """
     size, block = len(values), baseline_block(widest)
-    widths = np.unique([base << power for base in (1, 3) for power in range(widest.bit_length())])
-    widths = widths[widths <= max(min(widest, size // 4), 1)]
+    widths = boxcar_widths(max(min(widest, size // 4), 1))
     rows = np.full((-(-size // block), block), np.nan)
     rows.reshape(-1)[:size] = values
     live = ~np.isnan(rows)

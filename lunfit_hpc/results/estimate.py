@@ -12,7 +12,7 @@ from lunfit_hpc.results.records import COUNT_NAMES, Curves, Limits, ModelResult,
 from lunfit_hpc.results.serialising import json_key
 
 MEASUREMENT, NO_NULLING, LIMIT = "measurement", "no_nulling", "limit"
-_NO_NULLING_BELOW = 0.1  # the upper limit on a nulling fraction that is consistent with 0
+NO_NULLING_BELOW = 0.1  # the upper limit on a nulling fraction that is consistent with 0
 # No central interval includes the bound on N. One that ends within this share of its width does
 # reach it: for a Gaussian that the bound cuts off, when its peak is within 2.1 σ of the bound.
 REACH_AT_BOUND = 0.1
@@ -69,13 +69,13 @@ def kind_of(n_total: Interval, limits: Limits, bound: int, every_rotation: bool)
     if not reaches_bound(n_total, bound):
         return MEASUREMENT
     nulling = limits.nulling_fraction
-    return NO_NULLING if every_rotation and nulling and nulling.upper < _NO_NULLING_BELOW else LIMIT
+    return NO_NULLING if every_rotation and nulling and nulling.upper < NO_NULLING_BELOW else LIMIT
 
 
 def kind_stated(verdict: str, limits: Limits) -> str:
     """The kind of a result in the first stored format, which had only its verdict."""
     if "consistent with 0" in verdict and limits.nulling_fraction:
-        return NO_NULLING if limits.nulling_fraction.upper < _NO_NULLING_BELOW else LIMIT
+        return NO_NULLING if limits.nulling_fraction.upper < NO_NULLING_BELOW else LIMIT
     return LIMIT if "only a limit" in verdict else MEASUREMENT
 
 

@@ -9,9 +9,8 @@ from lunfit_hpc.selection.equations import SelectionFunction
 from lunfit_hpc.selection.recovery import RecoveryFit
 from lunfit_kernels.arrays import Floats
 
-_MOST_ODD_WIDTHS = (
-    0.2  # the share of pulses that may be under half or over twice the injected width
-)
+# The share of pulses that may be under half or over twice the injected width.
+_MOST_ODD_WIDTHS = 0.2
 _FEWEST_ON_THE_RISE = 35  # with fewer, the replicas understate the error of the turn-on
 # The injections stop short if recovery still gains this much over the top tenth of their range,
 # or is already this high at the faintest of them.

@@ -29,7 +29,6 @@ class Rotations(NamedTuple):
     on: Floats
     off: Floats
     observation: NDArray[np.str_]
-    time: Floats | None = None  # seconds from the observation's start
     rows: RowCounts | None = None
     warnings: tuple[Notice, ...] = ()
 
@@ -59,7 +58,7 @@ def read_rotations(
         parts.append(_in_order(table, rows, _energies(rows.table, *names), labels, merge_by))
     on_pulse, off_pulse, observation = map(np.concatenate, zip(*parts, strict=True))
     counts, warnings = all_counts(chosen, "sum")
-    return Rotations(on_pulse, off_pulse, observation, None, counts, warnings)
+    return Rotations(on_pulse, off_pulse, observation, counts, warnings)
 
 
 def _in_order(

@@ -11,6 +11,7 @@ import numpy as np
 
 from lunfit_hpc.core.digests import digest, file_digest
 from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.io.atomic import remove
 from lunfit_hpc.io.tables.files import write_csv
 from lunfit_hpc.io.telescope.candidates import Candidates, DataFile, read_candidates
 from lunfit_hpc.io.telescope.placing import assign_to_files
@@ -38,6 +39,7 @@ from lunfit_hpc.raw.injection import Injector, PlannedInjections
 from lunfit_hpc.raw.options import OwnPipeline, Tolerance
 
 TRUTH, OWN_PULSES, COPIES = "truth.csv", "source_pulses.csv", "copies.csv"
+COPY_COLUMNS = ("file", "observation", "scan", "mjd", "seconds", "sample_time")
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,11 +189,10 @@ class Copies:
                     (path.name, file.label, scan, header.mjd, header.seconds, header.sample_time)
                 )
         if len(rows) > len(firsts):
-            names = ("file", "observation", "scan", "mjd", "seconds", "sample_time")
             columns = map(np.array, zip(*rows, strict=True))
-            write_csv(self._folder / COPIES, dict(zip(names, columns, strict=True)))
+            write_csv(self._folder / COPIES, dict(zip(COPY_COLUMNS, columns, strict=True)))
         else:
-            (self._folder / COPIES).unlink(missing_ok=True)
+            remove(self._folder / COPIES)
 
 
 def _write_and_search(

@@ -19,7 +19,7 @@ from lunfit_hpc.io.telescope.candidates import (
     seconds_in,
 )
 from lunfit_hpc.io.telescope.placing import Streams, assign_to_files
-from lunfit_hpc.raw.campaign.external import COPIES, OWN_PULSES
+from lunfit_hpc.raw.campaign.external import COPIES, COPY_COLUMNS, OWN_PULSES
 from lunfit_hpc.raw.campaign.files import Columns, rows_of, stacked
 from lunfit_hpc.raw.campaign.recovery import Recovery
 from lunfit_hpc.raw.options import Tolerance
@@ -75,11 +75,10 @@ def _injected_files(truth: Columns, listing: Path) -> tuple[list[DataFile], list
         labels[name] = str(truth["observation"][row]) if "observation" in truth else ""
     if listing.exists() and "copy" in truth:
         table = read_table(listing)
-        keys = ("file", "observation", "scan", "mjd", "seconds", "sample_time")
-        if lacking := [key for key in keys if key not in table.names]:
+        if lacking := [key for key in COPY_COLUMNS if key not in table.names]:
             raise missing_column(table, lacking[0], "Write the copies again, or delete this list.")
-        columns = [table.text(key) for key in keys[:3]], [table.numbers(key) for key in keys[3:]]
-        listed = list(zip(*columns[0], *columns[1], strict=True))
+        texts, numbers = map(table.text, COPY_COLUMNS[:3]), map(table.numbers, COPY_COLUMNS[3:])
+        listed = list(zip(*texts, *numbers, strict=True))
         wanted = {scan for name, _, scan, *_ in listed if name in names}
         for name, label, scan, mjd, seconds, sample_time in listed:
             if scan in wanted:
