@@ -28,6 +28,7 @@ _BINS = 20
 # if it were followed to 0, where no true pulse is left but only the noise's own tail.
 _DEPTH = math.log(4)
 _PANELS_BELOW = 6
+_LOG_BRIGHTEST = 600.0  # the panels beyond an absurdly bright pulse must not overflow
 _PANELS_ABOVE = np.array([0.3, 1.0, 2.5, 5.0])  # beyond the last edge, in mean excesses
 _TYPICAL_EXCESS = 0.7  # of ln s over a threshold, for α = 2.4; it counts as one pulse more
 
@@ -97,7 +98,7 @@ class BrightPulses:
             panels,
             u,
             weights * shares[:, None],
-            np.exp(u) * (brightness / scales[:, None]),
+            np.exp(np.minimum(u + np.log(brightness / scales[:, None]), _LOG_BRIGHTEST)),
         )
 
     @property

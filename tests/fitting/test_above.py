@@ -296,3 +296,11 @@ def test_an_exact_count_is_not_rounded_into_another():
     bright = stats.lognorm(0.3, scale=50).ppf((np.arange(1581) + 0.5) / 1581)
     text = lf.fit(bright, STEP, obs_time=3600, models="lognormal", checks=False).summary()
     assert "N = 1,581" in text and "1,580" not in text
+
+
+@pytest.mark.filterwarnings("error")
+def test_pulses_that_span_a_hundred_decades_do_not_overflow():
+    pulses = np.exp(np.linspace(1, 300, 30))
+    above = lf.fit(pulses, STEP, obs_time=3600, models="lognormal").above
+    assert above.rate_per_hour.median == pytest.approx(30, rel=0.02)
+    assert above.slope.median == pytest.approx(1 + 30 / np.log(pulses).sum(), abs=1e-3)
