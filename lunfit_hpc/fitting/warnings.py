@@ -66,7 +66,7 @@ def fit_warnings(result: Result, posteriors: Sequence[Posterior], dataset: Datas
     if n < _FEWEST_PULSES:
         message = (
             f"Only {n} pulses count, and the method was validated from {_FEWEST_PULSES} up. The "
-            "priors carry weight: try others with --prior, or add observations."
+            "priors carry weight: name a --model and try others with --prior, or add observations."
         )
         notices.append(Notice("few_pulses", message))
     return notices

@@ -140,7 +140,7 @@ class Nulling(ClassicalFit):
             ["nulling fraction by other methods", *text.aligned(comparison_rows(self), "  ")],
         ]
         if not self.rotations.unusable:
-            blocks.insert(1, [text.what_to_quote(self.estimate)])
+            blocks.insert(1, [text.what_to_quote(self.estimate, self.verdict)])
         if self.rows and self.rows.steps:
             blocks.append(["what was fitted", *text.aligned(self.rows.as_lines(), "  ")])
         if self.observations:

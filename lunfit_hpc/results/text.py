@@ -22,6 +22,7 @@ METHODS = {
 }
 _ADJECTIVES = {"lognormal": "log-normal", "exponential": "exponential", "gaussian": "Gaussian"}
 _WIDTH = 100
+UNRELIABLE = "so do not rely on this."  # ends a verdict's caveat
 N_OVER_T = "rate per hour (N / T)"
 # N / T has no error where no pulse is missed. More digits would pass for the source's rate.
 EXACT_DIGITS = 3
@@ -53,11 +54,13 @@ def _advice(result: "Result") -> str:
     notes = rate_note(result)
     if notes and result.period is None:
         notes = ["To compare sources or epochs, quote the source's rate.", *notes]
-    return " ".join([what_to_quote(result.estimate), *notes])
+    return " ".join([what_to_quote(result.estimate, result.verdict), *notes])
 
 
-def what_to_quote(estimate: Estimate) -> str:
+def what_to_quote(estimate: Estimate, verdict: str) -> str:
     """Advice that follows the verdict."""
+    if UNRELIABLE in verdict:
+        return "Quote nothing before you have dealt with the warnings."
     if estimate.kind == LIMIT:
         return "Quote the limit. The values below are medians with 68 % intervals."
     if estimate.kind == NO_NULLING:

@@ -8,7 +8,7 @@ from lunfit_hpc.results.estimate import LIMIT, NO_NULLING, Estimate, reaches_bou
 from lunfit_hpc.results.priors import doubtful_parameters
 from lunfit_hpc.results.records import Limits
 from lunfit_hpc.results.result import Result
-from lunfit_hpc.results.text import supposing
+from lunfit_hpc.results.text import UNRELIABLE, supposing
 
 # A model with less probability than this does not sway the estimate.
 SWAYING_PROBABILITY = 0.16
@@ -83,7 +83,7 @@ def rotation_caveats(warnings: Iterable[Notice]) -> Iterator[str]:
     if any(code.startswith("period_") for code, _ in found):
         yield "The period seems not to be the one given: read the warning."
     if ("poor_fit", "rotations") in found:
-        yield "The model does not fit the faint rotations, so do not rely on this."
+        yield f"The model does not fit the faint rotations, {UNRELIABLE}"
 
 
 def _caveats(result: Result) -> Iterator[str]:
@@ -95,15 +95,15 @@ def _caveats(result: Result) -> Iterator[str]:
     if method == "rotations":
         yield from rotation_caveats(result.warnings)
     if method == "flexible" and ("poor_fit", "flexible") in found:
-        yield "Even a flexible luminosity function does not fit, so do not rely on this."
+        yield f"Even a flexible luminosity function does not fit, {UNRELIABLE}"
     if method != "rotations" and any(code == "poor_selection_fit" for code, _ in found):
-        yield "The selection does not reproduce its own injections, so do not rely on this."
+        yield f"The selection does not reproduce its own injections, {UNRELIABLE}"
     if ("more_pulses_than_rotations", None) in found:
         yield "N may exceed the rotations, so this is no nulling fraction."
     if method != "models" or result.n_detected == 0:
         return
     if ("poor_fit", result.best_model) in found:
-        yield "No model tried fits the pulses, so do not rely on this."
+        yield f"No model tried fits the pulses, {UNRELIABLE}"
     if ("models_disagree", None) in found:
         yield "The models disagree, and this averages over them."
     for model in result.ranked_models:
