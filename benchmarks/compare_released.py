@@ -31,12 +31,14 @@ from tests.released.differences import IDENTICAL, SAMPLED, Difference, differenc
 RELEASE = "d7955c7"  # version 1.0.0
 ROOT = Path(__file__).resolve().parents[1]
 LISTS = ROOT / "tests" / "released"
-# These follow the estimate now, as docs/upgrading.md says. They are listed as new.
+# These follow the estimate now, as docs/reference/upgrading.md says. They are listed as new.
 MEANT_TO_CHANGE = {
     "nulling": ("tables.rotations.csv.null_probability",),
     "nulling-raw": ("tables.rotations.csv", "json.n_rotations", "json.noise.mean"),
     "sweep": ("tables.coverage.csv", "json.grids[0].coverage"),
 }
+# The forward method's optimiser takes finite differences, which magnify rounding to about 1e-8.
+FORWARD = kinds.Tolerance(1e-7)
 KINDS = (kinds.CHANGED, kinds.WITHIN_ERRORS, kinds.ROUNDING, kinds.WORDING, kinds.NEW)
 
 
@@ -85,7 +87,8 @@ def compare(name: str, released: dict[str, Any], present: dict[str, Any]) -> lis
     """One case's differences."""
     if "failure" in present:
         return [Difference(kinds.CHANGED, "the command", "ran", present["failure"])]
-    found = list(differences(released, present, SAMPLED if CASES[name].sampled else IDENTICAL))
+    tolerance = SAMPLED if CASES[name].sampled else FORWARD if "forward" in name else IDENTICAL
+    found = list(differences(released, present, tolerance))
     if name in FOLLOW_THE_DEFAULTS:
         return [each for each in found if each.kind == kinds.NEW or each.present == "gone"]
     meant = MEANT_TO_CHANGE.get(name, ())

@@ -1,6 +1,7 @@
 """How many ranks one job can feed, observed on real ranks whose tasks sleep.
 
-`python -m benchmarks.ranks_fed --ranks 16 64 256`. A rank needs about 60 MB.
+`python -m benchmarks.ranks_fed --ranks 16 64`. A rank needs about 60 MB. Ranks spin while MPI
+starts, so on two cores 256 of them do not get that far in ten minutes.
 
 Each task stands for a source of the paper's sweep: it takes as long, and returns a real row to the
 journal. Then the clock is sped up, for tasks and chunks alike, so that K ranks at speed s ask as
@@ -31,7 +32,7 @@ from lunfit_hpc.parallel.journal import Journal
 from lunfit_hpc.parallel.tasks import Task
 
 PAPER_JOB = Path(__file__).parents[1] / "jobs/paper_sweep.toml"
-RANKS = (16, 64, 256)
+RANKS = (16, 64)
 _SECONDS = 6.0  # of sleep for each worker, in one measurement
 _MOST_TASKS = 400_000
 _BUSY_SHARE = 0.9  # of their time, for ranks to count as fed

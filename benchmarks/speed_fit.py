@@ -141,8 +141,8 @@ def _fit_rows(name: str) -> Iterator[Row]:
     default, cost, bare = best_times([fit, paper, lambda: paper(checks=False)], 100)
     total = sum(runs.values())
     what = f"the default `lf.fit`, `{name}`, against the baseline's two runs"
-    yield Row(what, total / default, 400, detail=f"{default * 1e3:.1f} ms against {total:.0f} s")
-    yield Row("… the paper's two models alone", total / cost, 3000, detail=f"{cost * 1e3:.1f} ms")
+    yield Row(what, total / default, 1000, detail=f"{default * 1e3:.1f} ms against {total:.0f} s")
+    yield Row("… the paper's two models alone", total / cost, 6000, detail=f"{cost * 1e3:.1f} ms")
     yield Row("… those with the checks over without", cost / bare, 1.5, at_most=True)
     yield from _injection_rows(fit)
     yield from _user_density_rows(fit)

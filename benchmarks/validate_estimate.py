@@ -1,4 +1,4 @@
-"""How often the answer to quote is right. Each check prints its table of docs/validation.md.
+"""How often the answer to quote is right. Each check prints its table of the validation page.
 
 python -m benchmarks.validate_estimate CHECK... [--seeds N]
 """

@@ -1,4 +1,4 @@
-"""The long checks of the fit. Each prints the tables of docs/validation.md.
+"""The long checks of the fit. Each prints the tables of the validation page.
 
 python -m benchmarks.validate_fit CHECK [--data FOLDER]
 """

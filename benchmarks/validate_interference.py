@@ -1,4 +1,4 @@
-"""Narrow-band interference against narrow-band bursts. Prints tables of docs/validation-raw.md.
+"""Narrow-band interference against narrow-band bursts. Prints tables of the validation page.
 
 python -m benchmarks.validate_interference [SEEDS]
 """

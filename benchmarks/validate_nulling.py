@@ -1,4 +1,4 @@
-"""The figures of docs/nulling.md, and of the section on every rotation in docs/validation-raw.md.
+"""The nulling fraction from every rotation, and by the classical methods, against known truth.
 
 python -m benchmarks.validate_nulling sky [CASE ...]
 python -m benchmarks.validate_nulling energies

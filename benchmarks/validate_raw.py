@@ -1,4 +1,4 @@
-"""The raw-data stages against simulated truth. Prints the tables of docs/validation-raw.md.
+"""The raw-data stages against simulated truth. Prints the tables of the validation page.
 
 python -m benchmarks.validate_raw [SEEDS]
 """

@@ -1,4 +1,4 @@
-"""The selection function against known truth. Prints its tables in docs/validation.md.
+"""The selection function against known truth. Prints its tables in the validation page.
 
 python -m benchmarks.validate_selection [filterbanks] [pipelines] [alarms] [position]
 """

@@ -1,4 +1,4 @@
-"""The runs behind docs/validation-sweeps.md: its tables, and with --figures its figures.
+"""The runs behind the validation page: its tables, and with --figures its figures.
 
     python -m benchmarks.validate_sweeps --out validation [paper calibration injections]
 
