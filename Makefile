@@ -1,17 +1,23 @@
-# `make demo` and `make test` need only python3 and make; they build .venv on first use.
+# `make demo`, `make test` and `make docs` need only python3 and make; they build .venv on first use.
 
 BIN := .venv/bin
 UV := $(or $(shell command -v uv),.tools/bin/uv)
 # The mpich wheel hides a site's MPI. On a cluster, use `make install EXTRAS=dev`.
 EXTRAS ?= dev,mpich
 
-.PHONY: demo test lint benchmark install dist check-install
+.PHONY: demo test docs lint benchmark install dist check-install
 
 demo: install
 	$(BIN)/lunfit demo
 
 test: install
 	$(BIN)/pytest -n 2
+
+# The tutorials call `lunfit`, so it must be on the PATH.
+docs: install
+	rm -rf build/docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build --fail-on-warning --quiet docs build/docs
+	@echo "Open build/docs/index.html"
 
 lint: install
 	$(BIN)/ruff check .
@@ -22,7 +28,7 @@ benchmark: install
 	$(BIN)/python -m benchmarks
 
 dist: | $(UV)
-	rm -rf build dist
+	rm -rf build/lib build/bdist.* dist
 	$(UV) build
 
 # Each route on Python 3.11 and 3.12, outside the checkout. The route `git` takes the last commit.

@@ -1,9 +1,9 @@
 """The commands and code in README.md, docs/ and every --help are run, as a reader would run them.
 
 Each page runs from top to bottom in an empty folder with a copy of jobs/. A `bash` or `python`
-block is run, unless `norun` follows the language; with `file=NAME` it is saved. The commands,
-flags, names, files and links that a page mentions must exist. A page gets a test for each of those
-kinds that it has.
+block is run, unless `norun` follows the language; with `file=NAME` it is saved. The tutorials are
+notebooks, and have their own test. The commands, flags, names, files and links that a page
+mentions must exist. A page gets a test for each of those kinds that it has.
 """
 
 import ast
@@ -24,7 +24,8 @@ import lunfit_hpc as lf
 from tests.released.interface import commands
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+MANUAL = sorted(ROOT.glob("docs/**/*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 FENCE = re.compile(r"^( *)```(\w*)([^\n]*)\n(.*?)^\1```$", re.MULTILINE | re.DOTALL)
 SHELLS = ("bash", "sh")
 COMMANDS = commands()
@@ -56,8 +57,14 @@ FILES = [
 ]
 
 
+def name_of(page):
+    return str(page.relative_to(ROOT))
+
+
 def blocks(page):
     for _, language, marks, code in FENCE.findall(page.read_text()):
+        if marks.startswith("{code-cell}"):  # a notebook's, which Jupyter runs
+            language, marks = "bash" if code.startswith("%%bash") else "python", "norun"
         yield language, marks.split(), textwrap.dedent(code)
 
 
@@ -111,7 +118,7 @@ def steps(page):
             yield f"exec(compile({code!r}, {page.name!r}, 'exec'))"
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if any(steps(p))], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [p for p in PAGES if any(steps(p))], ids=name_of)
 def test_the_page_runs(page, tmp_path):
     shutil.copytree(ROOT / "jobs", tmp_path / "jobs")
     program = ["import pathlib as _pathlib, subprocess as _subprocess", *steps(page)]
@@ -231,7 +238,7 @@ def mentions_any(page, kind):
 @pytest.mark.parametrize(
     ("page", "kind"),
     [
-        pytest.param(page, kind, id=f"{page.name}-{kind.__name__}")
+        pytest.param(page, kind, id=f"{name_of(page)}-{kind.__name__}")
         for page in PAGES
         for kind in KINDS
         if mentions_any(page, kind)
@@ -266,7 +273,13 @@ def test_a_wrong_mention_is_noticed(kind, text, tmp_path):
 
 def test_the_readme_lists_every_page():
     readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"docs/{page.name}" not in readme] == []
+    assert [name_of(page) for page in MANUAL if f"({name_of(page)})" not in readme] == []
+
+
+def test_every_warning_is_in_the_reference():
+    source = " ".join(path.read_text() for path in ROOT.glob("lunfit_hpc/**/*.py"))
+    codes = set(re.findall(r'Notice\(\s*"(\w+)"', source))
+    assert len(codes) > 50 and codes - set(quoted(ROOT / "docs/reference/warnings.md")) == set()
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,4 @@
-"""Imports point down the layers that docs/code-map.md draws."""
+"""Imports point down the layers that docs/reference/code-map.md draws."""
 
 import ast
 import graphlib
@@ -15,7 +15,12 @@ from lunfit_hpc.fitting.settings import FitSettings
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "lunfit_hpc"
-TABLE = (ROOT / "docs/code-map.md").read_text().partition("## Layers")[2].partition("\n## ")[0]
+TABLE = (
+    (ROOT / "docs/reference/code-map.md")
+    .read_text()
+    .partition("## Layers")[2]
+    .partition("\n## ")[0]
+)
 ROWS = re.findall(r"^\| (`\w+/`[^|]*) \|", TABLE, flags=re.MULTILINE)
 DEPTH = {name: depth for depth, row in enumerate(ROWS) for name in re.findall(r"\w+", row)}
 # A result and a selection offer `save` and `figures`, which import these when they are called.

@@ -26,7 +26,7 @@ from lunfit_kernels.gridded import Grid
 
 FLEXIBLE = "flexible"
 # The priors' widths are the narrowest with which the intervals of N cover the truth for the shapes
-# of docs/validation.md.
+# of the validation page.
 _MU_SCATTER = 1.3  # about ln of the median pulse
 # ln σ is centred a quarter of the way from that of a typical pulsar to the pulses' own.
 _TYPICAL_SIGMA, _OWN_SIGMA_WEIGHT, _LOG_SIGMA_SCATTER = 0.6, 0.25, 0.6

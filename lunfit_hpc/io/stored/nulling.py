@@ -1,4 +1,4 @@
-"""The result of `lunfit nulling` in HDF5. docs/nulling.md gives the layout."""
+"""The result of `lunfit nulling` in HDF5. docs/reference/results.md gives the layout."""
 
 from collections.abc import Mapping
 from pathlib import Path

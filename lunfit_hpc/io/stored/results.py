@@ -1,4 +1,4 @@
-"""Results and selections in HDF5. docs/results.md gives the layout."""
+"""Results and selections in HDF5. docs/reference/results.md gives the layout."""
 
 from collections.abc import Mapping
 from dataclasses import fields, replace
