@@ -101,8 +101,9 @@ class RankPool(MPIPool, Pool):
         self._world = self._mpi.COMM_WORLD
         self.description = f"{self._world.size} ranks of {library_name(self._mpi)}"
         self._idle = set(self.workers)
-        self._own_replies: queue.SimpleQueue[Reply] = queue.SimpleQueue()
-        self._own_chunks: queue.SimpleQueue[Chunk] = queue.SimpleQueue()
+        # Not a SimpleQueue, whose `get` waits for ever if a signal comes just as it times out.
+        self._own_replies: queue.Queue[Reply] = queue.Queue()
+        self._own_chunks: queue.Queue[Chunk] = queue.Queue()
         self._root_works = self._world.size <= MAX_RANKS_WITH_ROOT_WORKING
         if self._root_works:
             self._idle.add(0)

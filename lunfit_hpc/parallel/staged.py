@@ -31,10 +31,10 @@ class _Abandoned(BaseException):
 class _OpenTask:
     """A staged task in its thread, and its link to the dispatcher."""
 
-    def __init__(self, work: Callable[[Runner], Any], messages: queue.SimpleQueue) -> None:
+    def __init__(self, work: Callable[[Runner], Any], messages: queue.Queue) -> None:
         self.request: Request | None = None  # that it is waiting for
         self._messages = messages
-        self._answers: queue.SimpleQueue[bool] = queue.SimpleQueue()
+        self._answers: queue.Queue[bool] = queue.Queue()
         inherit = contextvars.copy_context().run  # the job's holds on its output
         self.thread = threading.Thread(target=inherit, args=(self._perform, work), daemon=True)
 
@@ -69,7 +69,7 @@ class StagedTasks:
         self._unopened, self._deliver = deque(enumerate(works)), deliver
         self._open: dict[_OpenTask, int] = {}  # with the position of each, the earliest first
         # From the threads: a task, and either its next request or its result.
-        self._messages: queue.SimpleQueue[tuple[_OpenTask, Any]] = queue.SimpleQueue()
+        self._messages: queue.Queue[tuple[_OpenTask, Any]] = queue.Queue()
 
     def __bool__(self) -> bool:
         """Whether any is unfinished."""
