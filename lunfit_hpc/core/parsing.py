@@ -6,13 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from lunfit_hpc.core import units
-from lunfit_hpc.core.constants import DAY, SNR
-
-_SECONDS = {
-    "": 1.0, "s": 1.0, "sec": 1.0, "second": 1.0, "ms": 1e-3, "us": 1e-6, "µs": 1e-6, "μs": 1e-6,
-    "m": 60.0, "min": 60.0, "minute": 60.0, "h": 3600.0, "hr": 3600.0, "hour": 3600.0,
-    "d": DAY, "day": DAY,
-}  # fmt: skip
+from lunfit_hpc.core.constants import SNR
 
 
 def text(value: Any) -> str:
@@ -64,10 +58,9 @@ def duration(value: Any) -> float:
     if units.unit_of(value):
         return positive(units.in_unit(value, "s", "duration"))
     match = re.fullmatch(r"(.*[\d.])\s*([^\d.]*)", text(value).lower())
-    suffix = match[2] if match and match[2] in _SECONDS else match and match[2].removesuffix("s")
-    if match is None or suffix not in _SECONDS:
+    if match is None or (seconds := units.seconds_per(match[2] or "s")) is None:
         raise ValueError("give seconds, or a number with the unit us, ms, s, min, h or d")
-    return positive(match[1]) * _SECONDS[suffix]
+    return positive(match[1]) * seconds
 
 
 def boolean(value: Any) -> bool:

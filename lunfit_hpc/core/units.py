@@ -1,4 +1,4 @@
-"""Units of brightness as tables spell them, and astropy's quantities as plain numbers.
+"""Units of brightness and time as tables spell them, and astropy's quantities as plain numbers.
 
 Astropy is imported only when two different units meet, since it would slow every command.
 """
@@ -9,9 +9,14 @@ import warnings
 from datetime import date, timedelta
 from typing import Any
 
-from lunfit_hpc.core.constants import MJD_ZERO
+from lunfit_hpc.core.constants import DAY, MJD_ZERO
 from lunfit_hpc.core.errors import InputError
 
+_SECONDS = {
+    "us": 1e-6, "µs": 1e-6, "μs": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "second": 1.0, "ks": 1e3,
+    "m": 60.0, "min": 60.0, "minute": 60.0, "h": 3600.0, "hr": 3600.0, "hour": 3600.0,
+    "d": DAY, "day": DAY,
+}  # fmt: skip
 _PREFIXES = {"milli": "m", "micro": "u", "μ": "u", "kilo": "k", "mega": "M"}
 _SUPERSCRIPTS = re.compile("[⁺⁻]?[⁰¹²³⁴-⁹]+")
 # In names such as FluxmJy or Fjyms, nothing else shows where the unit begins.
@@ -82,6 +87,12 @@ def _spelled(text: str) -> tuple[str | None, bool]:
             before = before[: multiple.start()] + before[multiple.end() :]
         return unit, not (before + after).strip(" ()×x*_")
     return None, False
+
+
+def seconds_per(unit: str | None) -> float | None:
+    """The seconds in a unit of time, such as `ms` or `Hours`; None if `unit` is not one."""
+    word = (unit or "").lower()
+    return _SECONDS.get(word) or _SECONDS.get(word.removesuffix("s"))
 
 
 def power_of_ten(text: str) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 from lunfit_hpc.core import parsing
 from lunfit_hpc.core.constants import DAY
 from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.units import seconds_per
 from lunfit_hpc.io.tables.arrivals import MJD_RANGE, arrival_times
 from lunfit_hpc.io.tables.cells import MISSING, looks_numeric
 from lunfit_hpc.io.tables.columns import Table, missing_column
@@ -127,10 +128,10 @@ def _has_any(name: str, wanted: Collection[str]) -> bool:
 def _unit_seconds(table: Table, name: str) -> float | None:
     """The unit of time that stands in a column's brackets, or among the words of its name."""
     for unit in filter(None, (table.unit(name), *reversed(words(name)))):
-        if unit.lower() == "ks":
-            return 1000.0
-        with suppress(ValueError):
-            return parsing.duration(f"1 {unit}") if unit.isalpha() else None
+        if not unit.isalpha():
+            return None
+        if seconds := seconds_per(unit):
+            return seconds
     return None
 
 

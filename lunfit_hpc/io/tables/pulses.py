@@ -12,6 +12,7 @@ from lunfit_hpc.core.conditions import parse_condition
 from lunfit_hpc.core.constants import DAY, NOT_PULSES
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import Pulses
+from lunfit_hpc.core.units import seconds_per
 from lunfit_hpc.io.tables import cells
 from lunfit_hpc.io.tables.arrivals import arrival_column, arrival_times
 from lunfit_hpc.io.tables.brightness import brightness_column, other_meaning, read_brightness
@@ -24,7 +25,6 @@ from lunfit_hpc.io.tables.rows import ChosenRows, Texts, choose_rows
 from lunfit_kernels.arrays import Floats, Integers
 
 CHOOSE_COLUMN = "Choose one with --column."
-_MILLISECONDS = {"ms": 1.0, "s": 1e3, "us": 1e-3, "µs": 1e-3, "μs": 1e-3}
 _LONGEST_PULSE = 60.0  # seconds; merged rows that lie further apart are suspect
 
 
@@ -138,8 +138,8 @@ def widths_ms(table: Table, *stems: str, allow_blank: bool = False) -> Floats | 
         if name is None:
             continue
         unit = "ms" if "ms" in words(name) else table.unit(name)
-        if unit in _MILLISECONDS:
-            return table.numbers(name, allow_blank or stem != "width") * _MILLISECONDS[unit]
+        if seconds := seconds_per(unit):
+            return table.numbers(name, allow_blank or stem != "width") * (1000 * seconds)
     return None
 
 

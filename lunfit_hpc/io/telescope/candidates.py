@@ -12,6 +12,7 @@ import numpy as np
 
 from lunfit_hpc.core.constants import DAY, MJD_ZERO
 from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.units import seconds_per
 from lunfit_hpc.io.tables.columns import Table
 from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.io.tables.hints import NO_HINTS, TableHints
@@ -21,7 +22,6 @@ from lunfit_kernels.arrays import Floats
 
 _NUMBER = r"(\d+(?:\.\d*)?(?:e[-+]?\d+)?)"
 _FETCH_NAME = re.compile(rf"tstart_{_NUMBER}_tcand_{_NUMBER}_dm_{_NUMBER}_snr_{_NUMBER}")
-_SECONDS = {"ms": 1e-3, "us": 1e-6, "µs": 1e-6, "min": 60.0, "h": 3600.0}
 _HEIMDALL_NAME = re.compile(r"\d{4}-\d\d-\d\d-\d\d:\d\d:\d\d")
 
 
@@ -182,7 +182,7 @@ def _by_layout(table: Table) -> CandidateTable:
 
 def seconds_in(table: Table, name: str) -> Floats:
     """A column of times in seconds, whatever unit its name gives."""
-    return table.numbers(name) * _SECONDS.get((table.unit(name) or "").lower(), 1.0)
+    return table.numbers(name) * (seconds_per(table.unit(name)) or 1.0)
 
 
 def _sample_time(times: Floats, samples: Floats) -> Floats:
