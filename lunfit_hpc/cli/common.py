@@ -9,9 +9,10 @@ from typing import Any
 
 import click
 
+from lunfit_hpc.core import parsing
 from lunfit_hpc.core.constants import FIGURE_FORMATS
 from lunfit_hpc.core.defaults import SEED
-from lunfit_hpc.core.errors import Notice
+from lunfit_hpc.core.errors import InputError, Notice
 
 json_flag = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON document instead of the summary."
@@ -19,6 +20,7 @@ json_flag = click.option(
 seed_flag = click.option(
     "--seed", type=click.IntRange(min=0), default=SEED, show_default=True, help="Random seed."
 )
+observations_argument = click.argument("observations", nargs=-1, required=True, metavar="OBS...")
 _workers_flag = click.option(
     "--workers",
     type=click.IntRange(min=1),
@@ -76,3 +78,14 @@ def print_warnings(notices: Iterable[Notice]) -> None:
         click.echo(
             textwrap.fill(text, 100, subsequent_indent="  ", break_on_hyphens=False), err=True
         )
+
+
+def assignment(text: str) -> tuple[str, float]:
+    """The name and the number in `--param NAME=NUMBER`."""
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), parsing.number(value)
+    except ValueError:
+        raise InputError(
+            f"--param cannot be {text!r}: write NAME=NUMBER, such as mu=0.9."
+        ) from None

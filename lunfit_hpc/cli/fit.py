@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
+from lunfit_hpc.cli import flags
 from lunfit_hpc.cli.common import figure_format_flag, json_flag, seed_flag, workers_flag
-from lunfit_hpc.cli.options import fit_flags
 from lunfit_hpc.cli.outputs import FILE, deliver, plots_flag, refuse_overwriting
 from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.workflow.options import FitOptions
@@ -17,7 +17,7 @@ from lunfit_hpc.workflow.options import FitOptions
     first="--injections --threshold --obs-time --period --column --out --plots",
 )
 @click.argument("pulses", type=FILE)
-@fit_flags()
+@flags.fit_flags()
 @click.option("--source", metavar="NAME", help="The source's name. Default: the file's.")
 @click.option("--out", type=FILE, metavar="F.h5", help="Store the result.")
 @plots_flag

@@ -2,21 +2,20 @@
 
 import click
 
-from lunfit_hpc.cli import common, outputs, raw_flags, raw_output
-from lunfit_hpc.cli.options import only_flags
+from lunfit_hpc.cli import common, flags, outputs, raw_output
 from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.raw.options import InjectionOptions, OwnPipeline, RawOptions, Tolerance
 from lunfit_hpc.workflow.options import FitOptions
 
 
 @click.command("inject", cls=SectionedCommand, first="--dm --period --out --plots")
-@raw_flags.observations_argument
-@raw_flags.table_and_figures
-@raw_flags.injection_flags
-@raw_flags.search_flags
-@only_flags(["period"])
-@raw_flags.pipeline_flags
-@raw_flags.matching_flags
+@common.observations_argument
+@raw_output.table_and_figures
+@flags.injection_flags
+@flags.search_flags
+@flags.fit_flags(["period"])
+@flags.pipeline_flags
+@flags.matching_flags
 @common.workers_flag
 @common.seed_flag
 def command(

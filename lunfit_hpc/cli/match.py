@@ -4,8 +4,7 @@ from pathlib import Path
 
 import click
 
-from lunfit_hpc.cli import outputs, raw_flags, raw_output
-from lunfit_hpc.cli.options import only_flags
+from lunfit_hpc.cli import flags, outputs, raw_output
 from lunfit_hpc.raw.options import Tolerance
 from lunfit_hpc.workflow.options import ROW_OPTIONS, TABLE_OPTIONS, FitOptions
 
@@ -13,9 +12,9 @@ from lunfit_hpc.workflow.options import ROW_OPTIONS, TABLE_OPTIONS, FitOptions
 @click.command("match")
 @click.argument("truth", type=click.Path(path_type=Path))
 @click.argument("candidates", nargs=-1, required=True)
-@raw_flags.table_output
-@raw_flags.matching_flags
-@only_flags([*ROW_OPTIONS, *TABLE_OPTIONS])
+@raw_output.table_output
+@flags.matching_flags
+@flags.fit_flags([*ROW_OPTIONS, *TABLE_OPTIONS])
 def command(
     truth: Path,
     candidates: tuple[str, ...],

@@ -2,15 +2,14 @@
 
 import click
 
-from lunfit_hpc.cli import common, outputs, raw_flags, raw_output
-from lunfit_hpc.cli.options import only_flags
+from lunfit_hpc.cli import common, flags, outputs, raw_output
 from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.raw.options import RawOptions, Tolerance
 from lunfit_hpc.workflow.options import ROW_OPTIONS, TABLE_OPTIONS, FitOptions
 
 
 @click.command("measure", cls=SectionedCommand, first="--candidates --dm --out --plots")
-@raw_flags.observations_argument
+@common.observations_argument
 @click.option(
     "--candidates",
     multiple=True,
@@ -18,10 +17,10 @@ from lunfit_hpc.workflow.options import ROW_OPTIONS, TABLE_OPTIONS, FitOptions
     metavar="FILE",
     help="From PRESTO, Heimdall, TransientX, your or FETCH. Repeatable; quote a * to take many.",
 )
-@raw_flags.table_and_figures
-@raw_flags.search_flags
-@raw_flags.candidate_flags
-@only_flags(["period", *ROW_OPTIONS, *TABLE_OPTIONS])
+@raw_output.table_and_figures
+@flags.search_flags
+@flags.candidate_flags
+@flags.fit_flags(["period", *ROW_OPTIONS, *TABLE_OPTIONS])
 @common.workers_flag
 def command(
     observations: tuple[str, ...],

@@ -4,10 +4,8 @@ from pathlib import Path
 
 import click
 
-from lunfit_hpc.cli import common
-from lunfit_hpc.cli.options import only_flags
+from lunfit_hpc.cli import common, flags
 from lunfit_hpc.cli.outputs import FILE, deliver, plots_flag, refuse_overwriting
-from lunfit_hpc.cli.raw_flags import nulling_flags, reading_flags
 from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.raw.options import NullingOptions, RawOptions
 from lunfit_hpc.workflow.options import ROW_OPTIONS, TABLE_OPTIONS, FitOptions
@@ -32,12 +30,12 @@ from lunfit_hpc.workflow.options import ROW_OPTIONS, TABLE_OPTIONS, FitOptions
 @plots_flag
 @common.figure_format_flag
 @common.json_flag
-@nulling_flags
+@flags.nulling_flags
 @click.option("--source", metavar="NAME", help="The source's name. Default: the file's.")
 @common.workers_flag
 @common.seed_flag
-@only_flags(("period", *ROW_OPTIONS, *TABLE_OPTIONS))
-@reading_flags
+@flags.fit_flags(("period", *ROW_OPTIONS, *TABLE_OPTIONS))
+@flags.reading_flags
 def command(
     files: tuple[str, ...],
     outputs: tuple[Path, ...],

@@ -1,14 +1,16 @@
 """What the commands on raw data print, and how they end."""
 
+import functools
 import shutil
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from lunfit_hpc.cli.common import print_json, print_warnings
+from lunfit_hpc.cli.common import figure_format_flag, json_flag, print_json, print_warnings
+from lunfit_hpc.cli.outputs import FILE, plots_flag
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.raw.options import RawOptions
 
@@ -71,6 +73,24 @@ class Output:
         summary = search.to_dict()
         text = f"{describe_pulses(summary)}\nwrote {self.out}"
         self.finish(summary, text, search.warnings(), bool(search.failed), rows)
+
+
+def table_output(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add `--out` and `--json`. The command receives `output`, an `Output`."""
+
+    @click.option("--out", type=FILE, required=True, metavar="F.csv", help="The table.")
+    @json_flag
+    @functools.wraps(command)
+    def with_output(**values: Any) -> Any:
+        own = {each.name: values.pop(each.name) for each in fields(Output) if each.name in values}
+        return command(output=Output(**own), **values)
+
+    return with_output
+
+
+def table_and_figures(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the flags of `table_output`, and `--plots` and `--plot-format`."""
+    return plots_flag(figure_format_flag(table_output(command)))
 
 
 def inputs(observations: Iterable[str], raw: RawOptions) -> list[Path]:

@@ -4,8 +4,7 @@ from pathlib import Path
 
 import click
 
-from lunfit_hpc.cli import common, raw_flags, raw_output
-from lunfit_hpc.cli.options import fit_flags
+from lunfit_hpc.cli import common, flags, raw_output
 from lunfit_hpc.cli.outputs import FOLDER, deliver
 from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.raw.options import InjectionOptions, RawOptions
@@ -14,12 +13,12 @@ from lunfit_hpc.workflow.options import TABLE_OPTIONS, FitOptions
 
 
 @click.command("run", cls=SectionedCommand, first="--dm --period --mask --out --workers")
-@raw_flags.observations_argument
+@common.observations_argument
 @click.option("--out", type=FOLDER, required=True, metavar="DIR", help="Folder for all output.")
-@raw_flags.search_flags
-@raw_flags.injection_flags
-@fit_flags(*SETTLED_BY_THE_DATA, *TABLE_OPTIONS)
-@raw_flags.scales_flag
+@flags.search_flags
+@flags.injection_flags
+@flags.fit_flags(but=(*SETTLED_BY_THE_DATA, *TABLE_OPTIONS))
+@flags.scales_flag
 @click.option("--source", metavar="NAME", help="The source's name. Default: the header's.")
 @common.figure_format_flag
 @common.recompute_flag

@@ -2,18 +2,17 @@
 
 import click
 
-from lunfit_hpc.cli import common, outputs, raw_flags, raw_output
-from lunfit_hpc.cli.options import only_flags
+from lunfit_hpc.cli import common, flags, outputs, raw_output
 from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.workflow.options import FitOptions
 
 
 @click.command("search", cls=SectionedCommand, first="--dm --period --mask --out --plots")
-@raw_flags.observations_argument
-@raw_flags.table_and_figures
-@raw_flags.search_flags
-@only_flags(["period"])
+@common.observations_argument
+@raw_output.table_and_figures
+@flags.search_flags
+@flags.fit_flags(["period"])
 @common.workers_flag
 def command(
     observations: tuple[str, ...],

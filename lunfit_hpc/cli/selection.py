@@ -6,8 +6,8 @@ from typing import Any
 
 import click
 
+from lunfit_hpc.cli import flags
 from lunfit_hpc.cli.common import figure_format_flag, json_flag
-from lunfit_hpc.cli.options import only_flags
 from lunfit_hpc.cli.outputs import FILE, deliver, plots_flag, refuse_overwriting
 from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.core.errors import located
@@ -18,7 +18,7 @@ _ESTIMATE_OPTIONS = ("method", "calibrate", "measured_column", "cut", "noise", "
 
 @click.command("selection", cls=SectionedCommand, first="--cut --out --plots")
 @click.argument("injections", type=FILE)
-@only_flags([*_ESTIMATE_OPTIONS, *ROW_OPTIONS, *TABLE_OPTIONS])
+@flags.fit_flags([*_ESTIMATE_OPTIONS, *ROW_OPTIONS, *TABLE_OPTIONS])
 @click.option(
     "--out", type=FILE, metavar="F.h5", help="Store the selection, and a figure beside it."
 )

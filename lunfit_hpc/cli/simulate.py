@@ -6,9 +6,8 @@ from typing import Any
 
 import click
 
-from lunfit_hpc.cli import simulate_filterbank
-from lunfit_hpc.cli.common import json_flag, out_folder_flag, print_json, seed_flag
-from lunfit_hpc.cli.options import assignment, only_flags
+from lunfit_hpc.cli import flags, simulate_filterbank
+from lunfit_hpc.cli.common import assignment, json_flag, out_folder_flag, print_json, seed_flag
 from lunfit_hpc.cli.outputs import FOLDER
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.workflow.options import FitOptions
@@ -52,7 +51,7 @@ def command() -> None:
     metavar="N",
     help="Or: emit until this many are detected.",
 )
-@only_flags(["selection", "threshold", "noise", "cut"])
+@flags.fit_flags(["selection", "threshold", "noise", "cut"])
 @click.option(
     "--n-injections",
     type=click.IntRange(min=100),

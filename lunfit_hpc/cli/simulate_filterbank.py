@@ -5,8 +5,8 @@ from pathlib import Path
 
 import click
 
-from lunfit_hpc.cli import common, raw_flags
-from lunfit_hpc.cli.options import assignment
+from lunfit_hpc.cli import common, flags
+from lunfit_hpc.cli.common import assignment
 from lunfit_hpc.cli.outputs import FILE
 from lunfit_hpc.raw.options import SimulationOptions
 
@@ -25,7 +25,7 @@ _USUAL_PARAMETERS = {"lognormal": {"mu": 0.9, "sigma": 0.5}, "exponential": {"k"
     metavar="NAME=VALUE",
     help="One for each parameter.  [default: mu=0.9, sigma=0.5; k=0.35]",
 )
-@raw_flags.simulation_flags
+@flags.simulation_flags
 @common.seed_flag
 @common.json_flag
 def command(

@@ -5,10 +5,9 @@ from typing import Any
 
 import click
 
-from lunfit_hpc.cli import raw_flags
+from lunfit_hpc.cli import flags
 from lunfit_hpc.cli.batch import batch_flags, finish
 from lunfit_hpc.cli.common import print_warnings, seed_flag
-from lunfit_hpc.cli.options import fit_flags
 from lunfit_hpc.cli.sections import SectionedCommand
 from lunfit_hpc.raw.options import InjectionOptions, RawOptions
 from lunfit_hpc.raw.run_options import RunOptions
@@ -33,10 +32,10 @@ from lunfit_hpc.workflow.options import FitOptions
     "--plots", is_flag=True, help="Draw the figures of each table's fit too, which takes longest."
 )
 @seed_flag
-@fit_flags()
-@raw_flags.search_flags
-@raw_flags.injection_flags
-@raw_flags.scales_flag
+@flags.fit_flags()
+@flags.search_flags
+@flags.injection_flags
+@flags.scales_flag
 def command(
     catalogue: Path,
     options: FitOptions,

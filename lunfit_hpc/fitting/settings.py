@@ -104,7 +104,7 @@ class FitSettings:
     tsamp: float | None = option(
         parsing.duration, "T", "Sample time at which S/N was measured, for the flux scale."
     )
-    npol: int = option(parsing.count, "N", "Polarisations summed. Default: 2.", 2)
+    npol: int = option(parsing.count, "N", "Polarisations summed.", 2)
 
     @property
     def dynesty_live_points(self) -> int:

@@ -1,7 +1,6 @@
 """The stages on raw data as Python calls, each named after its command."""
 
 import os
-import shlex
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -24,7 +23,7 @@ from lunfit_hpc.raw.campaign.inject import Campaign
 from lunfit_hpc.raw.campaign.match import match_files
 from lunfit_hpc.raw.campaign.measure import measure as measure_candidates
 from lunfit_hpc.raw.campaign.search import SearchResult, search_observations
-from lunfit_hpc.raw.options import OwnPipeline, Tolerance
+from lunfit_hpc.raw.options import OwnPipeline, Tolerance, command_words
 from lunfit_hpc.raw.run_options import RunOptions
 from lunfit_hpc.raw.tables import FoundPulses, RecoveredInjections
 from lunfit_hpc.results.result import Result
@@ -174,8 +173,9 @@ def inject(
     """
     given = options | {"period": period, "seed": seed}
     settings = RunOptions.of(given, "inject", "raw", "grid", "period", "seed")
-    words = shlex.split(command) if isinstance(command, str) else map(str, command)
-    pipeline = OwnPipeline(Path(write) if write else None, tuple(words), candidates, timeout)
+    pipeline = OwnPipeline(
+        Path(write) if write else None, command_words(command), candidates, timeout
+    )
     tolerance = Tolerance(time_tolerance, dm_tolerance, time_offset)
     with _searched(observations, settings, work, workers) as (found, farm, folder):
         campaign = Campaign(found, farm, folder, settings.seed, pipeline, tolerance)

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import shlex
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -48,6 +49,11 @@ def number_grid(value: Any) -> tuple[float, ...]:
         return tuple(sorted(set(map(float, numbers))))
     except (ValueError, ZeroDivisionError):
         raise ValueError("it is not a number, a list like 2,4,8 or a range like 1:10:20") from None
+
+
+def command_words(value: str | Iterable[Any]) -> tuple[str, ...]:
+    """A command as a list of its words, or as text that is split as a shell would."""
+    return tuple(shlex.split(value) if isinstance(value, str) else map(str, value))
 
 
 def _emission_forms(value: Any) -> tuple[str, ...]:
@@ -191,9 +197,26 @@ class NullingOptions:
 class Tolerance:
     """How far another pipeline's candidate may lie from a pulse and still be that pulse."""
 
-    time: float = 0.5  # s
-    dm: float | None = None  # None: the larger of 10 and 10 % of the DM
-    offset: float = 0.0  # s by which the pipeline's times run late
+    time: float = option(
+        parsing.number,
+        "S",
+        "Seconds between a candidate and its injection, at most.",
+        0.5,
+        name="time_tolerance",
+    )
+    dm: float | None = option(
+        parsing.number,
+        "DM",
+        "How far a candidate's DM may be off.  [default: the larger of 10 and 10 %]",
+        name="dm_tolerance",
+    )
+    offset: float = option(
+        parsing.number,
+        "S",
+        "Seconds by which the candidates' times run late.",
+        0.0,
+        name="time_offset",
+    )
 
     def __post_init__(self) -> None:
         require_positive("--time-tolerance", self.time)
@@ -210,10 +233,27 @@ class Tolerance:
 class OwnPipeline:
     """Where injected copies are written, and the user's search to run on each."""
 
-    folder: Path | None = None
-    command: tuple[str, ...] = ()  # with {file}, {files}, {stem}, {dir} and {dm} to fill in
-    candidates: str | None = None  # a glob for the command's output; "-" is its standard output
-    timeout: float = 3600.0  # s for one copy
+    folder: Path | None = option(  # noqa: RUF009
+        Path,
+        "DIR",
+        "Keep injected copies of the observations in this folder, with truth.csv.",
+        name="write",
+    )
+    command: tuple[str, ...] = option(
+        command_words,
+        "TEXT",
+        "Your own search, run on each copy without a shell. {file}, {stem}, {dir} and {dm} are "
+        "filled in. With {files} it is run once on all the files of a scan.",
+        (),
+        kind="value",
+    )
+    candidates: str | None = option(
+        str,
+        "GLOB",
+        "The command's output, in {dir}; - for what it prints.  [default: *.singlepulse, *.cand, "
+        "*.cands, *.csv]",
+    )
+    timeout: float = option(parsing.number, "S", "Seconds for one copy.", 3600.0)
 
     def __post_init__(self) -> None:
         require_positive("--timeout", self.timeout)
@@ -225,19 +265,19 @@ class OwnPipeline:
 class SimulationOptions:
     """A pulsar and a telescope, for `lunfit simulate filterbank`."""
 
-    duration: float = 600.0  # s
-    period: float = 0.5  # s
-    nulling_fraction: float = 0.4
-    dm: float = 30.0
-    width_ms: float = 10.0  # Gaussian σ
-    channels: int = 64
-    bits: int = 8
-    sample_time: float = 983.04e-6  # s
-    top_frequency: float = 800.0  # MHz
-    bandwidth: float = 400.0  # MHz
-    bursts_per_minute: float = 3.0
-    bad_channels: float = 0.05  # fraction of the band
-    wander: float = 1.0  # rms of the baseline, over σ_noise
+    duration: float = option(parsing.number, "S", "Seconds of observing time.", 600.0)
+    period: float = option(parsing.number, "S", "The rotation period, in seconds.", 0.5)
+    nulling_fraction: float = option(parsing.number, "SHARE", "Rotations without a pulse.", 0.4)
+    dm: float = option(parsing.number, "DM", "In pc cm⁻³.", 30.0)
+    width_ms: float = option(parsing.number, "MS", "The pulses' Gaussian σ.", 10.0)
+    channels: int = option(parsing.count, "N", "Frequency channels.", 64)
+    bits: int = option(parsing.count, "N", "1, 2, 4, 8, 16 or 32.", 8)
+    sample_time: float = option(parsing.number, "S", "Seconds per spectrum.", 983.04e-6)
+    top_frequency: float = option(parsing.number, "MHZ", "The top of the band.", 800.0)
+    bandwidth: float = option(parsing.number, "MHZ", "The width of the band.", 400.0)
+    bursts_per_minute: float = option(parsing.number, "RATE", "Undispersed interference.", 3.0)
+    bad_channels: float = option(parsing.number, "SHARE", "Channels with interference.", 0.05)
+    wander: float = option(parsing.number, "X", "The baseline's rms, over the noise's.", 1.0)
 
     def __post_init__(self) -> None:
         positive = ("duration", "period", "width_ms", "sample_time", "top_frequency", "bandwidth")
