@@ -19,8 +19,9 @@ if TYPE_CHECKING:
     from lunfit_hpc.models import Model
     from lunfit_hpc.nulling.measure import measure_nulling
     from lunfit_hpc.nulling.result import Nulling
-    from lunfit_hpc.raw.interface import inject, match, measure, run, search
+    from lunfit_hpc.raw.interface import inject, match, measure, search
     from lunfit_hpc.raw.nulling import fit_nulling
+    from lunfit_hpc.raw.run import run
     from lunfit_hpc.raw.tables import FoundPulses, RecoveredInjections
     from lunfit_hpc.report import latex_table
     from lunfit_hpc.results.result import Result
@@ -82,7 +83,7 @@ _HOMES = {
     "read_injections": "io.tables.inputs",
     "read_pulses": "io.tables.pulses",
     "read_stack": "io.telescope.stacks",
-    "run": "raw.interface",
+    "run": "raw.run",
     "run_survey": "survey.run",
     "run_sweep": "sweep.run",
     "search": "raw.interface",

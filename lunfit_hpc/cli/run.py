@@ -52,7 +52,7 @@ def command(
       lunfit simulate filterbank --duration 60 --out short.fil
       lunfit run short.fil --dm 30 --period 0.5 --count 1000 --out short-run
     """
-    from lunfit_hpc.raw.interface import finished_run
+    from lunfit_hpc.raw.run import finished_run
 
     run = RunOptions(raw, grid, fit=options, scales=scales, seed=seed, plot_format=plot_format)
     result, summary = finished_run(observations, out, run, source, workers, recompute)

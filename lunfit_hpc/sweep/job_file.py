@@ -2,13 +2,10 @@
 
 import itertools
 import math
-import re
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
-
-import numpy as np
-from scipy import special
 
 from lunfit_hpc.core import limits, parsing
 from lunfit_hpc.core.digests import digest
@@ -16,23 +13,26 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.fitting.setup import models_of
 from lunfit_hpc.models import DEFAULT_MODELS, Model, get_model
 from lunfit_hpc.models.flexible import FLEXIBLE
-from lunfit_hpc.selection import Selection
 from lunfit_hpc.sweep.grid import SourceGrid
+from lunfit_hpc.sweep.job_selection import SELECTION_OPTIONS, read_selection
+from lunfit_hpc.sweep.job_values import (
+    at_least_one,
+    grid_name,
+    read_axis,
+    require_few,
+    section_with,
+    whole_number,
+    with_table,
+)
 from lunfit_hpc.sweep.toml_sections import Section, read_sections
 from lunfit_hpc.workflow.fingerprints import fingerprints
 from lunfit_hpc.workflow.fit import check_options
-from lunfit_hpc.workflow.options import SELECTION_SOURCES, TABLE_OPTIONS, FitOptions
-from lunfit_hpc.workflow.selections import selection_from
+from lunfit_hpc.workflow.options import FitOptions
 
 _GRID_KEYS = (
     "name", "model", "parameters", "n_detected", "n_total", "min_detected", "repeats",
     "bound_factor", "conventional", "selection", "inject", "fit",
 )  # fmt: skip
-_SELECTION_OPTIONS = (
-    "threshold", "selection", "injections", "noise", "cut", "calibrate", "measured_column",
-    "where_injections", "where_groups", "method", "selection_error", *TABLE_OPTIONS,
-)  # fmt: skip
-_LOGISTIC_KEYS = ("midpoint", "scale")
 _DEFAULT_BOUND_FACTOR = 2.0  # the bound on N over the true N: the truth is in the prior's middle
 
 
@@ -51,18 +51,8 @@ def read_job(path: Path, repeats: int | None = None) -> tuple[list[SourceGrid], 
             raise section.error_at("name", f"two grids are called {grid.name!r}. Give each a name.")
         grids[grid.name.lower()] = replace(grid, repeats=repeats or grid.repeats)
     # `len()` would raise for a number beyond 2⁶³, which must get the same message as any other.
-    _require_few(sum(grid.__len__() for grid in grids.values()), f"{path}: simulated sources")
-    return list(grids.values()), top.get("seed", _whole)
-
-
-def _logistic(midpoint: float, scale: float, noise: float | None, cut: float | None) -> Selection:
-    """D(s) = 1 / (1 + exp(−(s − midpoint) / scale)), by default cut where it is 1e-3."""
-    # Out to 15 scales from the midpoint, and close enough where it bends to be right to 2e-4.
-    steps = np.sinh(np.linspace(-3.4, 3.4, 137))
-    cut = max(midpoint - scale * math.log(999), 0.0) if cut is None else cut
-    return Selection.from_curve(
-        midpoint + scale * steps, special.expit(steps), noise=noise, cut=cut
-    )
+    require_few(sum(grid.__len__() for grid in grids.values()), f"{path}: simulated sources")
+    return list(grids.values()), top.get("seed", whole_number)
 
 
 class _GridReader:
@@ -70,11 +60,7 @@ class _GridReader:
 
     def __init__(self, top: Section, own: Section) -> None:
         self._top, self._own, self._folder = top, own, own.path.parent
-
-    def _section_with(self, *keys: str) -> Section:
-        """The top of the file if only that sets any of `keys`, and otherwise the grid's table."""
-        inherits = not any(key in self._own.values for key in keys)
-        return self._top if inherits and any(key in self._top.values for key in keys) else self._own
+        self._section_with = partial(section_with, top, own)
 
     def _get(self, key: str, parse: Any, default: Any = None) -> Any:
         return self._section_with(key).get(key, parse, default)
@@ -86,7 +72,7 @@ class _GridReader:
         true_model = get_model(model)
         parameters = self._parameters(true_model)
         count_name, counts = self._counts(from_prior=parameters is None)
-        selection, selection_inputs = self._selection()
+        selection, selection_inputs = read_selection(self._top, self._own)
         levels, per_level = self._injections()
         options = self._fit_options(model, from_prior=parameters is None)
         bound_factor = self._bound_factor(options, from_prior=parameters is None)
@@ -102,7 +88,7 @@ class _GridReader:
             "[[grid]]": digest([levels, per_level, bound_factor, conventional]),
         }
         return SourceGrid(
-            name=self._get("name", _name, true_model.name),
+            name=self._get("name", grid_name, true_model.name),
             model=model,
             model_name=true_model.name,
             parameter_names=tuple(true_model.parameters),
@@ -140,8 +126,8 @@ class _GridReader:
                 f"the true {missing[0]} is not given. Write parameters = {{ {missing[0]} = … }}, "
                 'or parameters = "prior" for a calibration.',
             )
-        values = {name: _axis(table, name, parsing.number) for name in model.parameters}
-        _require_few(math.prod(map(len, values.values())), "parameter sets")
+        values = {name: read_axis(table, name, parsing.number) for name in model.parameters}
+        require_few(math.prod(map(len, values.values())), "parameter sets")
         with section.errors_at("parameters"):
             for corner in itertools.product(*({min(axis), max(axis)} for axis in values.values())):
                 model.cumulative(corner)
@@ -155,48 +141,19 @@ class _GridReader:
                 kind = "draws N from its prior" if from_prior else "has fixed parameters"
                 raise self._own.error_at(key, f"this grid {kind}, so {key} has no use. Remove it.")
         if from_prior:
-            return "min_detected", (self._get("min_detected", _whole, 1),)
+            return "min_detected", (self._get("min_detected", whole_number, 1),)
         section = self._section_with(*allowed)
         given = [key for key in allowed if key in section.values]
         if len(given) != 1:
             raise section.error_at(
                 "n_total", "give either n_detected or n_total, the pulses emitted."
             )
-        counts = _axis(section, given[0], parsing.count if given == ["n_detected"] else _whole)
+        counts = read_axis(
+            section, given[0], parsing.count if given == ["n_detected"] else whole_number
+        )
         with section.errors_at(given[0]):
             limits.require_within(max(counts), limits.MAX_SIMULATED_PULSES, "pulses", "Use fewer.")
         return given[0], counts
-
-    def _selection(self) -> tuple[Selection, Any]:
-        """The true selection, and what it was made from. The grid's keys override the top's."""
-        logistic: dict[str, Any] = {}
-        options = FitOptions()
-        for table in (self._top.table("selection"), self._own.table("selection")):
-            table.allow_only((*_LOGISTIC_KEYS, *_SELECTION_OPTIONS))
-            kinds = [key for key in SELECTION_SOURCES if key in table.values]
-            kinds += [key for key in _LOGISTIC_KEYS if key in table.values][:1]
-            if len(kinds) > 1:
-                raise table.error_at(
-                    kinds[1], f"{' and '.join(kinds)} are two selections. Keep one."
-                )
-            if kinds and kinds[0] in SELECTION_SOURCES:
-                logistic = {}
-            for key, parse in zip(_LOGISTIC_KEYS, (parsing.number, parsing.positive), strict=True):
-                logistic[key] = table.get(key, parse, logistic.get(key))
-            options = self._updated(options, table, skip=_LOGISTIC_KEYS)
-        with self._section_with("selection").errors_at("selection"):
-            has_source = any(getattr(options, key) is not None for key in SELECTION_SOURCES)
-            if None not in logistic.values():
-                selection = _logistic(**logistic, noise=options.noise, cut=options.cut)
-                selection = selection.with_error(options.selection_error)
-            elif has_source and not any(logistic.values()):
-                selection = selection_from(options)
-            else:
-                raise InputError(
-                    "[selection] needs a logistic curve's midpoint and scale, a threshold, or a "
-                    "file as selection or injections."
-                )
-        return selection, [logistic, fingerprints(options)]
 
     def _injections(self) -> tuple[tuple[float, ...], int]:
         table = self._section_with("inject").table("inject")
@@ -205,7 +162,7 @@ class _GridReader:
             return (), 0
         if len(table.values) < 2:
             raise table.error_at(None, "inject needs both levels and per_level.")
-        levels = _axis(table, "levels", parsing.not_negative)
+        levels = read_axis(table, "levels", parsing.not_negative)
         per_level = table.get("per_level", parsing.count)
         if len(levels) < 2:
             raise table.error_at("levels", "give levels from below the turn-on to well above it.")
@@ -224,22 +181,13 @@ class _GridReader:
                     raise table.error_at(
                         key, f"{key} does not apply to simulated sources. Remove it."
                     )
-                if name in _SELECTION_OPTIONS and name not in ("method", "calibrate"):
+                if name in SELECTION_OPTIONS and name not in ("method", "calibrate"):
                     raise table.error_at(key, f"{key} belongs under [selection]. Move it there.")
-            options = self._updated(options, table)
+            options = with_table(options, table)
             with table.errors_at("model"):
                 models_of(options)
         others = () if from_prior else (FLEXIBLE, *DEFAULT_MODELS)
         return replace(options, model=options.model or tuple(dict.fromkeys((*others, true_model))))
-
-    def _updated(
-        self, options: FitOptions, table: Section, skip: tuple[str, ...] = ()
-    ) -> FitOptions:
-        for key, value in table.values.items():
-            if key not in skip:
-                with table.errors_at(key):
-                    options = options.updated({key: value}, self._folder)
-        return options
 
     def _bound_factor(self, options: FitOptions, from_prior: bool) -> float | None:
         bounded = options.max_pulses is not None or options.obs_time is not None
@@ -254,54 +202,5 @@ class _GridReader:
             return None
         if options.max_pulses is not None and "bound_factor" in self._own.values:
             raise self._own.error_at("bound_factor", "fit.max_pulses bounds N as well. Keep one.")
-        factor = self._get(
-            "bound_factor", _at_least_one, None if bounded else _DEFAULT_BOUND_FACTOR
-        )
+        factor = self._get("bound_factor", at_least_one, None if bounded else _DEFAULT_BOUND_FACTOR)
         return None if options.max_pulses is not None else factor
-
-
-def _axis(section: Section, key: str, parse: Any) -> tuple[Any, ...]:
-    """One value, a list, or `{ from, to, count }` in even steps; with `log`, in even ratios."""
-    if isinstance(section.values[key], dict):
-        table = section.table(key)
-        table.allow_only(("from", "to", "count", "log"))
-        if not {"from", "to", "count"} <= set(table.values):
-            raise section.error_at(key, f"a range of {key} needs from, to and count.")
-        log = table.get("log", parsing.boolean, False)
-        ends = [table.get(end, parsing.positive if log else parse) for end in ("from", "to")]
-        count = table.get("count", parsing.count)
-        with section.errors_at(key):
-            _require_few(count, f"values of {key}")
-        steps = (np.geomspace if log else np.linspace)(ends[0], ends[1], count)
-        listed = (
-            np.round(steps) if isinstance(parse(1), int) else [float(f"{x:.12g}") for x in steps]
-        )
-        section = replace(section, values={key: list(listed)})
-    values = section.get(key, lambda v: tuple(map(parse, v if isinstance(v, list) else [v])))
-    if not values or len(set(values)) < len(values):
-        raise section.error_at(
-            key, f"give {key} at least one value, and each once. For more, use repeats."
-        )
-    return values
-
-
-def _require_few(count: int, what: str) -> None:
-    limits.require_within(count, limits.MAX_GRID_FITS, what, "Split the job into several.")
-
-
-def _whole(value: Any) -> int:
-    if type(value) is int and value >= 0:
-        return value
-    return parsing.count(value) if parsing.not_negative(value) else 0
-
-
-def _at_least_one(value: Any) -> float:
-    if parsing.number(value) < 1:
-        raise ValueError("the bound must be at least the true N, so give 1 or more")
-    return parsing.number(value)
-
-
-def _name(value: Any) -> str:
-    if not re.fullmatch(r"[A-Za-z0-9][\w.+-]{0,59}", str(value), re.ASCII):
-        raise ValueError("it goes into file names, so use up to 60 letters, digits and . + - _")
-    return str(value)

@@ -1,6 +1,6 @@
 """`fit` as Python users call it: from arrays, quantities or a table to the records of a fit."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
@@ -9,15 +9,14 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from lunfit_hpc.core import parsing, units
-from lunfit_hpc.core.constants import SNR
 from lunfit_hpc.core.defaults import SEED
-from lunfit_hpc.core.errors import InputError, Notice
+from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.records import Pulses, optional_number
 from lunfit_hpc.engines.walks import WalkRunner
 from lunfit_hpc.fitting import setup
 from lunfit_hpc.fitting.fit import fit_pulses
 from lunfit_hpc.fitting.settings import FitSettings
-from lunfit_hpc.io.tables.brightness import brightness_column, stated_unit, unit_factor
+from lunfit_hpc.io.tables.brightness import brightness_column
 from lunfit_hpc.io.tables.files import TableSource, read_table
 from lunfit_hpc.io.tables.memory import is_table
 from lunfit_hpc.io.tables.pulses import CHOOSE_COLUMN, read_pulses
@@ -26,6 +25,12 @@ from lunfit_hpc.likelihood.groups import Group, checked_groups
 from lunfit_hpc.models import Model
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.selection import Selection
+from lunfit_hpc.workflow.conversion import (
+    pulses_in_unit,
+    selections_in_unit,
+    unit_in_name_warnings,
+    with_snr_warning,
+)
 from lunfit_hpc.workflow.groups import GroupTable
 from lunfit_hpc.workflow.options import FitOptions
 
@@ -155,21 +160,22 @@ def fit(
         raise InputError(
             "column, where and merge_by need a table. Give the table in place of its brightness."
         )
-    pulses = _converted(_pulses(brightness, width_ms, group, mjd, n_observations), own_unit)
-    pulses = _with_mismatch(pulses, selection_unit)
+    pulses = pulses_in_unit(_pulses(brightness, width_ms, group, mjd, n_observations), own_unit)
+    pulses = with_snr_warning(pulses, selection_unit)
 
     if own_unit is None and units.is_physical(pulses.unit):
         own_unit = pulses.unit
     elif own_unit is None and not scaled:
         own_unit = selection_unit
-    selection = _converted_selections(selection, own_unit, selection_error)
+    selection = selections_in_unit(selection, own_unit, selection_error)
     if log and isinstance(selection, Selection):
         selection = log.groups(pulses, own_unit, selection)
-        pulses = replace(pulses, warnings=pulses.warnings + log.warnings(pulses))
+        pulses = log.with_warnings(pulses)
 
     common = unit or own_unit or pulses.unit
     if unit is None:
-        pulses = replace(pulses, warnings=(*pulses.warnings, *_named_otherwise(brightness, common)))
+        notices = unit_in_name_warnings(brightness, common)
+        pulses = replace(pulses, warnings=(*pulses.warnings, *notices))
     for name, what, wanted_unit in (
         ("obs_time", "observing time", "s"),
         ("period", "period", "s"),
@@ -200,26 +206,12 @@ def _log(
     return GroupTable(table, FitOptions().updated({"where_groups": where}))
 
 
-def _named_otherwise(brightness: Any, unit: str) -> Iterator[Notice]:
-    """A pandas column keeps its name through arithmetic, so its name's unit is only a hint."""
-    name = getattr(brightness, "name", None)
-    if not isinstance(name, str) or units.unit_of(brightness):
-        return
-    stated = stated_unit(name)
-    if stated and units.is_physical(stated) and units.conversion(stated, unit) != 1:
-        message = (
-            f"The brightness is called {name!r}, but its numbers were taken to be in {unit}. Give "
-            "their unit as unit=, or the whole table, whose columns are converted."
-        )
-        yield Notice("unit_mismatch", message)
-
-
 def _read_for_groups(
     read: Callable[..., Pulses], log: GroupTable | None, groups: Sequence[Group], mjd_given: bool
 ) -> Pulses:
     """The pulses of a table, with the names or the times that assign them to the groups."""
     if log:
-        return read(with_groups=bool(log.names), with_mjd=None if log.names or mjd_given else True)
+        return read(**log.pulse_columns(mjd_given))
     try:
         return read(with_groups=bool(groups))
     except InputError:
@@ -227,20 +219,6 @@ def _read_for_groups(
         if not groups or any(each.start_mjd is None for each in groups):
             raise
         return read(with_mjd=True)
-
-
-def _converted_selections(
-    selection: Selection | Sequence[Group], unit: str | None, error: float | None
-) -> Selection | Sequence[Group]:
-    """The selection, or that of each group, in `unit` and with this error in its position."""
-    if isinstance(selection, Selection):
-        return selection.in_unit(unit).with_error(error)
-    # Groups that share a selection go on sharing it, as their errors are then not independent.
-    distinct = dict.fromkeys(group.selection for group in selection)
-    converted = {each: each.in_unit(unit).with_error(error) for each in distinct}
-    if all(new is old for old, new in converted.items()):
-        return selection
-    return [replace(group, selection=converted[group.selection]) for group in selection]
 
 
 def _pulses(
@@ -262,34 +240,8 @@ def _pulses(
     )
 
 
-def _stated_unit(pulses: Pulses) -> str | None:
-    """S/N is also the unit of plain numbers, so it is stated only by a column's name."""
-    if units.is_physical(pulses.unit):
-        return pulses.unit
-    return SNR if stated_unit(pulses.column or "") == SNR else None
-
-
-def _converted(pulses: Pulses, unit: str | None) -> Pulses:
-    if unit is None or (stated := _stated_unit(pulses)) is None:
-        return pulses
-    if (factor := unit_factor(stated, unit)) is None:
-        raise InputError(f"The brightness is in {stated}, which cannot be converted to {unit}.")
-    brightness, bound = units.rescaled(pulses.brightness, factor), pulses.removed_up_to
-    return replace(pulses, brightness=brightness, unit=unit, removed_up_to=bound and bound * factor)
-
-
-def _with_mismatch(pulses: Pulses, selection_unit: str | None) -> Pulses:
-    if selection_unit is None or _stated_unit(pulses) != SNR:
-        return pulses
-    message = (
-        f"The pulses' column {pulses.column!r} is named as S/N, but was taken to be in "
-        f"{selection_unit}, as the selection is. If it is not, the fit is wrong."
-    )
-    return replace(pulses, warnings=(*pulses.warnings, Notice("unit_mismatch", message)))
-
-
 def _priors(priors: Mapping[str, Any], unit: str) -> tuple[tuple[str, Any], ...]:
-    """A parameter that is fixed at a quantity is a brightness."""
+    """The priors as pairs. A value that is an astropy quantity is converted to `unit`."""
     return tuple((name, units.in_unit(spec, unit, name)) for name, spec in priors.items())
 
 

@@ -78,14 +78,13 @@ def fit_file(
         where=options.where,
         merge_by=options.merge_by,
         with_width=options.width or None,
-        with_groups=bool(table and table.names),
-        with_mjd=True if table and not table.names else None,
+        **(table.pulse_columns() if table else {}),
     )
     pulses = read(None if scaled else options.unit)
     if table:
         if table.unit and not units.is_physical(pulses.unit):
             pulses = read(options.unit or table.unit)
-        pulses = replace(pulses, warnings=pulses.warnings + table.warnings(pulses))
+        pulses = table.with_warnings(pulses)
     in_unit = options if options.unit or pulses.unit == SNR else replace(options, unit=pulses.unit)
     selection = table.groups(pulses, in_unit.unit) if table else selection_from(in_unit)
     with located(path):

@@ -28,8 +28,8 @@ from lunfit_kernels.arrays import Floats
 _SELECTION_KEYS = tuple(entry.name for entry in fields(SelectionOptions))
 _KEYS = (*_SELECTION_KEYS, "scale")
 _NAMED_KEYS = ("group", "obs_time", "start_mjd", "end_mjd")
-# How like one of those a column's name must be to count as a misspelling. Logs have many columns
-# of their own.
+# A column whose name is at least this similar to one of those counts as a misspelling. The bar is
+# higher in a log, which has many columns of its own.
 _ALIKE, _ALIKE_IN_A_LOG = 0.7, 0.8
 
 
@@ -57,7 +57,7 @@ class GroupTable:
         scales = dict(zip(self._found, columns, strict=True)).get("scale", ())
         self.has_scales = any(scale not in (None, 1) for scale in scales)
         stated = (stated_unit(name) for name in self._found.values() if not self.has_scales)
-        # That of a column such as `threshold (Jy ms)`, in which the pulses must then be.
+        # The unit of a column such as `threshold (Jy ms)`. The pulses must then be in it too.
         self.unit = next(filter(units.is_physical, stated), None)
         column = table.find("group")
         self.names = table.text(column) if column else None
@@ -69,8 +69,16 @@ class GroupTable:
             file for row in rows for file in self._options(row, self._defaults)[0].input_files()
         ]
 
-    def warnings(self, pulses: Pulses) -> tuple[Notice, ...]:
-        """Signs that the table's time or selections are not those of these pulses."""
+    def pulse_columns(self, mjd_given: bool = False) -> dict[str, Any]:
+        """The arguments with which `read_pulses` reads what assigns each pulse to a group.
+
+        That is the group's name, if this table has names, and otherwise the arrival time.
+        """
+        needs_times = not self.names and not mjd_given
+        return {"with_groups": bool(self.names), "with_mjd": True if needs_times else None}
+
+    def with_warnings(self, pulses: Pulses) -> Pulses:
+        """The pulses, with any signs that this table's time or selections are not theirs."""
         notices = [
             Notice(each.code, each.message.replace("--where ", "--where-groups "))
             for each in self._rows.warnings
@@ -79,7 +87,7 @@ class GroupTable:
             notices += unfiltered_log(self._table, pulses.rows)
         if not self._is_named_by(pulses):
             notices += unused_columns(self._table, len(self._distinct_rows()) == 1)
-        return tuple(notices)
+        return replace(pulses, warnings=(*pulses.warnings, *notices))
 
     def groups(
         self, pulses: Pulses, unit: str | None, default: Selection | None = None
