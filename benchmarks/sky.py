@@ -148,10 +148,10 @@ def emitting(c, count, rng):
     draw = rng.random(count)
     on = draw >= c.nulling
     if c.null_run:
-        wake = 1 / c.null_run
-        sleep = wake * c.nulling / (1 - c.nulling)
+        to_pulse = 1 / c.null_run
+        to_null = to_pulse * c.nulling / (1 - c.nulling)
         for i in range(1, count):
-            on[i] = draw[i] >= sleep if on[i - 1] else draw[i] < wake
+            on[i] = draw[i] >= to_null if on[i - 1] else draw[i] < to_pulse
     return on
 
 

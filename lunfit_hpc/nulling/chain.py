@@ -25,14 +25,14 @@ _SINGLE_MEAN, _SINGLE_SCATTER = -1.0, 2.5  # of the logit of that share: from 0.
 class Chain(NamedTuple):
     """The probabilities that say which rotations are nulls."""
 
-    wake: Floats  # that a burst follows a null of the chain
-    sleep: Floats  # that such a null follows a rotation of a burst
+    to_pulse: Floats  # that a burst follows a null of the chain
+    to_null: Floats  # that such a null follows a rotation of a burst
     single: Floats  # that a rotation within a burst is a null
 
     def mean_lengths(self) -> tuple[Floats, Floats]:
         """Of the runs of nulls of either kind, and of the runs of pulses, in rotations."""
-        pulses = self.wake / (self.wake + self.sleep) * (1 - self.single)
-        ending = 1 - (1 - self.sleep) * (1 - self.single)
+        pulses = self.to_pulse / (self.to_pulse + self.to_null) * (1 - self.single)
+        ending = 1 - (1 - self.to_null) * (1 - self.single)
         return (1 - pulses) / (pulses * ending), 1 / ending
 
 
@@ -54,8 +54,9 @@ def levels_at(log_odds: Floats) -> Floats:
 def transitions(log_odds: Floats, memory: Floats, single: Floats) -> Chain:
     """The chain that has these parameters.
 
-    The first two fix how pulses and nulls of either kind follow each other, whatever the third. The
-    data measure that well, so the posterior is not bent by how the nulls are shared out.
+    `log_odds` and `memory` alone fix how often a pulse and a null of either kind follow each other,
+    which the data measure well. `single` only divides the nulls between the two kinds, so in the
+    posterior it is nearly independent of the other two.
     """
     pulses, nulls = expit(log_odds) + _RAREST, expit(-log_odds) + _RAREST
     excess = np.expm1(np.minimum(2 * np.sinh(0.4 + 1.2 * memory.clip(-2.4, 3)), 25))
@@ -64,6 +65,8 @@ def transitions(log_odds: Floats, memory: Floats, single: Floats) -> Chain:
     ending = changes / pulses  # the chance that a null follows a pulse
     # Without runs there is nothing to set single nulls apart from.
     alone = ending * expit(_SINGLE_MEAN + _SINGLE_SCATTER * np.minimum(single, 6)) * (excess > 0)
-    sleep = (ending - alone) / (1 - alone)
-    wake, sleep = np.array((sleep * pulses / (nulls - alone), sleep)).clip(_RAREST, 1 - _RAREST)
-    return Chain(wake, sleep, alone)
+    to_null = (ending - alone) / (1 - alone)
+    to_pulse, to_null = np.array((to_null * pulses / (nulls - alone), to_null)).clip(
+        _RAREST, 1 - _RAREST
+    )
+    return Chain(to_pulse, to_null, alone)

@@ -25,7 +25,7 @@ from lunfit_hpc.nulling.profile import (
     pulse_weights,
 )
 from lunfit_hpc.nulling.records import Fold, PulseStack, RotationEnergies, StackImage
-from lunfit_hpc.nulling.series import Series, Stretch
+from lunfit_hpc.nulling.series import FoldableSeries, Stretch
 from lunfit_hpc.nulling.unphased import PulseOdds, draw_phases, without_phase
 from lunfit_kernels.arrays import Floats, Integers
 
@@ -46,7 +46,8 @@ _PHASE_ROUNDS, _PHASE_DRAWS = 2, 6
 _BRIGHT = 5.0  # σ; noise hardly reaches it at any phase
 _IMAGE_ROWS, _IMAGE_RUNS, _IMAGE_BINS = 2000, 8, 256
 _MOST_OFF = 800_000  # off-pulse energies in all, beyond one for each rotation
-_FAINT, _MOSTLY = 4.0, 0.3  # pulses below this S/N cannot have more than this share unphased
+# Rotations are unusable if the typical pulse is below this S/N and over this share has no phase.
+_FAINT, _MOSTLY = 4.0, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ class _Measure:
 
     @classmethod
     def of(cls, profile: ProfileSums, example: Floats, pulse: float) -> Self:
-        """The baseline is the widest that the noise in the rotations `example` does not punish."""
+        """Take the widest baseline, unless a narrower one lowers the noise of `example`."""
         shape, example = emission(profile.profile(), pulse), np.nan_to_num(example)
         weights, best, least = pulse_weights(shape), 0, np.inf
         hums = find_hums(example, weights == 0)
@@ -85,7 +86,7 @@ class _Measure:
 
 
 def _partly_masked(rotation: Floats, sums: Floats) -> Floats:
-    """The sums over the bins that are left, with the baseline made up to weigh as much."""
+    """The sums over the unmasked bins, with the baseline's weights scaled to cancel the pulse's."""
     present = np.isfinite(rotation)
     pulse, baseline = sums[present].clip(0), sums[present].clip(None, 0)
     with np.errstate(all="ignore"):
@@ -105,7 +106,7 @@ def stack_energies(stacks: Sequence[PulseStack], seed: int = SEED) -> RotationEn
                 f"{stack.name}: a pulse stack needs rotations of at least {_FEWEST_BINS} phase "
                 f"bins, but this has the shape {stack.values.shape}."
             )
-    energies = series_energies([Series.of_stack(stack) for stack in stacks], seed)
+    energies = series_energies([FoldableSeries.of_stack(stack) for stack in stacks], seed)
     timed = all(stack.period for stack in stacks)
     return energies if timed else replace(energies, time=None)
 
@@ -113,7 +114,7 @@ def stack_energies(stacks: Sequence[PulseStack], seed: int = SEED) -> RotationEn
 class _Measurements:
     """The energies of each stretch, under the numbers of its observation and of itself."""
 
-    def __init__(self, all_series: Sequence[Series], folded: Folded) -> None:
+    def __init__(self, all_series: Sequence[FoldableSeries], folded: Folded) -> None:
         self._all_series, self._folded = all_series, folded
         self.measures = _measures(all_series, folded)
         rotations = sum(series.length / series.period for series in all_series)
@@ -172,7 +173,7 @@ class _Measurements:
         return (np.concatenate(rows), np.hstack(values)) if rows else (None, None)
 
 
-def series_energies(all_series: Sequence[Series], seed: int = SEED) -> RotationEnergies:
+def series_energies(all_series: Sequence[FoldableSeries], seed: int = SEED) -> RotationEnergies:
     """Fold the observations, and measure each of their rotations."""
     folded = fold(all_series)
     measured, unusable = _Measurements(all_series, folded), None
@@ -202,7 +203,7 @@ def series_energies(all_series: Sequence[Series], seed: int = SEED) -> RotationE
     )
 
 
-def _measures(all_series: Sequence[Series], folded: Folded) -> list[_Measure]:
+def _measures(all_series: Sequence[FoldableSeries], folded: Folded) -> list[_Measure]:
     def measure(index: int, profile: ProfileSums) -> _Measure:
         longest = max(folded.stretches[index], key=lambda each: each.last - each.first)
         example = unit_rotations(all_series[index], longest, folded.bins, folded.frame)
@@ -218,11 +219,11 @@ def _measures(all_series: Sequence[Series], folded: Folded) -> list[_Measure]:
     return [own[index] for index in range(len(snrs))]
 
 
-def _pulse_times(series: Series, stretch: Stretch) -> Floats:
+def _pulse_times(series: FoldableSeries, stretch: Stretch) -> Floats:
     return series.start + series.step * series.pulses(stretch)
 
 
-def _record(series: Series, folded: Folded, index: int, measure: _Measure) -> Fold:
+def _record(series: FoldableSeries, folded: Folded, index: int, measure: _Measure) -> Fold:
     stretches = folded.stretches[index]
     firsts, epochs, periods = np.array([(s.first, s.epoch, s.period) for s in stretches]).T
     return Fold(
@@ -236,7 +237,7 @@ def _record(series: Series, folded: Folded, index: int, measure: _Measure) -> Fo
     )
 
 
-def _image(all_series: Sequence[Series], folded: Folded, count: int) -> StackImage:
+def _image(all_series: Sequence[FoldableSeries], folded: Folded, count: int) -> StackImage:
     """All rotations, or a few runs of them spread over the data."""
     shown = np.arange(count)
     if count > _IMAGE_ROWS:

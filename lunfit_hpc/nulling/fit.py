@@ -19,7 +19,7 @@ from lunfit_hpc.nulling.gain import GainDraws, draw_gains
 from lunfit_hpc.nulling.model import NullingTarget, PulseEnergies
 from lunfit_hpc.nulling.noise import require_enough_rotations
 from lunfit_hpc.nulling.records import EnergyHistogram, RotationEnergies, RotationFit
-from lunfit_hpc.nulling.response import Response, blurred, observation_bounds, standardised
+from lunfit_hpc.nulling.response import EnergyResponse, blurred, observation_bounds, standardised
 from lunfit_hpc.results.estimate import LIMIT, MEASUREMENT, NO_NULLING, NO_NULLING_BELOW
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.lanes import WIDTH
@@ -30,9 +30,10 @@ _GAIN_DRAWS = 6
 # Draws of the states for each draw of the gain; fewer where each is of very many rotations.
 _STATE_DRAWS, _FEWEST_STATE_DRAWS, _STATES = 192, 48, 4_000_000
 _NARROW = 0.22  # a σ of ln(energy) that the grid of the luminosity function hardly resolves
-_BRIGHT = 12.0  # σ; above it the noise does not widen such pulses enough for a finer grid
-_WIDEST = 0.5  # of the 95 % interval of a measured nulling fraction
-_WIDEST_FACTOR = 10  # from end to end of that of a measured N
+_BRIGHT = 12.0  # σ; narrow pulses brighter than this must be blurred to fit even the finer grid
+# The estimate is only a limit if the 95 % interval of the nulling fraction is wider than _WIDEST, or
+# that of N spans more than _WIDEST_FACTOR.
+_WIDEST, _WIDEST_FACTOR = 0.5, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,12 +55,12 @@ def fit_rotations(energies: RotationEnergies, seed: int = SEED) -> RotationFit:
     require_enough_rotations(count)
     on, off, redrawn = standardised(energies)
     energy = on
-    response, bounds = Response.of(on, off), observation_bounds(energies.observation)
+    response, bounds = EnergyResponse.of(on, off), observation_bounds(energies.observation)
     gains = draw_gains(response, on, bounds, rng)
     if gains.sigma < _NARROW:
         if gains.log_energy > np.log(_BRIGHT):
             on, off, redrawn = (blurred(each, rng) for each in (on, off, redrawn))
-        response = Response.of(on, off, response.step / 4)
+        response = EnergyResponse.of(on, off, response.step / 4)
     del off
     gain = _smooth_gain(gains, bounds)
     gains = replace(gains, paths=gains.paths[:_GAIN_DRAWS].copy())
@@ -110,7 +111,7 @@ def _versions(on: Floats, unphased: Integers | None, redrawn: Floats) -> Iterato
 
 
 def _sample(
-    response: Response,
+    response: EnergyResponse,
     pulses: PulseEnergies,
     versions: Iterator[Floats],
     gains: GainDraws,
@@ -138,11 +139,11 @@ def _sample(
 
 def _draw_states(target: NullingTarget, x: Floats, on: Floats, rng: np.random.Generator) -> _Draws:
     masses, null = target.masses(x), target.null_shares(x)
-    wake, sleep, single = whole = target.chain(x, masses)
+    to_pulse, to_null, single = whole = target.chain(x, masses)
     probability, sums = np.zeros(len(on)), []
     for first in range(0, len(x), WIDTH):
         some = slice(first, first + WIDTH)
-        chain = target.cells, target.bounds, wake[some], sleep[some]
+        chain = target.cells, target.bounds, to_pulse[some], to_null[some]
         ratios = target.ratios(masses[some], null[:, some], single[some])
         sums.append(draw_states(ratios, *chain, single[some], on, rng, probability))
     probability = (probability / len(x)).clip(0, 1)
@@ -171,7 +172,7 @@ def _kind(n_pulses: Integers, count: int) -> str:
 
 
 def _null_emission(
-    on: Floats, nulls: Floats, null_sums: Floats, response: Response, rng: np.random.Generator
+    on: Floats, nulls: Floats, null_sums: Floats, response: EnergyResponse, rng: np.random.Generator
 ) -> Floats:
     """The nulls' mean energy, with the error of that mean and of the baseline, over the pulses'."""
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -181,7 +182,9 @@ def _null_emission(
     return np.where(np.isfinite(share), share, np.nan)
 
 
-def _histogram(response: Response, on: Floats, nulls: Floats, pulses: Floats) -> EnergyHistogram:
+def _histogram(
+    response: EnergyResponse, on: Floats, nulls: Floats, pulses: Floats
+) -> EnergyHistogram:
     bins = response.bins_of(on)
     counts = np.bincount(bins[bins >= 0], minlength=len(nulls)).astype(float)
     off = response.off_counts * counts.sum() / response.off_counts.sum()

@@ -9,13 +9,14 @@ from scipy.ndimage import median_filter
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.nulling.phase import KNOWN, MOST_BINS, ORBITAL, evidence, find_phases
 from lunfit_hpc.nulling.profile import ProfileSums, best_boxcar, best_shift, emission, pulse_weights
-from lunfit_hpc.nulling.series import CENTRED, Frame, Series, Stretch
+from lunfit_hpc.nulling.series import CENTRED, FoldableSeries, Frame, Stretch
 from lunfit_kernels.arrays import Floats
 
 _SOME_EVIDENCE = 1.0  # the score of a stretch that adds to the profile
 _NOISY_ROTATION = 3.0  # times the noise of its neighbours; such a rotation is missing
-_BINS_FOR_NOISE = 4000  # give it to about 1 %
-_MOST_GAPS, _ROTATIONS_FOR_FRAME = 3, 2000  # that are tried as a rotation's start, and on how many
+_BINS_FOR_NOISE = 4000  # so many bins give the noise to about 1 %
+_MOST_GAPS = 3  # gaps in the profile that are tried as the start of a rotation
+_ROTATIONS_FOR_FRAME = 2000  # on which those starts are compared
 _ALIKE = 0.75  # the least ratio of two peaks that may be one pulse seen twice
 
 
@@ -36,7 +37,9 @@ class Folded:
         return np.roll(values, round((0.5 - self.frame.pulse) * self.bins))
 
 
-def unit_rotations(series: Series, stretch: Stretch, bins: int, frame: Frame = CENTRED) -> Floats:
+def unit_rotations(
+    series: FoldableSeries, stretch: Stretch, bins: int, frame: Frame = CENTRED
+) -> Floats:
     """The rotations of a stretch, in units of the noise in one bin at their time."""
     stack = series.rotations(stretch, bins, frame)
     # Differences of neighbouring bins, away from the pulse, hardly feel it or the baseline.
@@ -59,7 +62,7 @@ def unit_rotations(series: Series, stretch: Stretch, bins: int, frame: Frame = C
     return stack
 
 
-def fold(all_series: Sequence[Series]) -> Folded:
+def fold(all_series: Sequence[FoldableSeries]) -> Folded:
     """Find the phase of every stretch, and line their profiles up."""
     found = [find_phases(series, series.period) for series in all_series]
     notices = []
@@ -90,14 +93,16 @@ def fold(all_series: Sequence[Series]) -> Folded:
     return Folded(found, profiles, total, bins, frame, periodic, notices)
 
 
-def _profile(series: Series, stretches: list[Stretch], bins: int, frame: Frame) -> ProfileSums:
+def _profile(
+    series: FoldableSeries, stretches: list[Stretch], bins: int, frame: Frame
+) -> ProfileSums:
     stacks = (unit_rotations(series, s, bins, frame) for s in stretches if s.score > _SOME_EVIDENCE)
     parts = (ProfileSums.of(np.nan_to_num(stack), frame.pulse) for stack in stacks)
     return sum(parts, ProfileSums.empty(bins))
 
 
 def _choose_frame(
-    all_series: Sequence[Series], found: list[list[Stretch]], shape: Floats
+    all_series: Sequence[FoldableSeries], found: list[list[Stretch]], shape: Floats
 ) -> tuple[Frame, bool]:
     """Begin the rotations in a gap of the profile, so that what nulls together stays together.
 
@@ -131,7 +136,7 @@ def _choose_frame(
     return choices[best][0], bool(powers.max() > margin**6 * powers.min())
 
 
-def _period_ratio(all_series: Sequence[Series], found: list[list[Stretch]]) -> float:
+def _period_ratio(all_series: Sequence[FoldableSeries], found: list[list[Stretch]]) -> float:
     """The period of the stretch with the median evidence, over the one given."""
     pairs = [
         (stretch.period / series.period, stretch.score)
@@ -146,7 +151,7 @@ def _period_ratio(all_series: Sequence[Series], found: list[list[Stretch]]) -> f
 
 
 def _line_up(
-    all_series: Sequence[Series], found: list[list[Stretch]], bins: int
+    all_series: Sequence[FoldableSeries], found: list[list[Stretch]], bins: int
 ) -> list[ProfileSums]:
     """Shift the stretches in `found` onto the profile of those with more evidence."""
     empty = ProfileSums.empty(bins)

@@ -16,7 +16,7 @@ from scipy.optimize import minimize
 from scipy.special import ive, softmax
 
 from lunfit_hpc.nulling.chain import transitions
-from lunfit_hpc.nulling.response import STEP, Response
+from lunfit_hpc.nulling.response import STEP, EnergyResponse
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.rotations.chain import LONGEST_RUN
 from lunfit_kernels.rotations.gain import draw_gain, filter_gain
@@ -25,7 +25,8 @@ _LEVELS = STEP * np.arange(-21, 11)  # ln G
 _APART = abs(np.subtract.outer(np.arange(len(_LEVELS)), np.arange(len(_LEVELS))))
 _SHORT_BLOCK, _FEW_ROTATIONS = 8, 4000  # the gain is constant within a block
 _PATHS_FOR_MEAN = 24
-_NUDGE, _SETTLED = 1e-5, 0.01  # the step for slopes, and the rise in ln L that ends a search
+_NUDGE = 1e-5  # the step of the finite differences that give the gradient
+_SETTLED = 0.01  # the search for a mode ends when ln L rises by less than this
 # Two searches for the mode: from a varying gain with few nulls, and a steady one with long nulls.
 _STARTS = np.array([[0.4, -0.3, 0, 0, 1.3, 0, 0.5, -0.5], [0, 0.8, 0, 0, -0.7, 0, -0.5, 1.5]])
 
@@ -34,7 +35,7 @@ _STARTS = np.array([[0.4, -0.3, 0, 0, 1.3, 0, 0.5, -0.5], [0, 0.8, 0, 0, -0.7, 0
 class GainDraws:
     """Posterior draws of ln G in each block of rotations. 0 is typical of the pulses."""
 
-    blocks: Integers  # the first rotation of each, and the number of all
+    blocks: Integers  # the first rotation of each, followed by the total number of rotations
     paths: Floats  # (draws, blocks)
     log_energy: float  # of the median pulse at G = 1
     sigma: float  # of the pulses' ln(energy)
@@ -49,11 +50,15 @@ def _sigma(coordinate: float) -> float:
 
 
 class _GainModel:
-    """Points are standard normal under the prior. Their coordinates are the chain's first two,
-    the pulses' median and σ, the speed of the walk, the mean and scatter of its starting level,
-    and the chain's third."""
+    """The posterior of the gain's model, in coordinates that are standard normal under the prior.
 
-    def __init__(self, response: Response, bins: Integers, bounds: Integers, guess: float) -> None:
+    In order, they set: the chain's `log_odds` and `memory`; the pulses' median and σ; the speed of
+    the walk; the mean and scatter of its starting level; and the chain's `single`.
+    """
+
+    def __init__(
+        self, response: EnergyResponse, bins: Integers, bounds: Integers, guess: float
+    ) -> None:
         self._response, self._cells, self._guess = response, bins + 1, guess
         self._length = _SHORT_BLOCK if len(bins) < _FEW_ROTATIONS else LONGEST_RUN
         starts = [np.arange(*ends, self._length) for ends in pairwise(bounds)]
@@ -94,7 +99,7 @@ class _GainModel:
 
     def mode(self, start: Floats) -> tuple[Floats, float]:
         """The nearest mode, and ln(posterior) there."""
-        # The search's first step is of length 1 in a function of about this size.
+        # L-BFGS-B starts with a step of length 1, so the cost is scaled to have slopes of about 1.
         scale, nudges = math.sqrt(len(self._cells)), _NUDGE * np.eye(len(start))
 
         def cost_and_slopes(point: Floats) -> tuple[float, Floats]:
@@ -117,7 +122,7 @@ class _GainModel:
 
 
 def draw_gains(
-    response: Response, on: Floats, bounds: Integers, rng: np.random.Generator
+    response: EnergyResponse, on: Floats, bounds: Integers, rng: np.random.Generator
 ) -> GainDraws:
     """Fit the gain to standardised energies, whose observations begin at `bounds`."""
     bins, weights = response.bins_of(on), response.pulse_shares(on)

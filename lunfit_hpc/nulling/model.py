@@ -19,7 +19,7 @@ from scipy.special import ndtr, ndtri
 from lunfit_hpc.models.flexible import FlexibleDensity
 from lunfit_hpc.models.grid import SMOOTHING
 from lunfit_hpc.nulling.chain import Chain, levels_at, log_odds_at, log_odds_prior, transitions
-from lunfit_hpc.nulling.response import STEP, Response
+from lunfit_hpc.nulling.response import STEP, EnergyResponse
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.flexible import flexible_thetas
 from lunfit_kernels.gridded import Grid
@@ -41,9 +41,11 @@ _NOISE, _SHAPE = slice(3, 8), slice(8, None)
 class PulseEnergies:
     """The luminosity function g, laid out for the pulses at hand.
 
-    Where the pulses fix g, a change in μ, σ or Q must be undone by the bumps. So that the posterior
-    is not a thin curved sheet, each bump's coordinate includes `image` times the generalised gamma
-    at `places`, which is its share in the least-squares fit to that.
+    g is a generalised gamma distribution (μ, σ, Q) with bumps added to its logarithm. Where the
+    pulses fix g, the bumps must undo any change in μ, σ or Q, so the posterior is a thin curved
+    sheet, which is hard to sample. Therefore the coordinate of each bump is its height plus its
+    coefficient in a least-squares fit of the bumps to the generalised gamma's logarithm. `image` is
+    the matrix of that fit, and `places` are the values of ln t at which it is made.
     """
 
     density: FlexibleDensity
@@ -106,7 +108,7 @@ class NullingTarget:
 
     def __init__(
         self,
-        response: Response,
+        response: EnergyResponse,
         pulses: PulseEnergies,
         bins: Integers,
         log_gain: Floats,
@@ -196,15 +198,15 @@ class NullingTarget:
         count = len(x)
         x = np.vstack((x, x[np.zeros(-count % WIDTH, int)]))
         masses, null = self.masses(x), self.null_shares(x)
-        (wake, sleep, single), totals = self.chain(x, masses), self._bin_counts @ np.log(null)
+        (to_pulse, to_null, single), totals = self.chain(x, masses), self._bin_counts @ np.log(null)
         for first in range(0, len(x), _BATCH):
             some = slice(first, first + _BATCH)
             ratios = self.ratios(masses[some], null[:, some], single[some])
             totals[some] += chain_log_likelihoods(
-                ratios, self.cells, self.bounds, wake[some], sleep[some]
+                ratios, self.cells, self.bounds, to_pulse[some], to_null[some]
             )
         totals[~np.isfinite(totals)] = -np.inf
-        return totals[:count], ((sleep + wake * single) / (sleep + wake))[:count]
+        return totals[:count], ((to_null + to_pulse * single) / (to_null + to_pulse))[:count]
 
     def expected_counts(self, x: Floats, null_probability: Floats) -> tuple[Floats, Floats]:
         """The nulls and the pulses that the points x expect in each bin, on average."""

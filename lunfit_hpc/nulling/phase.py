@@ -17,7 +17,7 @@ from scipy.special import ndtr
 
 from lunfit_hpc.core.constants import MAD_TO_SIGMA
 from lunfit_hpc.engines.weights import log_mean_exp
-from lunfit_hpc.nulling.series import Series, Stretch, join_ends
+from lunfit_hpc.nulling.series import FoldableSeries, Stretch, join_ends
 from lunfit_kernels.arrays import Floats
 from lunfit_kernels.rotations.folding import drifted_sums, pulse_scores
 
@@ -30,8 +30,8 @@ _LONGEST, _SHORTEST = 2048, 64  # rotations in a stretch
 _ERRORS = ((0.7, 7e-5), (0.28, ORBITAL / 2.5), (0.02, 0.015))
 _COARSE = 64  # bins
 _UNSHIFTED = 0.9  # the prior probability that the pulses of a stack do not drift at all
-# The pulses' S/N, their odds, and the most that one counts for as a multiple of the bins: from a
-# faint pulsar, through a nulling one, to an RRAT among much interference and without any.
+# The kinds of source that are tried: a faint pulsar, a nulling one, an RRAT among much interference,
+# and an RRAT without any. Each is the `strength`, `odds` and `cap` (per bin) of `pulse_scores`.
 _SOURCES = ((0.3, 30.0, 4.0), (1.5, 1.0, 1.0), (4.0, 0.02, 0.02), (5.0, 0.03, 4.0))
 _AMPLE = 200.0  # a score above which finer resolutions are tried only while it still rises
 _BEND, _BEND_SHARE = 15.0, 0.01  # what cutting a stretch in two must add to its score
@@ -83,7 +83,7 @@ class Lines:
         return replace(nominal, epoch=pulse - period / 2, period=period)
 
 
-def find_phases(series: Series, period: float) -> list[Stretch]:
+def find_phases(series: FoldableSeries, period: float) -> list[Stretch]:
     """The stretches of an observation, each on its best line near `period` samples.
 
     A back end may lose data between two files without a trace in their headers. So the files of a
@@ -108,7 +108,7 @@ def evidence(stretches: Sequence[Stretch]) -> float:
     return max(np.logaddexp(np.log1p(-p), np.log(p) + scores).sum() for p in (0.03, 0.5, 0.97))
 
 
-def _between(series: Series, period: float, first: int, last: int) -> list[Stretch]:
+def _between(series: FoldableSeries, period: float, first: int, last: int) -> list[Stretch]:
     rotations = (last - first) / period
     count = math.ceil(rotations / (_LONGEST - 2))
     edges = first + np.rint(np.linspace(0, rotations, count + 1)) * period
@@ -133,7 +133,7 @@ def boxcar_snr(stack: Floats) -> Floats:
     return snr / (MAD_TO_SIGMA * np.median(some)) if len(some) else snr
 
 
-def _resolutions(series: Series, stretch: Stretch) -> Iterator[Floats]:
+def _resolutions(series: FoldableSeries, stretch: Stretch) -> Iterator[Floats]:
     """S/N by rotation and phase, from 8 bins to the finest."""
     bins = 1 << int(
         math.log2(min(stretch.period * (1 - 2 * ORBITAL * (not series.is_stack)), MOST_BINS))
@@ -146,7 +146,7 @@ def _resolutions(series: Series, stretch: Stretch) -> Iterator[Floats]:
         yield boxcar_snr(stacks.pop())
 
 
-def _search(series: Series, nominal: Stretch) -> list[Stretch]:
+def _search(series: FoldableSeries, nominal: Stretch) -> list[Stretch]:
     best, factors, sources = None, list[float](), list(_SOURCES)
     for snr in _resolutions(series, nominal):
         before = max(factors, default=-math.inf)
@@ -177,7 +177,11 @@ def _search(series: Series, nominal: Stretch) -> list[Stretch]:
 
 
 def _bends(
-    series: Series, nominal: Stretch, start: float, scores: Floats, lines: Lines | None = None
+    series: FoldableSeries,
+    nominal: Stretch,
+    start: float,
+    scores: Floats,
+    lines: Lines | None = None,
 ) -> tuple[float, list[Stretch]]:
     """The best way to follow an orbit by halving the stretch again and again, and its score."""
     lines = lines or Lines.through(scores, series.is_stack)

@@ -23,9 +23,10 @@ _MOST_EMITTING = 0.55  # of a turn; the rest must give the baseline and the nois
 # S/N of a steady pulse, and keeps one that wanders into the wings from passing for a null.
 _PLATEAU = 0.35
 _MOST_OFF_PHASES = 8
-_MOST_HUMS, _HUM_POWER = 3, 2.5  # and the least power of one, over that of the noise around it
+_MOST_HUMS = 3  # frequencies of periodic interference that are removed
+_HUM_POWER = 2.5  # the least power of one, over that of the noise at nearby frequencies
 _MOST_ADDED_VARIANCE = 1.25  # as a factor, by one more term of the baseline
-_AMPLE_SNR = 25.0  # of a profile whose shape needs no help
+_AMPLE_SNR = 25.0  # above it, the profile of all rotations is used even if pulses are rare
 _PULSE_SNR = 4.5  # of a rotation that is taken for a pulse, in the profile of a sparse source
 
 
@@ -38,7 +39,7 @@ def _around(flags: Flags, reach: int) -> Flags:
 
 
 def halves(count: int) -> Flags:
-    """Which half each rotation belongs to. No period of modulation can keep step with this."""
+    """Split the rotations in two by the golden ratio, which no periodic modulation can follow."""
     return (np.arange(count) * (np.sqrt(5) - 1) / 2 + 0.25) % 1 < 0.5
 
 

@@ -67,7 +67,7 @@ def blurred(energy: Floats, rng: np.random.Generator) -> Floats:
 
 
 def observation_bounds(observation: Integers) -> Integers:
-    """The first rotation of each observation, and the number of all."""
+    """The first rotation of each observation, followed by the total number of rotations."""
     return np.flatnonzero(np.diff(observation, prepend=-1, append=-1))
 
 
@@ -77,7 +77,7 @@ def _bin_numbers(energy: Floats) -> Integers:
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class EnergyResponse:
     """The probability of each bin of measured energy, for a null and for any pulse."""
 
     edges: Floats  # the first and the last bin also take in what lies beyond them

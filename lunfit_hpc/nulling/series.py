@@ -17,7 +17,7 @@ _FEWEST_FOR_SLOPE = 16  # rotations
 
 @dataclass(frozen=True)
 class Stretch:
-    """Part of an observation in which the phase is linear in time. All is in samples."""
+    """Part of an observation in which the phase is linear in time. Times are in samples."""
 
     first: int
     last: int
@@ -54,7 +54,7 @@ def join_ends(rows: Floats) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class FoldableSeries:
     """One observation's samples, read a piece at a time. Sample i spans the places i to i + 1."""
 
     name: str

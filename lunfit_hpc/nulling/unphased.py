@@ -12,8 +12,8 @@ import numpy as np
 
 from lunfit_hpc.nulling.folding import unit_rotations
 from lunfit_hpc.nulling.phase import Lines
-from lunfit_hpc.nulling.response import Response
-from lunfit_hpc.nulling.series import Series, Stretch
+from lunfit_hpc.nulling.response import EnergyResponse
+from lunfit_hpc.nulling.series import FoldableSeries, Stretch
 from lunfit_kernels.arrays import Floats
 
 _SIGMA = 0.6  # of the log-normal pulses
@@ -25,14 +25,14 @@ _SURE = 0.95  # the probability of the lines near the one drawn, for the phase t
 class PulseOdds:
     """How much likelier each energy is at the pulse's phase than at another."""
 
-    response: Response
+    response: EnergyResponse
     log_ratios: Floats  # by bin of energy
     typical: float  # the median pulse, in units of the noise
 
     @classmethod
     def fitted(cls, on: Floats, off: Floats) -> Self:
         """The most likely share and median of log-normal pulses, for energies of unit noise."""
-        response = Response.of(on, off)
+        response = EnergyResponse.of(on, off)
         bins = response.bins_of(on)
         counts = np.bincount(bins[bins >= 0], minlength=len(response.null))
         log_medians = np.linspace(-1, np.log(response.edges[-1]), 30)
@@ -48,7 +48,7 @@ def without_phase(stretch: Stretch) -> Stretch:
 
 
 def draw_phases(
-    series: Series, stretch: Stretch, sums: Floats, odds: PulseOdds, uniforms: Floats
+    series: FoldableSeries, stretch: Stretch, sums: Floats, odds: PulseOdds, uniforms: Floats
 ) -> list[Stretch]:
     """The stretch on a line drawn from the posterior, for each of the random `uniforms`.
 

@@ -10,7 +10,7 @@ from scipy.special import chdtrc, xlogy
 from lunfit_hpc.core.constants import MAD_TO_SIGMA
 from lunfit_hpc.core.errors import Notice
 from lunfit_hpc.nulling.records import RotationEnergies, RotationFit
-from lunfit_hpc.nulling.response import Response, observation_bounds
+from lunfit_hpc.nulling.response import EnergyResponse, observation_bounds
 from lunfit_kernels.arrays import Floats
 
 MODEL = "rotations"
@@ -20,7 +20,8 @@ _MISFIT = 0.02  # of a bin's count, too little to matter however significant it 
 _CLEAR, _IN_NOISE = 5.0, 2.0  # σ
 _BRIGHT_MODE = 0.2  # of the pulses' mean profile, in that of the nulls
 _DRIFTING = 0.2  # a correlation of neighbouring off-pulse energies that biases the fit
-_MANY_HIDDEN, _WIDE = 0.2, 0.1  # a share of the pulses, and a 95 % interval of the fraction
+# `faint_pulses` needs this share of the pulses within the noise, and a 95 % interval this wide.
+_MANY_HIDDEN, _WIDE = 0.2, 0.1
 
 
 def with_warnings(fit: RotationFit, energies: RotationEnergies) -> RotationFit:
@@ -29,7 +30,7 @@ def with_warnings(fit: RotationFit, energies: RotationEnergies) -> RotationFit:
     return replace(fit, warnings=(*energies.warnings, *own))
 
 
-def no_emission(on: Floats, response: Response) -> str | None:
+def no_emission(on: Floats, response: EnergyResponse) -> str | None:
     """The reason, if the on-pulse energies are no higher than the noise, on average or at times."""
     on = on[np.isfinite(on)]
     n_off, middles = response.off_counts.sum(), (response.edges[1:] + response.edges[:-1]) / 2
@@ -51,7 +52,9 @@ def no_emission(on: Floats, response: Response) -> str | None:
     )
 
 
-def fit_p_value(response: Response, counts: Floats, nulls: Floats, pulses: Floats) -> float | None:
+def fit_p_value(
+    response: EnergyResponse, counts: Floats, nulls: Floats, pulses: Floats
+) -> float | None:
     """Pearson's χ² test of the faint end. None if it holds too few rotations."""
     faint = response.edges[:-1] < _FAINT_END
     expected = (nulls + pulses)[faint]
@@ -128,9 +131,8 @@ def _has_another_mode(fit: RotationFit) -> bool:
     noise = MAD_TO_SIGMA * np.median(np.abs(profile))
     for width in (1, 2, 4, 8):
         peak = np.convolve(profile, np.ones(width) / width).max()
-        if peak > _CLEAR * (1.5 * noise) / width**0.5 and peak > _BRIGHT_MODE * np.ptp(
-            fit.pulse_profile
-        ):
+        significant = peak > _CLEAR * (1.5 * noise) / width**0.5
+        if significant and peak > _BRIGHT_MODE * np.ptp(fit.pulse_profile):
             return True
     return False
 

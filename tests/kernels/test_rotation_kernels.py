@@ -10,10 +10,10 @@ from lunfit_kernels.rotations.folding import cut_rotations, drifted_sums
 from lunfit_kernels.rotations.gain import draw_gain, filter_gain
 
 
-def weight(states, ratios, wake, sleep):
+def weight(states, ratios, to_pulse, to_null):
     """The prior of a sequence of states (1 is a pulse), times its likelihood ratio."""
-    steps = np.array([[1 - wake, wake], [sleep, 1 - sleep]])
-    start = (wake if states[0] else sleep) / (wake + sleep)
+    steps = np.array([[1 - to_pulse, to_pulse], [to_null, 1 - to_null]])
+    start = (to_pulse if states[0] else to_null) / (to_pulse + to_null)
     return start * steps[states[:-1], states[1:]].prod() * np.where(states, ratios, 1).prod()
 
 

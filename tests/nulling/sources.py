@@ -3,7 +3,7 @@
 import numpy as np
 
 from lunfit_hpc.nulling.records import RotationEnergies
-from lunfit_hpc.nulling.series import Series
+from lunfit_hpc.nulling.series import FoldableSeries
 
 
 def emitting(rng, count, fraction, null_length=None):
@@ -33,7 +33,9 @@ def samples(rng, length, arrivals, peaks, width=2.0):
 
 def series(values, period, name="one"):
     """Samples of 1 s each."""
-    return Series(name, lambda first, last: values[first:last], len(values), period, 0.0, 1.0)
+    return FoldableSeries(
+        name, lambda first, last: values[first:last], len(values), period, 0.0, 1.0
+    )
 
 
 def assert_covers(values, truth):

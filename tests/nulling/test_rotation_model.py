@@ -8,7 +8,7 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.nulling.fit import fit_rotations
 from lunfit_hpc.nulling.records import RotationEnergies
-from lunfit_hpc.nulling.response import Response
+from lunfit_hpc.nulling.response import EnergyResponse
 from tests.nulling.sources import assert_covers, codes, emitting, table
 
 TRANSIT = 0.1 ** np.linspace(-1, 1, 1200) ** 2
@@ -16,7 +16,7 @@ TRANSIT = 0.1 ** np.linspace(-1, 1, 1200) ** 2
 
 def test_the_response_is_the_measured_noise_convolved_with_the_pulse():
     rng, noise = np.random.default_rng(1), stats.t(4)
-    response = Response.of(np.array([40.0]), noise.rvs((400_000, 1), random_state=rng))
+    response = EnergyResponse.of(np.array([40.0]), noise.rvs((400_000, 1), random_state=rng))
     inner = response.edges[1:-1]
     assert response.null.cumsum()[:-1] == pytest.approx(noise.cdf(inner), abs=0.004)
     assert response.null[response.edges[:-1] > 6].sum() == pytest.approx(

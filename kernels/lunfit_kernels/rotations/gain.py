@@ -21,10 +21,10 @@ _LEAST = 1e-60  # of a level's weight; smaller ones would become denormal, and s
 def _through_block(
     null: Lanes, pulse: Lanes, ratios: Floats, level: int, cells: Integers, chain: Floats
 ) -> tuple[Lanes, Lanes]:
-    wake, sleep = spread(chain[0]), spread(chain[1])
+    to_pulse, to_null = spread(chain[0]), spread(chain[1])
     for cell in cells:
         null, pulse = advance(
-            null, pulse, wake, sleep, load(ratios, cell * ratios.shape[1] + level)
+            null, pulse, to_pulse, to_null, load(ratios, cell * ratios.shape[1] + level)
         )
     return null, pulse
 
@@ -40,7 +40,7 @@ def filter_gain(
     walk: Floats,
     filtered: Floats,
 ) -> float:
-    """ln L over that of nulls alone. `chain` is (wake, sleep).
+    """ln L over that of nulls alone. `chain` is (to_pulse, to_null).
 
     `filtered` is (blocks, 2, levels), and receives the probability of each state and level at the
     end of each block. If only ln L is wanted, it may have two rows.
@@ -82,7 +82,7 @@ def draw_gain(
     uniforms: Floats,
 ) -> Integers:
     """A posterior draw of each block's level, backwards from the output of `filter_gain`."""
-    levels, wake, sleep = len(walk), chain[0], chain[1]
+    levels, to_pulse, to_null = len(walk), chain[0], chain[1]
     path, totals = np.empty(len(fresh), np.int64), np.empty(2 * levels)
     state = level = 0
     for block in range(len(fresh) - 1, -1, -1):
@@ -92,7 +92,10 @@ def draw_gain(
         if joined:
             for i in range(blocks[block + 2] - 1, blocks[block + 1] - 1, -1):
                 pulse *= ratios[cells[i], level]
-                null, pulse = null * (1 - wake) + pulse * wake, null * sleep + pulse * (1 - sleep)
+                null, pulse = (
+                    null * (1 - to_pulse) + pulse * to_pulse,
+                    null * to_null + pulse * (1 - to_null),
+                )
             null, pulse = null / (null + pulse), pulse / (null + pulse)
         total = 0.0
         for choice in range(2 * levels):

@@ -19,7 +19,7 @@ from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.core.errors import InputError, Notice, explaining_writes
 from lunfit_hpc.nulling.energies import series_energies
 from lunfit_hpc.nulling.records import Fold, RotationEnergies, WindowEnergies
-from lunfit_hpc.nulling.series import Series
+from lunfit_hpc.nulling.series import FoldableSeries
 from lunfit_hpc.parallel import hold
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.campaign.files import Metadata, ObservationFiles, segment_series
@@ -161,7 +161,7 @@ def _fold(
     return energies, *_windows(all_series, scratches, energies.folds)
 
 
-def _series(scratch: _Scratch, period: float) -> Series:
+def _series(scratch: _Scratch, period: float) -> FoldableSeries:
     def read(first: int, last: int) -> np.ndarray:
         # Where part of the band is masked, a sample is scaled to the same noise as the others.
         values, noise = scratch.read(first, last).T
@@ -172,11 +172,13 @@ def _series(scratch: _Scratch, period: float) -> Series:
     start = clock.time_of(first - 0.5)
     joins = tuple(round((time - start) / clock.step) for time in metadata.starts[1:].tolist())
     samples = period / clock.step
-    return Series(metadata.label, read, last - first, samples, start, clock.step, joins=joins)
+    return FoldableSeries(
+        metadata.label, read, last - first, samples, start, clock.step, joins=joins
+    )
 
 
 def _windows(
-    all_series: Sequence[Series], scratches: Sequence[_Scratch], folds: Sequence[Fold]
+    all_series: Sequence[FoldableSeries], scratches: Sequence[_Scratch], folds: Sequence[Fold]
 ) -> tuple[WindowEnergies | None, list[Notice]]:
     """The plain window sums at the period given, and a warning if their phase may be wrong."""
     parts, weak = [], {}
