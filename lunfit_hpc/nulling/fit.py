@@ -31,8 +31,8 @@ _GAIN_DRAWS = 6
 _STATE_DRAWS, _FEWEST_STATE_DRAWS, _STATES = 192, 48, 4_000_000
 _NARROW = 0.22  # a σ of ln(energy) that the grid of the luminosity function hardly resolves
 _BRIGHT = 12.0  # σ; narrow pulses brighter than this must be blurred to fit even the finer grid
-# The estimate is only a limit if the 95 % interval of the nulling fraction is wider than _WIDEST, or
-# that of N spans more than _WIDEST_FACTOR.
+# The estimate is only a limit if the 95 % interval of the nulling fraction is wider than _WIDEST,
+# or that of N spans more than _WIDEST_FACTOR.
 _WIDEST, _WIDEST_FACTOR = 0.5, 10
 
 

@@ -30,8 +30,8 @@ _LONGEST, _SHORTEST = 2048, 64  # rotations in a stretch
 _ERRORS = ((0.7, 7e-5), (0.28, ORBITAL / 2.5), (0.02, 0.015))
 _COARSE = 64  # bins
 _UNSHIFTED = 0.9  # the prior probability that the pulses of a stack do not drift at all
-# The kinds of source that are tried: a faint pulsar, a nulling one, an RRAT among much interference,
-# and an RRAT without any. Each is the `strength`, `odds` and `cap` (per bin) of `pulse_scores`.
+# The kinds of source that are tried: a faint pulsar, a nulling one, an RRAT among interference, and
+# an RRAT without any. Each is the `strength`, `odds` and `cap` (per bin) of `pulse_scores`.
 _SOURCES = ((0.3, 30.0, 4.0), (1.5, 1.0, 1.0), (4.0, 0.02, 0.02), (5.0, 0.03, 4.0))
 _AMPLE = 200.0  # a score above which finer resolutions are tried only while it still rises
 _BEND, _BEND_SHARE = 15.0, 0.01  # what cutting a stretch in two must add to its score

@@ -80,10 +80,10 @@ def fit_file(
         with_width=options.width or None,
         **(table.pulse_columns() if table else {}),
     )
-    pulses = read(None if scaled else options.unit)
+    pulses = read(unit=None if scaled else options.unit)
     if table:
         if table.unit and not units.is_physical(pulses.unit):
-            pulses = read(options.unit or table.unit)
+            pulses = read(unit=options.unit or table.unit)
         pulses = table.with_warnings(pulses)
     in_unit = options if options.unit or pulses.unit == SNR else replace(options, unit=pulses.unit)
     selection = table.groups(pulses, in_unit.unit) if table else selection_from(in_unit)
