@@ -1,5 +1,8 @@
 """Fixtures for the whole suite."""
 
+# ruff: noqa: E402  (the number of threads must be set before NumPy is imported)
+
+import json
 import os
 from pathlib import Path
 
@@ -8,14 +11,17 @@ from lunfit_hpc.core.defaults import THREAD_VARIABLES
 for _name in THREAD_VARIABLES:
     os.environ.setdefault(_name, "1")
 
-import hypothesis  # noqa: E402
-import pytest  # noqa: E402
-from astropy.utils.data import conf as astropy_data  # noqa: E402
-from click.testing import CliRunner  # noqa: E402
-from hypothesis.internal.conjecture import providers  # noqa: E402
+import hypothesis
+import pytest
+from astropy.utils.data import conf as astropy_data
+from click.testing import CliRunner
+from hypothesis.internal.conjecture import providers
 
-from lunfit_hpc.cli import lunfit as lunfit_command  # noqa: E402
-from tests.reseed import sitecustomize as reseed  # noqa: E402
+from lunfit_hpc.cli import lunfit as lunfit_command
+from tests.reseed import sitecustomize as reseed
+
+pytest.register_assert_rewrite("tests.helpers")
+from tests.helpers import table
 
 pytest_plugins = ["tests.processes"]
 
@@ -67,17 +73,43 @@ def shared():
     return folder
 
 
-@pytest.fixture(scope="session")
-def lunfit():
-    """Run the command in this process, check its exit status and return click's result."""
+class Command:
+    """`lunfit`, run in this process."""
 
-    def run(*arguments, status=0):
+    def __call__(self, *arguments, status=0):
+        """Check the exit status, and return click's result."""
         words = [str(argument) for argument in arguments]
         outcome = CliRunner().invoke(lunfit_command, words, catch_exceptions=False)
         assert outcome.exit_code == status, outcome.output
         return outcome
 
+    def json(self, *arguments, status=0):
+        """The document that the command prints with `--json`."""
+        return json.loads(self(*arguments, "--json", status=status).stdout)
+
+
+@pytest.fixture(scope="session")
+def lunfit():
+    return Command()
+
+
+@pytest.fixture
+def stage(lunfit, tmp_path):
+    """Run a command on raw data. Returns the columns of its table, and its JSON."""
+
+    def run(command, *arguments, status=0):
+        out = tmp_path / ("injections.csv" if command == "inject" else "pulses.csv")
+        document = lunfit.json(command, *arguments, "--out", out, status=status)
+        return table(out), document
+
     return run
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """`lunfit run` draws nothing. Drawing takes most of a short run, and other tests cover it."""
+    for name in ("of_stages", "of_result"):
+        monkeypatch.setattr(f"lunfit_hpc.raw.campaign.figures.{name}", lambda *arguments: [])
 
 
 @pytest.fixture(scope="session")
@@ -86,3 +118,16 @@ def telescope():
     from lunfit_hpc.simulation.sources import typical_selection
 
     return typical_selection()
+
+
+@pytest.fixture
+def own_model(tmp_path):
+    """A user's model, the Rayleigh distribution, as `file.py:name` relative to `tmp_path`."""
+    (tmp_path / "mine.py").write_text(
+        "import numpy as np\n"
+        "import lunfit_hpc as lf\n"
+        "def density(t, scale):\n"
+        "    return t / scale**2 * np.exp(-0.5 * (t / scale) ** 2)\n"
+        "rayleigh = lf.Model('rayleigh', density, {'scale': 'uniform(1,5)'})\n"
+    )
+    return "mine.py:rayleigh"

@@ -1,7 +1,6 @@
 """Real processes and real MPI ranks, on this machine."""
 
 import contextlib
-import csv
 import os
 import signal
 import subprocess
@@ -12,6 +11,7 @@ from pathlib import Path
 import pytest
 
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
+OPEN_MPI = ("/usr/bin/mpirun.openmpi", "--allow-run-as-root", "--oversubscribe")
 
 
 class Job:
@@ -69,27 +69,3 @@ def launch():
     for job in jobs:
         if job.process.poll() is None:
             job.kill()
-
-
-@pytest.fixture
-def own_model(tmp_path):
-    """A user's model, the Rayleigh distribution, as `file.py:name` relative to `tmp_path`."""
-    (tmp_path / "mine.py").write_text(
-        "import numpy as np\n"
-        "import lunfit_hpc as lf\n"
-        "def density(t, scale):\n"
-        "    return t / scale**2 * np.exp(-0.5 * (t / scale) ** 2)\n"
-        "rayleigh = lf.Model('rayleigh', density, {'scale': 'uniform(1,5)'})\n"
-    )
-    return "mine.py:rayleigh"
-
-
-@pytest.fixture
-def read_csv():
-    """A table's rows, by Python's own reader."""
-
-    def read(path):
-        with path.open(newline="", encoding="utf-8") as stream:
-            return list(csv.DictReader(stream))
-
-    return read

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import lunfit_hpc as lf
-from tests.raw.telescope import assert_consistent
+from tests.helpers import assert_consistent
 
 TUTORIALS = Path(__file__).resolve().parents[1] / "docs" / "tutorials"
 
@@ -33,13 +33,13 @@ def test_the_nulling_pulsar(run, tmp_path):
     pytest.importorskip("sigpyproc")
     assert run("nulling-pulsar") == 4
     result = lf.load(tmp_path / "pulsar" / "result.h5")
-    assert_consistent(vars(result.estimate.nulling_fraction), 0.4, slack=0.005)
+    assert_consistent(result.estimate.nulling_fraction, 0.4, slack=0.005)
     assert result.estimate.method == "rotations"
 
 
 def test_the_repeating_frb(run, tmp_path):
     assert run("repeating-frb") == 2
     result = lf.load(tmp_path / "frb.h5")
-    assert_consistent(vars(result.above.rate_per_hour), 5)
-    assert_consistent(vars(result.above.slope), 2.5)
+    assert_consistent(result.above.rate_per_hour, 5)
+    assert_consistent(result.above.slope, 2.5)
     assert result.estimate.kind == "limit" and result.rate_variation.rates_differ

@@ -94,9 +94,7 @@ def test_the_demo_finds_its_truth_and_show_repeats_it(lunfit, folder):
 
 
 def fitted(lunfit, *words):
-    return json.loads(
-        lunfit("fit", *words, "--obs-time", "1h", "--fixed-selection", "--json").stdout
-    )
+    return lunfit.json("fit", *words, "--obs-time", "1h", "--fixed-selection")
 
 
 def test_options_apply_to_a_stored_selection_as_to_its_injections(lunfit, folder):

@@ -9,6 +9,7 @@ from lunfit_hpc.engines import quadrature
 from lunfit_hpc.engines.target import NotConverged
 from lunfit_hpc.fitting.target import ModelTarget
 from lunfit_hpc.models.priors import Normal
+from tests.helpers import codes
 
 PRIORS = {"x": Normal(0, 4), "y": Normal(0, 4)}
 
@@ -100,10 +101,10 @@ def test_dynesty_takes_over_when_quadrature_runs_out_of_nodes(telescope, monkeyp
     monkeypatch.setattr(quadrature, "_MAX_NODES", 40)
     result = lf.fit([3.0, 4.0], telescope, max_pulses=8, models="lognormal", live_points=50)
     assert result.to_dict()["models"]["lognormal"]["engine"] == "dynesty"
-    assert "engine_changed" in [warning.code for warning in result.warnings]
+    assert "engine_changed" in codes(result)
 
 
 def test_one_wild_value_is_named_and_does_not_stall(telescope):
     result = lf.fit([5.0, 1e30, 4.0], telescope, obs_time=7200, period=1)
     assert result.best_model == "lognormal"
-    assert "outlying_pulse" in [warning.code for warning in result.warnings]
+    assert "outlying_pulse" in codes(result)

@@ -14,6 +14,7 @@ from benchmarks.repeaters import SHAPES, TELESCOPES, Telescope, observe
 from benchmarks.validate_rates import score
 from lunfit_hpc.report.result import result_html
 from lunfit_hpc.results.intervals import LEVELS
+from tests.helpers import codes
 
 QUICK = {"models": "exponential", "checks": False}
 STEP = lf.Selection.from_threshold(1.0)
@@ -23,10 +24,6 @@ BRIGHT = stats.lognorm(0.5, scale=np.exp(2)).ppf((np.arange(160) + 0.5) / 160)
 
 def power_law(count, seed=0, start=1.0):
     return start * np.random.default_rng(seed).random(count) ** (-1 / 1.5)
-
-
-def codes(result):
-    return [warning.code for warning in result.warnings]
 
 
 def direct(measured, lowest, hours, noise=0.0):

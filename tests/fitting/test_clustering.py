@@ -5,6 +5,7 @@ import pytest
 
 import lunfit_hpc as lf
 from lunfit_hpc.report import latex_table
+from tests.helpers import codes
 
 STEP = lf.Selection.from_threshold(1.0)
 
@@ -54,10 +55,10 @@ def test_nights_that_differ_are_noticed_without_a_log(tmp_path):
     result = fitted(np.concatenate(nights), 5)
     wider = result.above.clustered_rate_per_hour
     assert wider.median == pytest.approx(40) and wider.lower < 30 and wider.upper > 60
-    assert "clustered_pulses" in [each.code for each in result.warnings]
+    assert "clustered_pulses" in codes(result)
     assert str(wider) in result.verdict and "clustering" in latex_table([result])
     assert not any(str(result.above.rate_per_hour) in each.message for each in result.warnings)
     result.save(tmp_path / "result.h5")
     assert lf.load(tmp_path / "result.h5").above == result.above
     pulsar = fitted(np.concatenate(nights), 5, period=1.0)
-    assert "clustered_pulses" not in [each.code for each in pulsar.warnings]
+    assert "clustered_pulses" not in codes(pulsar)

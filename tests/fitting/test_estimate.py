@@ -11,22 +11,13 @@ from lunfit_hpc.fitting.fit import fit_pulses
 from lunfit_hpc.fitting.limits import pulses_above_the_cut
 from lunfit_hpc.fitting.settings import FitSettings
 from lunfit_hpc.likelihood.dataset import Dataset
+from tests.helpers import assert_consistent, codes
 
 SELECTION = validate_estimate.selection()
 
 
-def codes(result, model):
+def codes_of(result, model):
     return {each.code for each in result.warnings if each.model == model}
-
-
-def holds(interval, truth):
-    """Whether the truth is within about 4 σ."""
-    median = interval.median
-    return (
-        median - 2 * (median - interval.lower95)
-        <= truth
-        <= median + 2 * (interval.upper95 - median)
-    )
 
 
 def test_it_covers_where_the_papers_models_do_not():
@@ -74,7 +65,7 @@ def test_groups_of_unequal_sensitivity():
     groups = [lf.Group("a", threshold, 5000), lf.Group("b", threshold, 5000, scale=1 / 0.3)]
     names = np.repeat(["a", "b"], [len(s) for s in seen])
     estimate = lf.fit(np.concatenate(seen), groups, group=names, period=1).estimate
-    assert holds(estimate.N, 1200)
+    assert_consistent(estimate.N, 1200)
     assert estimate.N.lower95 > 1.2 * len(names)
 
 
@@ -142,8 +133,8 @@ def test_no_turnover_is_a_limit():
     result = lf.fit(bursts, lf.Selection.from_threshold(5), obs_time=1e5)
     assert result.estimate.kind == "limit"
     assert "only a limit" in result.verdict
-    assert "weakly_constrained" in codes(result, "flexible")
-    assert holds(result.estimate.rate_above_cut_per_hour, 400 * 3600 / 1e5)
+    assert "weakly_constrained" in codes_of(result, "flexible")
+    assert_consistent(result.estimate.rate_above_cut_per_hour, 400 * 3600 / 1e5)
 
 
 @pytest.mark.parametrize("models", [None, "lognormal"])
@@ -178,7 +169,7 @@ def test_pulses_found_under_the_cut_count(model):
         390,
         1000,
     )
-    assert "more_pulses_than_fitted" in {each.code for each in result.warnings}
+    assert "more_pulses_than_fitted" in codes(result)
 
 
 def test_with_widths():
@@ -192,7 +183,7 @@ def test_with_widths():
         "models": ["flexible", "exponential"],
     }
     estimate = lf.fit(snr[kept], selection, width_ms=width[kept], **settings).estimate
-    assert holds(estimate.N, 1000)
+    assert_consistent(estimate.N, 1000)
     assert np.median(estimate.samples["width_mu"]) == pytest.approx(
         width_sources.TRUTH["width_mu"], abs=0.3
     )
@@ -213,14 +204,16 @@ def test_an_awkward_bright_source_is_counted_without_alarm(means):
     result = lf.fit(pulses, lf.Selection.from_threshold(6, noise=1), obs_time=1e5, period=1)
     assert (result.estimate.engine, result.estimate.kind) == ("smc", "measurement")
     assert result.estimate.N.upper95 <= 1020
-    assert not codes(result, "flexible")
+    assert not codes_of(result, "flexible")
 
 
 def test_what_would_mislead_in_silence_is_named():
     pulses, total = shapes.simulate("gamma", 500, 0.9, 13)
     settings = {"obs_time": total / 2, "period": 0.5}
-    assert "prior_not_used" in codes(lf.fit(pulses, SELECTION, priors={"k": 1}, **settings), None)
+    assert "prior_not_used" in codes_of(
+        lf.fit(pulses, SELECTION, priors={"k": 1}, **settings), None
+    )
     unbounded = lf.fit(pulses, SELECTION, max_pulses=10 * total, obs_time=total - 20, period=1)
     assert "no nulling fraction" in unbounded.verdict
     rounded = lf.fit(2 * np.round(pulses / 2), lf.Selection.from_threshold(2.4), **settings)
-    assert "coarse_rounding" in codes(rounded, None)
+    assert "coarse_rounding" in codes_of(rounded, None)

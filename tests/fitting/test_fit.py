@@ -7,13 +7,10 @@ from scipy import stats
 
 import lunfit_hpc as lf
 from lunfit_hpc.simulation.sources import typical_injections
+from tests.helpers import codes
 
 HOUR = {"obs_time": 3600, "period": 1.0}
 BRIGHT = (1.4, 0.4)  # μ and σ of a source whose turnover lies well above the cut
-
-
-def codes(result):
-    return {warning.code for warning in result.warnings}
 
 
 def source(telescope, theta=(1.1, 0.45), seed=1, **count):
@@ -208,7 +205,7 @@ def test_rounded_brightness_does_not_fail_the_check(telescope):
 def test_no_detections_give_the_geometric_limit(telescope):
     p = lf.Likelihood("exponential", [], telescope, max_pulses=3600).detected_fraction([[2.0]])[0]
     result = lf.fit([1.0], telescope, priors={"k": 2.0}, **HOUR)
-    assert list(result.models) == ["exponential"] and codes(result) == {"no_detections"}
+    assert list(result.models) == ["exponential"] and codes(result) == ["no_detections"]
     limit = result.to_dict()["limits"]["N"]["upper"]
     assert limit == pytest.approx(math.log(0.05) / math.log1p(-p), rel=0.02)
     vague = lf.fit([], telescope, priors={"k": "uniform(1,3)"}, **HOUR)

@@ -5,6 +5,7 @@ import pytest
 
 import lunfit_hpc as lf
 from tests import oracle
+from tests.helpers import codes
 
 THETA = (1.0, 0.6)
 
@@ -62,7 +63,7 @@ def test_a_group_that_should_have_seen_pulses_is_noticed(telescope):
     pulses = lf.simulate_pulses("lognormal", THETA, telescope, n_total=300).brightness
     groups = [lf.Group("on", telescope, 1000), lf.Group("off", telescope, 1000)]
     result = lf.fit(pulses, groups, group=["on"] * len(pulses), period=1)
-    assert "rates_differ" in [warning.code for warning in result.warnings]
+    assert "rates_differ" in codes(result)
 
 
 @pytest.mark.parametrize(

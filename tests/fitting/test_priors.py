@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import lunfit_hpc as lf
+from tests.helpers import codes
 
 
 def power_law(alpha, count, seed=1):
@@ -12,10 +13,6 @@ def power_law(alpha, count, seed=1):
 
 def fit(bursts, **settings):
     return lf.fit(bursts, lf.Selection.from_threshold(5), obs_time=1.8e5, **settings)
-
-
-def warned(result):
-    return {each.code for each in result.warnings}
 
 
 @pytest.mark.parametrize(
@@ -53,7 +50,7 @@ def test_a_prior_that_decides_n_makes_it_a_limit():
     rng = np.random.default_rng(2)
     bursts = rng.gamma(0.3, 60, 250)
     result = fit(bursts[bursts > 5], models="schechter")
-    assert {"prior_dominated", "weakly_constrained"} <= warned(result)
+    assert {"prior_dominated", "weakly_constrained"} <= set(codes(result))
     assert result.estimate.kind == "limit"
     assert "decides s_min" in result.verdict
 
@@ -62,9 +59,9 @@ def test_a_parameter_at_the_edge_of_its_prior():
     steep, mild = (
         fit(power_law(alpha, 400), models="power-law", priors={"s_min": 5}) for alpha in (10, 4)
     )
-    assert "prior_conflict" in warned(steep)
+    assert "prior_conflict" in codes(steep)
     assert "alpha against the edge" in steep.verdict
-    assert not warned(mild)
+    assert not codes(mild)
 
 
 def test_a_spike_that_falls_from_a_break_is_still_detected():

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import lunfit_hpc as lf
+from tests.helpers import codes
 
 REFERENCE = Path(__file__).parents[1] / "reference"
 CASES = {case["name"]: case for case in json.loads((REFERENCE / "cases.json").read_text())}
@@ -70,7 +71,7 @@ def test_the_full_likelihood(name):
 def test_both_of_the_papers_models_fail_the_check_on_frb_121102(fit_case):
     document = json.loads(fit_case("frb121102", "--json").stdout)
     assert all(model["fit_p_value"] < 0.01 for model in document["models"].values())
-    assert "poor_fit" in [warning["code"] for warning in document["warnings"]]
+    assert "poor_fit" in codes(document)
     assert document["averaged"]["nulling_fraction"] is None
 
 

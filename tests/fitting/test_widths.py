@@ -8,6 +8,7 @@ from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.widths import with_width
 from lunfit_hpc.models import get_model
 from lunfit_hpc.selection.widths import by_width
+from tests.helpers import codes
 
 SETTINGS = {"obs_time": 1e4, "period": 1, "models": "lognormal"}
 
@@ -70,4 +71,4 @@ def test_widths_outside_the_injected_range_are_refused(selection, telescope):
 
 def test_a_plain_fit_on_mixed_widths_is_warned(selection):
     result = lf.fit([5.0, 6.0], selection, fixed_selection=True, **SETTINGS)
-    assert "variable_width" in [warning.code for warning in result.warnings]
+    assert "variable_width" in codes(result)

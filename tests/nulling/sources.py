@@ -43,7 +43,3 @@ def assert_covers(values, truth):
     low, high = np.quantile(values, [0.0015, 0.9985])
     slack = 0.25 * (high - low)
     assert low - slack <= truth <= high + slack
-
-
-def codes(result):
-    return [notice.code for notice in result.warnings]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lunfit_hpc as lf
-from tests.raw.telescope import codes, table
+from tests.helpers import codes, table
 
 
 def pulsar(count=300, fraction=0.4, seed=0, peak=3.0):
@@ -123,7 +123,7 @@ def test_observations_that_do_not_go_together_are_refused(fitted, lunfit):
 
 def test_a_real_stack(lunfit, shared):
     path = shared / "data/stacks/j1559_PT0158_1371.txt"
-    document = json.loads(lunfit("nulling", path, "--emission", "gaussian", "--json").stdout)
+    document = lunfit.json("nulling", path, "--emission", "gaussian")
     assert document["n_rotations"] == 313
     assert "no_emission" not in codes(document)
 
@@ -154,8 +154,8 @@ def test_another_mode_and_a_drifting_baseline_are_named():
     stack, rng = pulsar(400, fraction=0, peak=5)[0], np.random.default_rng(4)
     stack[100:120] = np.roll(stack[100:120], 12, axis=1)
     result = lf.fit_nulling(stack, emission="gaussian")
-    named = "emission_in_nulls" in {notice.code for notice in result.warnings}
+    named = "emission_in_nulls" in codes(result)
     assert named or result.estimate.kind == "no_nulling"
     on, off = rng.normal(size=(2, 600)) + 3 * np.sin(np.arange(600) / 40)
     result = lf.measure_nulling(on + 8 * (rng.random(600) < 0.5), off, emission="gaussian")
-    assert "baseline_varies" in {notice.code for notice in result.warnings}
+    assert "baseline_varies" in codes(result)

@@ -12,7 +12,7 @@ from lunfit_hpc.io.tables.files import read_table, write_csv
 from lunfit_hpc.nulling.classical import fit_classical
 from lunfit_hpc.nulling.mixture import components, compress
 from lunfit_kernels.mixture import noisy_lognormal
-from tests.raw.telescope import assert_consistent
+from tests.helpers import assert_consistent, codes
 
 
 def simulate(count, fraction, emit, seed=0):
@@ -31,10 +31,6 @@ def lognormal(mu, sigma):
 
 def gaussian(mean, sigma):
     return lambda rng, count: rng.normal(mean, sigma, count)
-
-
-def codes(result):
-    return {notice.code for notice in result.warnings}
 
 
 @pytest.mark.parametrize("mu", [-1.6, 0.5, 3.0, 9.0])
@@ -85,7 +81,7 @@ def test_faint_pulses_bias_ritchings_but_not_the_mixture(form, emit, truth):
         interval = result.emission[form][name]
         assert abs(interval["median"] - value) < 1.5 * (interval["upper"] - interval["lower"])
     assert result.ritchings["lower95"] > 0.33
-    assert codes(result) == {"ritchings_biased"}
+    assert codes(result) == ["ritchings_biased"]
     doubtful = abs(result.null_probability - 0.5) < 0.2
     assert null[doubtful].mean() == pytest.approx(
         result.null_probability[doubtful].mean(), abs=0.04
@@ -126,7 +122,7 @@ def test_one_giant_pulse_is_emission_and_a_dropout_is_not():
 
 def test_each_warning_fires_for_its_cause():
     def warnings(on, off):
-        return codes(fit_classical(on, off, emission="gaussian"))
+        return set(codes(fit_classical(on, off, emission="gaussian")))
 
     on, off, null = simulate(1000, 0.5, gaussian(6, 1))
     assert "no_emission" in warnings(off, off[::-1])
@@ -170,9 +166,7 @@ def test_the_command_on_a_table(lunfit, tmp_path):
 
 
 def test_j1559(lunfit, shared):
-    document = json.loads(
-        lunfit("nulling", shared / "data/nulling/j1559_parkes.csv", "--json").stdout
-    )
+    document = lunfit.json("nulling", shared / "data/nulling/j1559_parkes.csv")
     assert document["n_rotations"] == 8575
     assert document["ritchings"]["median"] == pytest.approx(0.38, abs=0.005)
     assert document["mixture"]["upper95"] < document["ritchings"]["lower95"]

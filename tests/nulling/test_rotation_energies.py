@@ -9,7 +9,8 @@ from lunfit_hpc.nulling.records import PulseStack
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.campaign.fold import measure_rotations
 from lunfit_hpc.raw.options import RawOptions
-from tests.nulling.sources import assert_covers, codes, emitting, samples, series
+from tests.helpers import codes
+from tests.nulling.sources import assert_covers, emitting, samples, series
 
 PERIOD = 100.37
 

@@ -9,7 +9,8 @@ from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.nulling.fit import fit_rotations
 from lunfit_hpc.nulling.records import RotationEnergies
 from lunfit_hpc.nulling.response import EnergyResponse
-from tests.nulling.sources import assert_covers, codes, emitting, table
+from tests.helpers import codes
+from tests.nulling.sources import assert_covers, emitting, table
 
 TRANSIT = 0.1 ** np.linspace(-1, 1, 1200) ** 2
 

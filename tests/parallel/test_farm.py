@@ -17,11 +17,10 @@ from lunfit_hpc.parallel import launcher, progress
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.parallel.launcher import Launch
 from lunfit_hpc.parallel.tasks import Task, task_seed
-from tests.processes import MPIEXEC
+from tests.processes import MPIEXEC, OPEN_MPI
 
 PROGRAM = Path(__file__).with_name("farm_program.py")
 WAYS = {"serial": (None, 1), "2 workers": (None, 2), "2 ranks": (2, 1), "4 ranks": (4, 1)}
-OPEN_MPI = ("/usr/bin/mpirun.openmpi", "--allow-run-as-root", "--oversubscribe")
 every_way = pytest.mark.parametrize(("ranks", "workers"), WAYS.values(), ids=WAYS)
 
 

@@ -15,9 +15,9 @@ from lunfit_hpc.io.atomic import remove, write_text
 from lunfit_hpc.parallel import hold
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.parallel.tasks import Task
+from tests.processes import OPEN_MPI
 
 PROGRAM = Path(__file__).with_name("farm_program.py")
-OPEN_MPI = ("/usr/bin/mpirun.openmpi", "--allow-run-as-root", "--oversubscribe")
 
 
 @pytest.fixture(autouse=True)

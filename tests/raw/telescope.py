@@ -1,6 +1,5 @@
 """Files for the raw-data tests, written with none of the product's code."""
 
-import csv
 import itertools
 import struct
 
@@ -176,27 +175,3 @@ def rfifind_mask(
     floats = struct.pack(f"{order}6d", 10, 4, mjd, seconds, band[0], width)
     path.write_bytes(floats + struct.pack(f"{order}{len(numbers)}i", *numbers))
     return path
-
-
-def table(path):
-    """A CSV file's columns: numbers where they can be, with NaN for blanks."""
-    with path.open(newline="") as stream:
-        names, *rows = csv.reader(stream)
-    columns = {}
-    for index, name in enumerate(names):
-        cells = [row[index] for row in rows]
-        try:
-            columns[name] = np.array([float(cell or "nan") for cell in cells])
-        except ValueError:
-            columns[name] = np.array(cells)
-    return columns
-
-
-def assert_consistent(interval, truth, slack=0.0):
-    """Within twice the reach of the 95 % interval, which a right answer is for almost any seed."""
-    middle = interval["median"]
-    assert 2 * interval["lower95"] - middle - slack <= truth <= 2 * interval["upper95"] - middle
-
-
-def codes(document):
-    return [warning["code"] for warning in document["warnings"]]

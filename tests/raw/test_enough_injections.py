@@ -7,9 +7,9 @@ import pytest
 
 import lunfit_hpc as lf
 from lunfit_hpc.raw import planning
-from lunfit_hpc.raw.campaign import figures
 from lunfit_hpc.raw.preparation import Clock
-from tests.raw.telescope import Sky, table
+from tests.helpers import table
+from tests.raw.telescope import Sky
 
 pytest.importorskip("sigpyproc")
 
@@ -29,9 +29,7 @@ def run(path, out, **options):
     return json.loads((out / "observations.json").read_text()), max(shares)
 
 
-def test_a_few_pulses_need_only_the_first_round(lunfit, tmp_path, monkeypatch):
-    for name in ("of_stages", "of_result"):
-        monkeypatch.setattr(figures, name, lambda *arguments: [])
+def test_a_few_pulses_need_only_the_first_round(lunfit, tmp_path, no_figures):
     path = source(tmp_path / "few.fil", 25)
     outcome = lunfit("run", path, "--dm", 10, "--width-ms", 2, "--out", tmp_path, "--json")
     result = json.loads(outcome.stdout)

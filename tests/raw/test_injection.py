@@ -1,24 +1,20 @@
 """Injections in memory, against the same injections written to a file."""
 
-import json
+from functools import partial
 
 import numpy as np
 import pytest
 
 from lunfit_hpc.io.telescope.readers import open_observation
-from tests.raw.telescope import Sky, codes, rfifind_mask, table, write_psrfits, write_series
+from tests.helpers import codes, table
+from tests.raw.telescope import Sky, rfifind_mask, write_psrfits, write_series
 
 pytest.importorskip("sigpyproc")
 
 
 @pytest.fixture
-def inject(lunfit, tmp_path):
-    def run(*words):
-        out = tmp_path / "injections.csv"
-        document = json.loads(lunfit("inject", *words, "--out", out, "--json").stdout)
-        return table(out), document
-
-    return run
+def inject(stage):
+    return partial(stage, "inject")
 
 
 def assert_copies_give_the_same_numbers(lunfit, injections, folder, flags, rel=1e-5):

@@ -1,6 +1,5 @@
 """Brief narrow-band interference is left out, and bursts that fill a part of the band are not."""
 
-import json
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +14,8 @@ from lunfit_hpc.raw.injection import Injector, PlannedInjections
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.raw.series import dedisperse
 from lunfit_hpc.raw.subbands import subband_of, subband_sums
-from tests.raw.telescope import Sky, codes, table
+from tests.helpers import codes, table
+from tests.raw.telescope import Sky
 
 pytest.importorskip("sigpyproc")
 
@@ -32,13 +32,8 @@ def with_bursts(sky, span, dm, snr=3.0, width=0.006):
 
 
 @pytest.fixture
-def search(lunfit, tmp_path):
-    def run(sky, *flags, nbits=32):
-        path, out = sky.write(tmp_path / "sky.fil", nbits), tmp_path / "pulses.csv"
-        document = json.loads(lunfit("search", path, "--out", out, "--json", *flags).stdout)
-        return table(out), document
-
-    return run
+def search(stage, tmp_path):
+    return lambda sky, *flags: stage("search", sky.write(tmp_path / "sky.fil", 32), *flags)
 
 
 @pytest.mark.parametrize(("nbits", "channels"), [(2, 40), (8, 67), (16, 9), (32, 20)])
@@ -152,7 +147,7 @@ def test_another_pipelines_candidates_are_flagged_and_kept(lunfit, tmp_path):
     listed.write_text("# DM Sigma Time (s) Sample Downfact\n5 12 2.0 2000 14\n5 12 5.0 5000 14\n")
     out, path = tmp_path / "pulses.csv", sky.write(tmp_path / "a.fil", 32)
     words = "measure", path, "--candidates", listed, "--dm", 5, "--no-auto-mask", "--out", out
-    assert "narrow_band_events" in codes(json.loads(lunfit(*words, "--json").stdout))
+    assert "narrow_band_events" in codes(lunfit.json(*words))
     assert table(out)["flag"].tolist() == ["narrow_band", ""]
 
 

@@ -1,6 +1,5 @@
 """Other pipelines' candidates are placed by absolute time, or the user is told why they miss."""
 
-import json
 import subprocess
 import sys
 from datetime import datetime, timedelta
@@ -13,7 +12,8 @@ from lunfit_hpc.io.telescope.candidates import Candidates, read_candidates
 from lunfit_hpc.io.telescope.pointing import Position
 from lunfit_hpc.raw.drift import without_drift
 from lunfit_hpc.raw.options import Tolerance
-from tests.raw.telescope import Sky, codes, header, table, write_scan
+from tests.helpers import codes, table
+from tests.raw.telescope import Sky, header, write_scan
 
 pytest.importorskip("sigpyproc")
 
@@ -29,12 +29,10 @@ def scan(tmp_path_factory):
 
 
 @pytest.fixture
-def measure(lunfit, tmp_path):
+def measure(stage):
     def run(paths, candidates, *words, status=0):
-        out, given = tmp_path / "pulses.csv", [w for c in candidates for w in ("--candidates", c)]
-        words = "measure", *paths, *given, "--dm", 40, *words, "--out", out, "--json"
-        document = json.loads(lunfit(*words, status=status).stdout)
-        pulses = table(out)
+        given = [f"--candidates={path}" for path in candidates]
+        pulses, document = stage("measure", *paths, *given, "--dm", 40, *words, status=status)
         return pulses | {"seconds": (pulses["mjd"] - 60000) * 86400}, document
 
     return run
@@ -339,8 +337,6 @@ def test_match_follows_the_drift_beyond_its_tolerance(lunfit, tmp_path):
     rows = (f"{time},{snr}\n" for time, snr in zip(times, snrs, strict=True))
     truth = written(tmp_path / "truth.csv", rows, "time,injected_snr\n")
     found = presto(tmp_path / "a.singlepulse", times[snrs > 1] * (1 + 9e-5))
-    document = json.loads(
-        lunfit("match", truth, found, "--out", tmp_path / "i.csv", "--json").stdout
-    )
+    document = lunfit.json("match", truth, found, "--out", tmp_path / "i.csv")
     assert np.array_equal(table(tmp_path / "i.csv")["detected"], snrs > 1)
     assert codes(document) == ["time_drift"]

@@ -4,6 +4,7 @@ import json
 import os
 import shlex
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,28 +14,12 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw.campaign.fold import measure_rotations
 from lunfit_hpc.raw.options import RawOptions
-from tests.raw.telescope import Sky, assert_consistent, codes, table
+from tests.helpers import assert_consistent, codes, table
+from tests.raw.telescope import Sky
 
 pytest.importorskip("sigpyproc")
 
-# A search of the user's own: NumPy only, PRESTO's output, and times that run late by argv[1].
-SEARCH = """
-import sys
-import numpy as np
-
-path, late = sys.argv[-1], float(sys.argv[1])
-content = open(path, "rb").read()
-data = np.frombuffer(content[content.index(b"HEADER_END") + 10 :], "u1").reshape(-1, 32)
-delays = np.rint(20 / 2.41e-4 * (np.linspace(800, 500, 32) ** -2 - 800.0**-2) * 1e3).astype(int)
-series = sum(data[d : d + len(data) - delays[-1], c].astype(float) for c, d in enumerate(delays))
-snr = np.convolve(series - np.median(series), np.ones(28), "same") / (20 * (32 * 28) ** 0.5)
-with open(path[:-4] + ".singlepulse", "w") as out:
-    print("# DM      Sigma      Time (s)     Sample    Downfact", file=out)
-    for i in np.flatnonzero(snr > 10):
-        if snr[i] == snr[max(i - 60, 0) : i + 60].max():
-            for dm, loss in ((19, 0.9), (20, 1), (21, 0.9)):
-                print(dm, round(snr[i] * loss, 2), i / 1e3 + late, i, 28, file=out)
-"""
+SEARCH = Path(__file__).with_name("own_search.py").read_text()
 
 
 def fold(paths, dm, period):
@@ -88,15 +73,15 @@ def test_a_changed_file_or_setting_is_not_taken_from_the_journal(lunfit, tmp_pat
     assert "observation" in lunfit(*words).stderr and out.read_text() != first
 
 
-def own_search(tmp_path, text=SEARCH, argument=0):
+def own_search(tmp_path, text=SEARCH, late=0):
     (script := tmp_path / "my search.py").write_text(text)
-    return "--command", shlex.join([sys.executable, str(script), str(argument)])
+    return "--command", shlex.join([sys.executable, str(script), "20", str(late)])
 
 
 @pytest.mark.parametrize("late", [0, 3.1])
 def test_the_users_pipeline_gives_the_verdicts(lunfit, observations, tmp_path, late):
     out, grid = tmp_path / "i.csv", ("--width-ms", 10, "--snr", "0.5,1.6,4,8", "--count", 100)
-    flags = (*own_search(tmp_path, argument=late), "--write", tmp_path / "copies", "--json")
+    flags = (*own_search(tmp_path, late=late), "--write", tmp_path / "copies", "--json")
     document = json.loads(
         lunfit("inject", *observations, "--dm", 20, *grid, *flags, "--out", out).stdout
     )
@@ -162,7 +147,7 @@ def test_one_failed_copy_is_left_out_and_tried_again(lunfit, observations, tmp_p
     script = (
         f"import os, sys\nassert not ('day1' in sys.argv[-1] and os.path.exists({str(broken)!r}))"
     )
-    flags = ("--snr", 5, "--count", 20, *own_search(tmp_path, script + SEARCH), "--json")
+    flags = ("--snr", 5, "--count", 20, *own_search(tmp_path, f"{script}\n{SEARCH}"), "--json")
     words = ("inject", *observations, "--dm", 20, *flags, "--out", tmp_path / "i.csv")
     document = json.loads(lunfit(*words, status=1).stdout)
     assert (
@@ -280,7 +265,7 @@ def test_run_gives_what_a_fit_of_its_tables_gives(lunfit, tmp_path):
 
 def test_j1807_does_not_null_and_its_faintest_quarter_is_inferred(lunfit, shared, tmp_path):
     words = ("run", shared / "data/raw/GBT_J1807-0847.dat", "--period", 0.16371, "--count", 1000)
-    document = json.loads(lunfit(*words, "--out", tmp_path, "--json").stdout)
+    document = lunfit.json(*words, "--out", tmp_path)
     assert abs(document["n_detected"] - 131) <= 1 and document["source"] == "J1807-0847"
     assert document["averaged"]["nulling_fraction"]["upper95"] < 0.03
     assert lf.load(tmp_path / "result.h5").to_dict() == document

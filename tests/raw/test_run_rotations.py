@@ -11,23 +11,17 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.scales import read_scales
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.raw import false_events
-from lunfit_hpc.raw.campaign import figures
 from lunfit_hpc.raw.campaign.comparison import _mismatch
 from lunfit_hpc.raw.campaign.saturation import saturation_warnings
 from lunfit_hpc.raw.campaign.search import search_observations
 from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.raw.search import whiten
-from tests.raw.telescope import Sky, assert_consistent, codes, table
+from tests.helpers import assert_consistent, codes, table
+from tests.raw.telescope import Sky
 
 pytest.importorskip("sigpyproc")
+pytestmark = pytest.mark.usefixtures("no_figures")
 PERIOD, FLAGS = 0.25, ("--dm", 10, "--count", 600, "--fixed-selection", "--json")
-
-
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    """Drawing would take most of the time, and other tests cover it."""
-    monkeypatch.setattr(figures, "of_stages", lambda *arguments: [])
-    monkeypatch.setattr(figures, "of_result", lambda *arguments: [])
 
 
 def observation(path, gain, seed, strays=(), seconds=60):

@@ -4,6 +4,8 @@ import json
 import os
 import shlex
 import sys
+from functools import partial
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -16,16 +18,8 @@ from lunfit_hpc.io.telescope.readers import open_observation
 from lunfit_hpc.io.telescope.scans import FileHeader, find_scans
 from lunfit_hpc.raw.campaign.finished import files_of
 from lunfit_hpc.raw.options import RawOptions
-from tests.raw.telescope import (
-    Sky,
-    codes,
-    header,
-    rfifind_mask,
-    table,
-    text,
-    write_psrfits,
-    write_scan,
-)
+from tests.helpers import codes, table
+from tests.raw.telescope import Sky, header, rfifind_mask, text, write_psrfits, write_scan
 
 pytest.importorskip("sigpyproc")
 
@@ -43,13 +37,8 @@ def sky():
 
 
 @pytest.fixture
-def search(lunfit, tmp_path):
-    def run(*words, status=0):
-        out = tmp_path / "pulses.csv"
-        outcome = lunfit("search", *words, "--dm", DM, "--out", out, "--json", status=status)
-        return table(out), json.loads(outcome.stdout)
-
-    return run
+def search(stage):
+    return partial(stage, "search", "--dm", DM)
 
 
 def seconds(pulses):
@@ -351,28 +340,10 @@ def test_match_follows_a_search_of_a_whole_copy(lunfit, injected, tmp_path):
     assert not json.loads(outcome.stdout)["warnings"]
 
 
-# Reports each pulse whose whole sweep is in the files that it is given, as PRESTO would.
-SEARCH = """
-import sys
-import numpy as np
-
-contents = [open(path, "rb").read() for path in sys.argv[1:]]
-samples = b"".join(content[content.index(b"HEADER_END") + 10 :] for content in contents)
-data = np.frombuffer(samples, "u1").reshape(-1, 32)
-delays = np.rint(40 / 2.41e-4 * (np.linspace(800, 500, 32) ** -2 - 800.0**-2) * 1e3).astype(int)
-series = sum(data[d : d + len(data) - delays[-1], c].astype(float) for c, d in enumerate(delays))
-snr = np.convolve(series - np.median(series), np.ones(28), "same") / (20 * (32 * 28) ** 0.5)
-with open(sys.argv[1][:-4] + ".singlepulse", "w") as out:
-    for i in np.flatnonzero(snr > 10):
-        if snr[i] == snr[max(i - 60, 0) : i + 60].max():
-            print(40.0, round(snr[i], 2) + 0.001, i / 1e3, i, 28, file=out)
-"""
-
-
 @pytest.mark.parametrize("files", ["{file}", "{files}"])
 def test_a_command_searches_each_file_or_the_whole_scan(lunfit, tmp_path, files):
-    (script := tmp_path / "search.py").write_text(SEARCH)
-    command = shlex.join([sys.executable, str(script), files])
+    script = Path(__file__).with_name("own_search.py")
+    command = shlex.join([sys.executable, str(script), str(DM), "0", files])
     paths, out = write_scan(tmp_path, Sky(6), [1500, 3000]), tmp_path / "i.csv"
     flags = "--dm", DM, "--width-ms", 10, "--snr", 8, "--count", 9, "--seed", 3
     lunfit("inject", *paths, *flags, "--command", command, "--out", out)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,19 +14,15 @@ from lunfit_hpc.raw.options import RawOptions
 from lunfit_hpc.raw.rotations import brightest_nearby, one_per_rotation
 from lunfit_hpc.raw.search import whiten
 from lunfit_hpc.raw.series import dedisperse
-from tests.raw.telescope import Sky, codes, rfifind_mask, table, write_psrfits, write_series
+from tests.helpers import codes
+from tests.raw.telescope import Sky, rfifind_mask, write_psrfits, write_series
 
 pytest.importorskip("sigpyproc")
 
 
 @pytest.fixture
-def search(lunfit, tmp_path):
-    def run(path, *flags):
-        out = tmp_path / "pulses.csv"
-        document = json.loads(lunfit("search", path, "--out", out, "--json", *flags).stdout)
-        return table(out), document
-
-    return run
+def search(stage):
+    return partial(stage, "search")
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from lunfit_hpc.report import latex_table
 from lunfit_hpc.report.latex import escape
 from lunfit_hpc.results.intervals import Bounds
 from lunfit_hpc.results.records import Limits
+from tests.helpers import read_csv
 
 OLD_SURVEY = Path(__file__).parents[1] / "stored/survey-v1"
 HOSTILE = r"""<img src=x onerror="document.title='run'"></script> \input{x} 50% $a_b^c$ & #~ μ"""
@@ -170,7 +171,7 @@ def test_a_survey_of_the_first_release_is_reported(lunfit, tmp_path):
     assert "from the models" in latex_table(lf.load(OLD_SURVEY / "results/faint.h5"))
 
 
-def test_the_figure_of_a_survey_draws_limits_as_limits(read_csv):
+def test_the_figure_of_a_survey_draws_limits_as_limits():
     rows = {row["source"]: row for row in read_csv(OLD_SURVEY / "summary.csv")}
     lines = survey_figures(OLD_SURVEY / "summary.csv")["nulling_fractions"].axes[0].lines
     assert {line.get_marker(): list(line.get_xdata()) for line in lines} == {
@@ -199,7 +200,7 @@ def test_only_a_warning_about_its_estimate_marks_a_source(tmp_path):
 
 
 @pytest.mark.parametrize("old", [False, True], ids=["flexible", "models"])
-def test_the_weights_of_the_samples(lunfit, result, tmp_path, read_csv, old):
+def test_the_weights_of_the_samples(lunfit, result, tmp_path, old):
     result = lf.load(OLD_SURVEY.with_name("result-v1.h5")) if old else result
     result.save(tmp_path / "result.h5")
     lunfit("show", tmp_path / "result.h5", "--samples", tmp_path / "samples.csv")

@@ -11,16 +11,13 @@ import lunfit_hpc as lf
 from benchmarks import searches
 from benchmarks.searches import SEARCHES, boxcar, on_a_grid, paper
 from lunfit_hpc.selection.widths import by_width
+from tests.helpers import codes
 
 
 def estimate(search, injected=None, seed=1, method="empirical", **options):
     t = on_a_grid(3000) if injected is None else injected
     table = search(t, np.random.default_rng(seed))
     return lf.Selection.from_injections(t, *table, method=method, **options)
-
-
-def codes(selection):
-    return [warning.code for warning in selection.warnings]
 
 
 @pytest.mark.parametrize("on_grid", [True, False])

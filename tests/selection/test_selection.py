@@ -7,6 +7,7 @@ from scipy import integrate, stats
 from scipy.special import expit
 
 import lunfit_hpc as lf
+from tests.helpers import codes
 
 GRID = np.linspace(0.1, 6, 60)
 
@@ -19,10 +20,6 @@ def inject(chance, levels=GRID, count=200, seed=1):
     rng, true = np.random.default_rng(seed), np.repeat(levels, count)
     measured = true + 0.4 * rng.standard_normal(len(true))
     return true, rng.random(len(true)) < chance(measured), measured
-
-
-def codes(selection):
-    return [warning.code for warning in selection.warnings]
 
 
 def test_curves_and_thresholds():
@@ -198,12 +195,12 @@ def test_calibration_under_a_ceiling_leaves_unbiased_data_alone():
 def test_the_chime_injections(lunfit, shared, tmp_path):
     table = shared / "data" / "chime" / "injections.csv"
     direct, auto = (
-        json.loads(lunfit("selection", table, "--json", *flags).stdout)
+        lunfit.json("selection", table, *flags)
         for flags in (["--method", "direct"], ["--out", tmp_path / "s.h5"])
     )
     assert (direct["half_measured"], direct["half_true"]) == pytest.approx((2.05, 2.35), abs=0.06)
     assert direct["noise"] == pytest.approx(0.53, abs=0.02)
-    assert [w["code"] for w in direct["warnings"]] == ["biased_measurement", "poor_selection_fit"]
+    assert codes(direct) == ["biased_measurement", "poor_selection_fit"]
     assert (auto["method"], auto["warnings"]) == ("empirical", [])
     assert (tmp_path / "s.png").stat().st_size > 10_000
 

@@ -14,6 +14,7 @@ from lunfit_hpc.raw.options import InjectionOptions, RawOptions, number_grid
 from lunfit_hpc.raw.run_options import RunOptions
 from lunfit_hpc.survey.catalogue import read_catalogue
 from lunfit_hpc.survey.patterns import observations_in
+from tests.helpers import read_csv
 
 pytest.importorskip("sigpyproc")
 FIT = "--count", 300, "--model", "exponential", "--no-checks", "--fixed-selection"
@@ -50,7 +51,7 @@ def command(folder, out):
     return "survey", folder / "catalogue.csv", *FIT, "--no-plots", "--out", folder / out
 
 
-def test_each_source_has_the_outputs_and_numbers_of_its_own_command(lunfit, mixed, read_csv):
+def test_each_source_has_the_outputs_and_numbers_of_its_own_command(lunfit, mixed):
     rows = {row["source"]: row for row in read_csv(mixed / "alone/summary.csv")}
     assert [row["status"] for row in rows.values()] == ["ok"] * 4 + ["failed"] * 2
     assert "lost*.fil" in rows["lost"]["error"]
@@ -89,9 +90,9 @@ def test_workers_ranks_and_a_kill_give_the_same_summary(launch, mixed):
         ).read_bytes()
 
 
-def test_a_finished_source_is_kept_even_without_its_data(lunfit, mixed, tmp_path, read_csv):
+def test_a_finished_source_is_kept_even_without_its_data(lunfit, mixed, tmp_path):
     def rerun():
-        outcome = json.loads(lunfit(*command(copy, "alone"), "--json", status=1).stdout)
+        outcome = lunfit.json(*command(copy, "alone"), status=1)
         return outcome, {row["source"]: row for row in read_csv(copy / "alone/summary.csv")}
 
     copy = shutil.copytree(mixed, tmp_path / "moved")
@@ -109,7 +110,7 @@ def test_a_finished_source_is_kept_even_without_its_data(lunfit, mixed, tmp_path
     assert rows["long"]["N"] == before["long"]["N"]
 
 
-def test_a_raw_trial_catalogue_is_recovered(lunfit, tmp_path, read_csv):
+def test_a_raw_trial_catalogue_is_recovered(lunfit, tmp_path):
     setup = "--raw", "--sources", 2, "--silent", 1, "--duration", 30
     lunfit("simulate", "catalogue", *setup, "--out", tmp_path)
     lf.run_survey(tmp_path / "catalogue.csv", tmp_path / "out", {"count": 300}, plot_format=None)

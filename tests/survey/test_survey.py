@@ -13,12 +13,13 @@ import lunfit_hpc as lf
 from lunfit_hpc.raw.run_options import RunOptions
 from lunfit_hpc.survey.catalogue import read_catalogue
 from lunfit_hpc.workflow.options import FitOptions
+from tests.helpers import read_csv
 
 DEFAULTS = ("--threshold", 2, "--obs-time", "1h", "--model", "exponential", "--no-checks")
 
 
 @pytest.fixture
-def survey(lunfit, tmp_path, read_csv):
+def survey(lunfit, tmp_path):
     """Run a catalogue beside two files of pulses and an empty one; return the outcome and rows."""
     rng = np.random.default_rng(3)
     for name, count in (("a", 200), ("b", 300), ("none", 0)):
@@ -36,7 +37,7 @@ def survey(lunfit, tmp_path, read_csv):
     return run
 
 
-def test_a_trial_catalogue_is_recovered(lunfit, tmp_path, read_csv):
+def test_a_trial_catalogue_is_recovered(lunfit, tmp_path):
     lunfit("simulate", "catalogue", "--sources", 25, "--silent", 1, "--out", tmp_path)
     lunfit("survey", tmp_path / "catalogue.csv", "--out", tmp_path / "out")
     *rows, silent = read_csv(tmp_path / "out/summary.csv")
@@ -81,7 +82,7 @@ def test_a_row_follows_the_estimate_with_the_average_beside_it(survey, tmp_path)
             assert float(row[f"averaged_{name}_lower"]) == stored["averaged"][name]["lower"]
 
 
-def test_a_survey_of_the_first_release_is_done_again(lunfit, tmp_path, read_csv):
+def test_a_survey_of_the_first_release_is_done_again(lunfit, tmp_path):
     old = shutil.copytree(Path(__file__).parents[1] / "stored/survey-v1", tmp_path / "old")
     before = read_csv(old / "summary.csv")
     command = "survey", old / "catalogue.csv", "--no-plots", "--out"
@@ -209,7 +210,7 @@ def test_results_whose_inputs_cannot_be_read_are_kept_and_marked(survey, lunfit,
     assert lf.load(tmp_path / "out/superseded/results/A.h5").source == "A"
 
 
-def test_unreadable_inputs_cost_a_survey_of_the_first_release_nothing(lunfit, tmp_path, read_csv):
+def test_unreadable_inputs_cost_a_survey_of_the_first_release_nothing(lunfit, tmp_path):
     old = shutil.copytree(Path(__file__).parents[1] / "stored/survey-v1", tmp_path / "old")
     before = read_csv(old / "summary.csv")
     for row in before:

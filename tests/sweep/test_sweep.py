@@ -11,6 +11,7 @@ from scipy import special
 from lunfit_hpc import __version__
 from lunfit_hpc.sweep.coverage import GridScore
 from lunfit_hpc.sweep.job_file import read_job
+from tests.helpers import read_csv
 
 ROOT = Path(__file__).parents[2]
 JOB = """\
@@ -61,7 +62,7 @@ def test_every_example_job_is_valid(job):
     assert all(len(grid) for grid in read_job(job)[0])
 
 
-def test_rows_hold_the_truth_and_recover_it(sweep, tmp_path, read_csv):
+def test_rows_hold_the_truth_and_recover_it(sweep, tmp_path):
     document = json.loads(sweep(JOB).stdout)
     rows = read_csv(tmp_path / "out/summary.csv")
     assert [(row["true_k"], row["repeat"]) for row in rows] == [
@@ -93,7 +94,7 @@ def test_rows_hold_the_truth_and_recover_it(sweep, tmp_path, read_csv):
         ("exponential", "models", []),
     ],
 )
-def test_the_estimate_is_scored(sweep, tmp_path, read_csv, models, method, quantities):
+def test_the_estimate_is_scored(sweep, tmp_path, models, method, quantities):
     (grid,) = json.loads(sweep(f'{JOB}fit.model = "{models}"').stdout)["grids"]
     rows = read_csv(tmp_path / "out/summary.csv")
     lines = {line["quantity"]: line for line in read_csv(tmp_path / "out/coverage.csv")}
@@ -133,7 +134,7 @@ def test_an_interval_need_only_come_near_a_truth_on_the_bound(tmp_path, bound, u
     assert (line["coverage68"], line["coverage95"]) == (0, covered)
 
 
-def test_a_grown_job_keeps_its_rows_and_a_changed_one_does_not(sweep, tmp_path, read_csv):
+def test_a_grown_job_keeps_its_rows_and_a_changed_one_does_not(sweep, tmp_path):
     job = JOB.replace("no_checks = true", 'no_checks = true\nmodel = "exponential"')
     sweep(job)
     before = read_csv(tmp_path / "out/summary.csv")
@@ -150,7 +151,7 @@ def test_a_grown_job_keeps_its_rows_and_a_changed_one_does_not(sweep, tmp_path, 
         assert f"4 to be done again, as {reason} changed" in sweep(job.replace(old, new)).stderr
 
 
-def test_grids_share_sources_and_get_their_figures(sweep, tmp_path, read_csv):
+def test_grids_share_sources_and_get_their_figures(sweep, tmp_path):
     second = JOB[JOB.index("[[grid]]") :] + 'name = "wide"\nbound_factor = 20\n'
     document = json.loads(
         sweep(f"{JOB}conventional = true\n{second}", "--plot-format", "svg").stdout
@@ -166,7 +167,7 @@ def test_grids_share_sources_and_get_their_figures(sweep, tmp_path, read_csv):
     assert not list((tmp_path / "out").glob("*.svg"))
 
 
-def test_a_silent_source_gives_a_limit_only_with_the_users_priors(sweep, tmp_path, read_csv):
+def test_a_silent_source_gives_a_limit_only_with_the_users_priors(sweep, tmp_path):
     silent = JOB.replace("n_detected = 400", "n_total = 0\nfit.max_pulses = 1000")
     assert json.loads(sweep(silent).stdout)["grids"][0]["n_undetected"] == 4
     sweep(silent.replace("noise = 0.4", "") + "fit.prior = { k = 1 }")
@@ -175,7 +176,7 @@ def test_a_silent_source_gives_a_limit_only_with_the_users_priors(sweep, tmp_pat
     assert {float(row["N_at_most"]) for row in read_csv(tmp_path / "out/summary.csv")} == {limit}
 
 
-def test_a_source_that_cannot_be_fitted_fails_alone(sweep, tmp_path, read_csv):
+def test_a_source_that_cannot_be_fitted_fails_alone(sweep, tmp_path):
     job = JOB.replace("n_detected = 400", "n_detected = [10, 400]\nfit.max_pulses = 300")
     assert json.loads(sweep(job, "--plot-format", "svg", status=1).stdout)["n_failed"] == 4
     rows = read_csv(tmp_path / "out/summary.csv")
@@ -242,7 +243,7 @@ def test_too_many_sources_are_refused(sweep):
     assert "above the limit" in sweep(JOB, "--repeats", 10**30, status=2).stderr
 
 
-def test_a_sweep_of_the_first_release_is_reported_and_done_again(lunfit, tmp_path, read_csv):
+def test_a_sweep_of_the_first_release_is_reported_and_done_again(lunfit, tmp_path):
     old = shutil.copytree(ROOT / "tests/stored/sweep-v1", tmp_path / "old")
     before = read_csv(old / "summary.csv")
     lunfit("report", old, "--out", page := tmp_path / "page.html")

@@ -14,6 +14,7 @@ from lunfit_hpc.core.records import Pulses
 from lunfit_hpc.io.tables.dates import parse_date
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.workflow.options import FitOptions
+from tests.helpers import codes
 
 # 2021-09-25 23:15 for an hour, 2021-09-26 18:00 for half an hour, and 2021-09-27 06:00 for two.
 STARTS, SECONDS = [59482.96875, 59483.75, 59484.25], [3600, 1800, 7200]
@@ -104,7 +105,7 @@ def test_a_pulse_in_no_observation_is_reported_and_kept_in_the_file(fit_log, tmp
 def test_names_that_only_partly_match_give_way_to_the_dates(fit_log):
     document = fit_log("group,start_mjd,obs_time|D0,59482.96875,1h|D1,59483.75,0.5h")
     assert [group["n_detected"] for group in document["groups"].values()] == [3, 2]
-    assert "group_names_ignored" in [each["code"] for each in document["warnings"]]
+    assert "group_names_ignored" in codes(document)
 
 
 @pytest.mark.parametrize(
@@ -130,10 +131,6 @@ def test_names_that_only_partly_match_give_way_to_the_dates(fit_log):
 )
 def test_a_bad_log_is_refused(fit_log, log, complaint):
     assert complaint in " ".join(fit_log(log, status=2).split())
-
-
-def codes(document):
-    return {each["code"] for each in document["warnings"]}
 
 
 def fit_tables(pulses, log, **arguments):
@@ -168,7 +165,7 @@ def test_rounded_times_lose_no_pulse(of_starts, of_pulses):
     pulses = {"mjd": of_pulses(np.concatenate([*mjd, [60009.5]])), "snr": np.arange(36) + 2.0}
     result = fit_tables(pulses, {"start": of_starts(starts), "duration_h": [1, 1, 1]})
     assert counts_of(result) == [10, 20, 5] and result.n_outside_observations == 1
-    assert "rounded_times" in codes(result.to_dict())
+    assert "rounded_times" in codes(result)
 
 
 def test_a_stray_is_not_put_down_to_rounding():

@@ -13,6 +13,7 @@ from astropy.time import Time
 
 import lunfit_hpc as lf
 from lunfit_hpc.io.tables.files import read_table
+from tests.helpers import codes
 
 QUICK = ("--model", "lognormal", "--no-checks")
 FLUENCE = np.random.default_rng(1).lognormal(1.2, 0.5, 60).round(2)  # Jy ms
@@ -64,7 +65,7 @@ def test_the_summary_json_and_stored_result_say_what_was_fitted(
     for words in ("fluence_mjy_ms", "150 read", "30 removed by --where dish = st", "60 merged"):
         assert words in printed.stdout
     assert_same(stored := lf.load(tmp_path / "r.h5"), expected)
-    document = json.loads(lunfit("show", tmp_path / "r.h5", "--json").stdout)
+    document = lunfit.json("show", tmp_path / "r.h5")
     assert document["column"] == stored.pulses.column == "fluence_mjy_ms"
     assert document["rows"] == {
         "read": 150,
@@ -293,7 +294,7 @@ def test_text_that_a_condition_nearly_matches_is_pointed_out(where, kept, warned
     table = {"snr": [5, 6, 7, 8], "flag": ["rfi", "RFI", "edge", "good"]}
     pulses = lf.read_pulses(table, where=where)
     assert len(pulses.brightness) == kept
-    assert ("similar_values" in [each.code for each in pulses.warnings]) == warned
+    assert ("similar_values" in codes(pulses)) == warned
 
 
 @pytest.mark.parametrize(
@@ -304,7 +305,7 @@ def test_a_where_on_the_brightness_is_no_selection(where, warned):
     table = {"F (mJy ms)": [500, 1500, 2000, 3000, 4000, 9000], "dm": [1, 2, 3, 4, 5, 6]}
     step = lf.Selection.from_threshold(1)
     result = lf.fit(table, step, unit="Jy ms", where=where, obs_time=60, models="exponential")
-    assert ("where_on_brightness" in [each.code for each in result.warnings]) == warned
+    assert ("where_on_brightness" in codes(result)) == warned
 
 
 def test_the_unit_of_a_lone_column_is_not_lost_in_silence():
@@ -314,6 +315,6 @@ def test_the_unit_of_a_lone_column_is_not_lost_in_silence():
     step = lf.Selection.from_threshold(2 * units.Jy * units.ms)
     named = Column([1500.0, 2500.0, 4000.0], name="fluence_mjy_ms")
     result = lf.fit(named, step, obs_time=60, models="exponential")
-    assert "unit_mismatch" in [each.code for each in result.warnings]
+    assert "unit_mismatch" in codes(result)
     logarithms = [3.0, 3.5, 4.0] * units.dex(units.mJy * units.ms)
     assert lf.fit(logarithms, step, obs_time=60, models="exponential").n_detected == 2

@@ -5,8 +5,9 @@ import pytest
 
 @pytest.fixture
 def saved(tmp_path):
-    def save(text):
-        (path := tmp_path / "table.txt").write_text(text)
+    def save(content):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
         return path
 
     return save

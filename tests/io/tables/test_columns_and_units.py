@@ -11,6 +11,7 @@ from lunfit_hpc.core import units
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.inputs import read_curve, read_injections
 from lunfit_hpc.io.tables.pulses import read_pulses
+from tests.helpers import codes
 
 VALUES = [3.5, 4.5, 12.25]
 
@@ -114,7 +115,7 @@ def test_a_word_that_only_looks_like_a_mark_does_not_hide_the_brightness(names, 
 @pytest.mark.parametrize("column", ["e_Fluence", "mjd", "use"])
 def test_a_chosen_column_that_is_no_brightness_gets_a_warning(column):
     pulses = read_pulses(table_of("Fluence", "e_Fluence", "mjd", "use"), column)
-    assert [notice.code for notice in pulses.warnings] == ["not_a_brightness"]
+    assert codes(pulses) == ["not_a_brightness"]
 
 
 @pytest.mark.parametrize(

@@ -16,6 +16,7 @@ from lunfit_hpc.io.tables.pulses import read_pulses
 from lunfit_hpc.io.tables.rotations import read_rotations
 from lunfit_hpc.io.tables.rows import choose_rows
 from lunfit_hpc.io.telescope.candidate_rows import read_chosen_candidates
+from tests.helpers import codes
 
 OPERATORS = {
     "=": operator.eq, "!=": operator.ne, "<": operator.lt, "<=": operator.le,
@@ -29,10 +30,6 @@ snr,dish,Width (ms),use,date,flag
 14,--,<0.5,0,,
 15,big dish,10,1,2021-10-01,*
 """
-
-
-def codes(record):
-    return [notice.code for notice in record.warnings]
 
 
 @given(

@@ -22,16 +22,6 @@ SNR = [3.5, 12.25, 7.0]
 CLEAN = "time,snr,note\n1.5,3.5,a\n2.5,12.25,b\n4,7,c\n"
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return path
-
-    return save
-
-
 FORMS = {
     "clean": CLEAN,
     "semicolons": CLEAN.replace(",", ";"),

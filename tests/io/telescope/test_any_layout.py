@@ -5,8 +5,9 @@ import pytest
 from click.testing import CliRunner
 
 from lunfit_hpc.cli import lunfit as command
+from tests.helpers import table
 from tests.io.telescope.layouts import MJD, psrfits, quantised, sigproc
-from tests.raw.telescope import Sky, table, write_series
+from tests.raw.telescope import Sky, write_series
 
 pytest.importorskip("sigpyproc")
 TIMES, SNR, START = np.array([0.7, 1.9, 3.05]), 7, 3700.25  # s; the last is after the MJD

@@ -1,6 +1,5 @@
 """Search-mode PSRFITS: its samples, times and masks, and injected copies of it."""
 
-import json
 import tracemalloc
 
 import numpy as np
@@ -9,8 +8,9 @@ import pytest
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope.readers import open_observation
 from lunfit_hpc.raw.blocks import BlockReader
+from tests.helpers import codes, table
 from tests.io.telescope.layouts import MJD, psrfits, quantised
-from tests.raw.telescope import Sky, codes, rfifind_mask, table
+from tests.raw.telescope import Sky, rfifind_mask
 
 pytest.importorskip("sigpyproc")
 BAND = np.linspace(800, 500, 16)
@@ -50,10 +50,6 @@ def test_levels_dedisperse_as_their_intensity_does(tmp_path, nbits, npol):
     expected = np.bincount((np.arange(800)[:, None] + leads).ravel(), values.ravel(), 830)
     assert abs(series - expected).max() < 1e-3 * expected.std()
     assert abs(zero_dm - values.sum(axis=1)).max() < 1e-3 * expected.std()
-
-
-def warned(observation):
-    return [notice.code for notice in observation.warnings]
 
 
 @pytest.mark.parametrize(
@@ -132,9 +128,7 @@ def test_a_column_that_fits_itself_shifts(tmp_path, nbits, zero, signed):
 def test_a_wrong_signint_is_overruled_with_a_warning(tmp_path, signed):
     numbers = quantised(NOISE[:, 0], 8, signed)[0]
     observation = opened(tmp_path / "a.sf", numbers, BAND, SIGNINT=1 - signed)
-    assert np.array_equal(intensity(observation), numbers) and warned(observation) == [
-        "sample_sign"
-    ]
+    assert np.array_equal(intensity(observation), numbers) and codes(observation) == ["sample_sign"]
 
 
 def test_one_scale_serves_all_polarisations_and_weights_may_repeat(tmp_path):
@@ -201,7 +195,7 @@ def test_the_start_is_that_of_the_first_row(tmp_path, how, seconds, warnings):
     reference = opened(tmp_path / "b.sf", BYTES, BAND)
     assert observation.seconds_after(reference) == pytest.approx(seconds, abs=1e-9, rel=0)
     assert (observation.mjd - MJD) * 86400 == pytest.approx(seconds, abs=1e-6, rel=0)
-    assert (observation.n_spectra, warned(observation)) == (1000, warnings)
+    assert (observation.n_spectra, codes(observation)) == (1000, warnings)
 
 
 def test_a_real_vegas_header_with_rows_under_it(shared, tmp_path):
@@ -240,7 +234,7 @@ def test_rows_after_a_gap_keep_their_times(tmp_path):
     observation = opened(tmp_path / "a.sf", BYTES, BAND, columns=centres(0.5, 1.5, 3.5, 4.5, 5.75))
     assert ranges(observation) == [(0, 400, []), (600, 1000, []), (1050, 1250, [])]
     assert np.array_equal(intensity(observation), np.insert(BYTES, [400] * 200 + [800] * 50, 0, 0))
-    assert warned(observation) == ["dropped_rows"] and "0.25 s" in observation.warnings[0].message
+    assert codes(observation) == ["dropped_rows"] and "0.25 s" in observation.warnings[0].message
 
 
 def test_cells_without_a_weight_or_a_scale_are_masked(tmp_path):
@@ -262,7 +256,7 @@ def test_cells_without_a_weight_or_a_scale_are_masked(tmp_path):
 )
 def test_only_the_samples_that_the_header_counts_are_read(tmp_path, cards, spectra, warnings):
     observation = opened(tmp_path / "a.sf", BYTES, BAND, **cards)
-    assert (ranges(observation), warned(observation)) == ([(0, spectra, [])], warnings)
+    assert (ranges(observation), codes(observation)) == ([(0, spectra, [])], warnings)
 
 
 @pytest.mark.parametrize(
@@ -308,12 +302,6 @@ def test_a_header_without_an_end_is_not_followed_through_the_file(tmp_path):
         tracemalloc.stop()
 
 
-def searched(lunfit, path, *flags):
-    out = path.with_suffix(".csv")
-    document = json.loads(lunfit("search", path, "--dm", 30, *flags, "--out", out, "--json").stdout)
-    return table(out), document
-
-
 @pytest.fixture(scope="module")
 def sky():
     """A pulse in the middle of each second, and a level far above the noise."""
@@ -323,7 +311,7 @@ def sky():
     return quantised(sky.data, 8)[0], sky.frequencies
 
 
-def test_weights_by_row_act_as_the_same_cells_in_a_mask(lunfit, tmp_path, sky):
+def test_weights_by_row_act_as_the_same_cells_in_a_mask(stage, tmp_path, sky):
     weights = np.random.default_rng(0).random((12, 32)) > 0.05
     weights[4, 4:28], weights[7:9], weights[:9, 2] = False, False, False
     columns = {"DAT_WTS": ("E", weights)}
@@ -332,23 +320,25 @@ def test_weights_by_row_act_as_the_same_cells_in_a_mask(lunfit, tmp_path, sky):
     content = bytearray(mask.read_bytes())
     content[16:24] = np.float64(MJD).tobytes()
     mask.write_bytes(content)
-    ours, document = searched(lunfit, weighted)
-    masked, other = searched(lunfit, psrfits(tmp_path / "b.sf", *sky), "--mask", mask)
+    ours, document = stage("search", "--dm", 30, weighted)
+    masked, other = stage("search", "--dm", 30, psrfits(tmp_path / "b.sf", *sky), "--mask", mask)
     assert ours["time"] == pytest.approx(np.delete(np.arange(12), [4, 7, 8]) + 0.3, abs=0.005)
     assert ours["snr"] == pytest.approx(masked["snr"], rel=0.02)
     assert document["obs_time"] == other["obs_time"] == pytest.approx(12 - 3 - 0.3, abs=0.15)
 
 
-def test_dropped_rows_are_not_observing_time(lunfit, tmp_path, sky):
+def test_dropped_rows_are_not_observing_time(stage, tmp_path, sky):
     kept = [0, 1, 2, 6, 7, 8, 10, 11]
-    pulses, document = searched(lunfit, psrfits(tmp_path / "a.sf", *sky, per_row=1000, kept=kept))
+    pulses, document = stage(
+        "search", "--dm", 30, psrfits(tmp_path / "a.sf", *sky, per_row=1000, kept=kept)
+    )
     assert pulses["time"] == pytest.approx(np.add(kept, 0.3), abs=0.005)
     assert document["obs_time"] == pytest.approx(8 - 0.3, abs=0.03)
     assert codes(document) == ["dropped_rows"]
 
 
 @pytest.mark.parametrize("uneven", [False, True])
-def test_a_copy_keeps_the_header_and_fills_what_is_masked(lunfit, tmp_path, uneven):
+def test_a_copy_keeps_the_header_and_fills_what_is_masked(lunfit, stage, tmp_path, uneven):
     noise, weights = Sky(12), np.ones((12, 32))
     weights[:5, 3], weights[8:, 20] = 0, 0
     frequencies = noise.frequencies - 40 * uneven * (np.arange(32) > 15)
@@ -378,6 +368,6 @@ def test_a_copy_keeps_the_header_and_fills_what_is_masked(lunfit, tmp_path, unev
     samples = copy.unpack(copy.packed(0, 12000))
     for filled in (samples[:5000, 3], samples[8000:, 20], samples[6000:7000]):
         assert abs(filled - 127.5).max() < 3
-    pulses, document = searched(lunfit, name)
+    pulses, document = stage("search", "--dm", 30, name)
     assert pulses["time"] == pytest.approx(np.sort(truth["time"][truth["copy"] == 1]), abs=0.005)
     assert document["obs_time"] == pytest.approx(11 - 0.3, abs=0.1)

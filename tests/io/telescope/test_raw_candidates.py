@@ -14,7 +14,8 @@ from lunfit_hpc.raw.matching import (
     merge_trials,
 )
 from lunfit_hpc.raw.options import Tolerance
-from tests.raw.telescope import Sky, codes, table
+from tests.helpers import codes, table
+from tests.raw.telescope import Sky
 
 TIMES = [1.5, 3.21, 4.4, 7.77, 9.05, 12.6]
 # Each pulse at three DMs, and interference at another.
@@ -144,7 +145,7 @@ def test_mwa_events_collapse_to_distinct_pulses(shared):
 
 def test_heimdall_matches_17_of_its_injections(lunfit, shared, tmp_path):
     files = (shared / f"data/candidates/heimdall{end}" for end in ("_injected.txt", ".cand"))
-    document = json.loads(lunfit("match", *files, "--out", tmp_path / "i.csv", "--json").stdout)
+    document = lunfit.json("match", *files, "--out", tmp_path / "i.csv")
     assert (document["n_injected"], document["n_recovered"]) == (50, 17)
     assert table(tmp_path / "i.csv")["detected"].sum() == 17
 
@@ -176,4 +177,4 @@ def test_chance_matches_are_estimated_and_the_sources_pulses_are_not_counted():
     matching = match_injections([(injections, candidates, events_at(own))], Tolerance())
     accidents = np.isfinite(matching.search_snr[0][~real]).sum()
     assert 120 < accidents < 220 and matching.chance_matches == pytest.approx(accidents, rel=0.25)
-    assert [notice.code for notice in matching.warnings] == ["chance_matches"]
+    assert codes(matching) == ["chance_matches"]

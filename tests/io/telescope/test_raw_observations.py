@@ -1,6 +1,5 @@
 """Reading observations and masks."""
 
-import json
 import struct
 
 import numpy as np
@@ -9,16 +8,8 @@ import pytest
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope.masks import read_mask
 from lunfit_hpc.io.telescope.readers import is_observation, open_observation
-from tests.raw.telescope import (
-    Sky,
-    codes,
-    header,
-    rfifind_mask,
-    table,
-    text,
-    write_psrfits,
-    write_series,
-)
+from tests.helpers import codes, table
+from tests.raw.telescope import Sky, header, rfifind_mask, text, write_psrfits, write_series
 
 pytest.importorskip("sigpyproc")
 BAND = {"fch1": 800.0, "foff": -10.0, "tsamp": 1e-3}
@@ -70,7 +61,7 @@ def test_the_shorter_of_header_and_file_counts(tmp_path, keys, cut, spectra, war
     path.write_bytes(path.read_bytes()[: path.stat().st_size - cut])
     observation = open_observation(str(path))
     assert observation.n_spectra == spectra
-    assert [notice.code for notice in observation.warnings] == ["truncated_file"] * warned
+    assert codes(observation) == ["truncated_file"] * warned
 
 
 @pytest.mark.parametrize("value", [struct.pack("<i", 7), struct.pack("<d", 0.3), text("hello")])
@@ -188,7 +179,7 @@ def test_a_dedispersed_series_is_read_with_its_dm(lunfit, tmp_path, suffix):
     path = write_series(tmp_path / f"a.{suffix}", sky, 56.7)
     assert np.array_equal(samples(path)[:, 0], sky.levels(32).mean(axis=1))
     assert is_observation(path)
-    document = json.loads(lunfit("search", path, "--out", tmp_path / "p.csv", "--json").stdout)
+    document = lunfit.json("search", path, "--out", tmp_path / "p.csv")
     pulses = table(tmp_path / "p.csv")
     assert pulses["time"] == pytest.approx([1.5, 3.25], abs=0.003)
     assert (pulses["mjd"] - 60000) * 86400 == pytest.approx(pulses["time"], abs=1e-5)
@@ -206,7 +197,7 @@ def test_damaged_psrfits_and_presto_files(lunfit, tmp_path):
     series = write_series(tmp_path / "a.dat", sky, 112.38)
     series.write_bytes(series.read_bytes()[: 4 * 3000])
     assert "DM 112.38" in lunfit("search", series, "--dm", 30, "--out", out, status=2).output
-    document = json.loads(lunfit("search", series, "--out", out, "--json").stdout)
+    document = lunfit.json("search", series, "--out", out)
     assert codes(document) == ["truncated_file"]
     assert document["obs_time"] == pytest.approx(3) and len(table(out)["snr"]) == 1
     (tmp_path / "a.inf").unlink()

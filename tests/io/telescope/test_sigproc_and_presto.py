@@ -5,8 +5,9 @@ import pytest
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope.readers import open_observation
+from tests.helpers import codes, table
 from tests.io.telescope.layouts import quantised, sigproc
-from tests.raw.telescope import Sky, table, write_series
+from tests.raw.telescope import Sky, write_series
 
 pytest.importorskip("sigpyproc")
 BAND = np.linspace(800, 500, 16)
@@ -18,7 +19,7 @@ def read(path):
     """The samples less the first, since signed ones are counted from their lowest level."""
     observation = open_observation(str(path))
     samples = observation.unpack(observation.packed(0, observation.n_spectra))
-    return samples - samples[0], [notice.code for notice in observation.warnings]
+    return samples - samples[0], codes(observation)
 
 
 @pytest.mark.parametrize("channels", [1, 16])

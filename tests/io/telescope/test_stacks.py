@@ -12,6 +12,7 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.hints import NO_HINTS
 from lunfit_hpc.io.tables.rotations import read_rotations
 from lunfit_hpc.io.telescope.stacks import read_stack, stack_format
+from tests.helpers import codes
 
 PERIOD, BINS = 0.5, 32
 FREQUENCIES = np.linspace(400, 300, 6)
@@ -202,7 +203,7 @@ def test_pdv_with_channels_and_polarisations(tmp_path, second, factor):
     (path := tmp_path / "a.txt").write_text("\n".join(lines))
     stack = read_stack(str(path), period=0.5)
     assert stack.values == pytest.approx(factor * pulses(), abs=0.1)
-    assert [notice.code for notice in stack.warnings] == ["channels_added"]
+    assert codes(stack) == ["channels_added"]
     with pytest.raises(InputError, match="dspsr -s"):
         read_stack(str(path), period=0.05)
 
