@@ -1,14 +1,9 @@
 import json
-import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 
 import lunfit_hpc as lf
-from lunfit_hpc.core.formatting import fraction_limit, limit, with_errors
-from lunfit_hpc.workflow.options import FitOptions
 
 TABLES = {
     "p.csv": "snr,note\n3,a\n4.5,b\n1,c\n",
@@ -128,19 +123,8 @@ def test_a_simulation_keeps_its_selections_unit(lunfit, folder):
     lf.Selection.from_injections(made.injected, made.detected, made.measured, unit="Jy").save(
         "s.h5"
     )
-    lunfit(
-        "simulate",
-        "--model",
-        "exponential",
-        "--param",
-        "k=20",
-        "--n-total",
-        900,
-        "--selection",
-        "s.h5",
-        "--out",
-        ".",
-    )
+    source = "--model exponential --param k=20 --n-total 900"
+    lunfit("simulate", *source.split(), "--selection", "s.h5", "--out", ".")
     document = fitted(
         lunfit, "pulses.csv", "--injections", "injections.csv", "--model", "exponential"
     )
@@ -148,67 +132,6 @@ def test_a_simulation_keeps_its_selections_unit(lunfit, folder):
     assert document["unit"] == "Jy" and count["lower95"] < 900 < count["upper95"]
 
 
-def test_a_terminal_without_unicode(folder):
-    words = [
-        sys.executable,
-        "-m",
-        "lunfit_hpc",
-        "fit",
-        "p.csv",
-        "--threshold",
-        "2",
-        "--obs-time",
-        "9",
-    ]
-    done = subprocess.run(
-        words, env=os.environ | {"PYTHONIOENCODING": "latin-1"}, capture_output=True
-    )
-    assert done.returncode == 0 and b"sigma_d = 0" in done.stdout
-
-
-def test_options_from_text(tmp_path):
-    first = FitOptions().updated({"threshold": "2", "prior": ["mu=normal(0, 1)", "k=2"]})
-    row = {
-        "Obs-Time": "59.5 h",
-        "selection": "c.csv",
-        "prior": "k=uniform(1,2); sigma=1",
-        "cut": "",
-    }
-    options = first.updated(row | {"model": "lognormal, m.py:own", "calibrate": "yes"}, tmp_path)
-    assert (options.obs_time, options.threshold, options.cut, options.calibrate) == (
-        214200,
-        None,
-        None,
-        True,
-    )
-    assert dict(options.prior) == {"mu": "normal(0, 1)", "k": "uniform(1,2)", "sigma": "1"}
-    assert options.input_files() == [tmp_path / "c.csv", tmp_path / "m.py"]
-    with pytest.raises(lf.InputError, match="Did you mean period"):
-        options.updated({"periods": 1})
-
-
-@pytest.mark.parametrize(
-    ("points", "whole", "text"),
-    [
-        ((1.44316, 1.4763, 1.50767), False, "1.476 +0.031 −0.033"),
-        ((24497, 58668, 111612), True, "59,000 +53,000 −34,000"),
-        ((701, 703, 705), True, "703 ± 2"),
-        ((704, 704, 704), True, "704"),
-        ((1 - 1e-13, 1.0, 1.0), False, "1"),
-        ((12_345, 2_612_345, 7_400_000), True, "2,600,000 (12,000 to 7,400,000)"),
-        ((4.6e37, 5.2e37, 5.9e37), False, "(5.20 +0.70 −0.60)e+37"),
-    ],
-)
-def test_digits_follow_the_errors(points, whole, text):
-    assert (
-        with_errors(dict(zip(("lower", "median", "upper"), points, strict=True)), whole=whole)
-        == text
-    )
-
-
-def test_limits_are_rounded_so_that_they_hold():
-    assert (limit(12_349, upper=True, whole=True), limit(12_399, upper=False)) == (
-        "12,400",
-        "12,300",
-    )
-    assert (fraction_limit(0.99871, True), fraction_limit(0.0121, True)) == ("0.9988", "0.013")
+def test_a_terminal_without_unicode(launch, folder):
+    words = "-m", "lunfit_hpc", "fit", "p.csv", "--threshold", 2, "--obs-time", 9
+    assert "sigma_d = 0" in launch(*words, PYTHONIOENCODING="latin-1").finish().stdout

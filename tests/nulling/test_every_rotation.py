@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lunfit_hpc as lf
-from tests.helpers import codes, table
+from tests.helpers import assert_consistent, codes, table
 
 
 def pulsar(count=300, fraction=0.4, seed=0, peak=3.0):
@@ -159,3 +159,16 @@ def test_another_mode_and_a_drifting_baseline_are_named():
     on, off = rng.normal(size=(2, 600)) + 3 * np.sin(np.arange(600) / 40)
     result = lf.measure_nulling(on + 8 * (rng.random(600) < 0.5), off, emission="gaussian")
     assert "baseline_varies" in codes(result)
+
+
+def test_folding_a_simulated_filterbank_finds_its_nulls(lunfit, tmp_path):
+    pytest.importorskip("sigpyproc")
+    raw, broken = tmp_path / "pulsar.fil", tmp_path / "broken.fil"
+    lunfit("simulate", "filterbank", "--duration", 150, "--nulling-fraction", 0.6, "--out", raw)
+    broken.write_bytes(raw.read_bytes()[:40])
+    assert "--period" in lunfit("nulling", raw, "--dm", 30, status=2).stderr
+    run = lunfit("nulling", raw, broken, "--dm", 30, "--period", "500ms", "--json", status=1)
+    document = json.loads(run.stdout)
+    assert document["mixture"]["median"] == pytest.approx(0.6, abs=0.02)
+    assert_consistent(document["ritchings"], 0.6)
+    assert "broken.fil" in run.stderr

@@ -15,19 +15,8 @@ GRID_FLAGS = "--width-ms", 10, "--snr", "0.5:8:10", "--count", 200
 @pytest.fixture(scope="module")
 def pulsar(lunfit, tmp_path_factory):
     path = tmp_path_factory.mktemp("pulsar") / "pulsar.fil"
-    setup = (
-        "--duration",
-        40,
-        "--channels",
-        16,
-        "--bad-channels",
-        0,
-        "--bursts-per-minute",
-        0,
-        "--param",
-        "mu=1.5",
-    )
-    lunfit("simulate", "filterbank", *setup, "--out", path)
+    setup = "--duration 40 --channels 16 --bad-channels 0 --bursts-per-minute 0 --param mu=1.5"
+    lunfit("simulate", "filterbank", *setup.split(), "--out", path)
     return path
 
 

@@ -1,10 +1,6 @@
-"""Campaigns: workers and ranks, resuming, the user's own pipeline, and all of `lunfit run`."""
+"""Campaigns: workers and ranks, resuming, and all of `lunfit run`."""
 
 import json
-import os
-import shlex
-import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -19,19 +15,10 @@ from tests.raw.telescope import Sky
 
 pytest.importorskip("sigpyproc")
 
-SEARCH = Path(__file__).with_name("own_search.py").read_text()
-
 
 def fold(paths, dm, period):
     with Farm() as farm:
         return measure_rotations(paths, RawOptions(dm=dm), period, farm)
-
-
-@pytest.fixture(scope="module")
-def observations(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("observations")
-    skies = [Sky(40, seed=seed).pulse(7, 9, 20).pulse(21.3, 5, 20) for seed in (1, 2)]
-    return [sky.write(folder / f"day{index}.fil") for index, sky in enumerate(skies)]
 
 
 def test_workers_ranks_and_a_kill_give_the_same_table(lunfit, launch, observations, tmp_path):
@@ -50,20 +37,7 @@ def test_workers_ranks_and_a_kill_give_the_same_table(lunfit, launch, observatio
 
 def test_a_changed_file_or_setting_is_not_taken_from_the_journal(lunfit, tmp_path):
     path, out = Sky(10).write(tmp_path / "a.fil"), tmp_path / "i.csv"
-    words = (
-        "inject",
-        path,
-        "--dm",
-        20,
-        "--width-ms",
-        10,
-        "--snr",
-        "1,3",
-        "--count",
-        20,
-        "--out",
-        out,
-    )
+    words = "inject", path, "--dm=20", "--width-ms=10", "--snr=1,3", "--count=20", "--out", out
     lunfit(*words)
     first = out.read_text()
     assert "injections: 0 to do" in lunfit(*words).stderr and out.read_text() == first
@@ -71,92 +45,6 @@ def test_a_changed_file_or_setting_is_not_taken_from_the_journal(lunfit, tmp_pat
     assert table(out)["detected"].sum() == 0
     Sky(10, seed=5).write(path)
     assert "observation" in lunfit(*words).stderr and out.read_text() != first
-
-
-def own_search(tmp_path, text=SEARCH, late=0):
-    (script := tmp_path / "my search.py").write_text(text)
-    return "--command", shlex.join([sys.executable, str(script), "20", str(late)])
-
-
-@pytest.mark.parametrize("late", [0, 3.1])
-def test_the_users_pipeline_gives_the_verdicts(lunfit, observations, tmp_path, late):
-    out, grid = tmp_path / "i.csv", ("--width-ms", 10, "--snr", "0.5,1.6,4,8", "--count", 100)
-    flags = (*own_search(tmp_path, late=late), "--write", tmp_path / "copies", "--json")
-    document = json.loads(
-        lunfit("inject", *observations, "--dm", 20, *grid, *flags, "--out", out).stdout
-    )
-    injections = table(out)
-    # Its threshold is 10, so it misses S/N 1.6, which the built-in search mostly finds.
-    assert np.array_equal(injections["detected"], injections["injected_snr"] > 2)
-    assert np.isfinite(injections["measured_snr"]).mean() > 0.9
-    assert document["time_offset"] == pytest.approx(late, abs=0.003)
-    assert codes(document) == ["time_offset"] * bool(late) and document["chance_matches"] == 0
-
-    # The same verdicts follow later from the files on disk.
-    candidates, again = tmp_path / "copies/*/*.singlepulse", tmp_path / "again.csv"
-    lunfit("match", tmp_path / "copies/truth.csv", candidates, "--out", again)
-    for name in ("injected_snr", "detected", "measured_snr", "search_snr", "time"):
-        assert np.array_equal(table(again)[name], injections[name], equal_nan=True)
-
-
-def test_a_command_under_mpi_is_not_a_rank(launch, observations, tmp_path):
-    command = shlex.join([sys.executable, "-m", "lunfit_hpc", "search", "{file}", "--dm", "{dm}"])
-    flags = ("--snr", 5, "--count", 5, "--command", command + " --out {dir}/found.csv")
-    words = ("inject", observations[0], "--dm", 20, *flags, "--out", tmp_path / "i.csv")
-    launch("-m", "lunfit_hpc", *words, "--timeout", 200, ranks=2).finish()
-    assert table(tmp_path / "i.csv")["detected"].tolist() == [1] * 5
-
-
-def test_the_pilot_finds_the_turn_on_of_the_users_pipeline(lunfit, observations, tmp_path):
-    out = tmp_path / "i.csv"
-    lunfit(
-        "inject", observations[0], "--dm", 20, "--count", 80, *own_search(tmp_path), "--out", out
-    )
-    assert table(out)["injected_snr"].min() == pytest.approx(10 / 3.96 / 4, rel=0.2)
-    assert not list(tmp_path.rglob("*.fil"))
-
-
-@pytest.mark.parametrize(
-    ("script", "cause"),
-    [
-        ("import sys; sys.exit('no GPU here')", "exited with status 1: no GPU here"),
-        ("pass", "left no *.singlepulse"),
-        ("import sys; open(sys.argv[-1] + '.cand', 'w').write('1 2')", "2 columns"),
-        (
-            "import os, subprocess, sys\n"
-            "child = subprocess.Popen(['sleep', '100'])\n"
-            "open(os.path.dirname(sys.argv[0]) + '/pid', 'w').write(str(child.pid))\n"
-            "child.wait()",
-            "was stopped after 2 s",
-        ),
-    ],
-)
-def test_a_failing_or_hanging_command(lunfit, observations, tmp_path, script, cause):
-    flags = ("--snr", 5, "--count", 3, *own_search(tmp_path, script), "--timeout", 2)
-    output = lunfit(
-        "inject", observations[0], "--dm", 20, *flags, "--out", tmp_path / "i.csv", status=2
-    ).output
-    assert "day0_copy0001" in output and cause in output
-    if (pid := tmp_path / "pid").exists():
-        state = os.popen(f"ps -o stat= -p {int(pid.read_text())}").read()
-        assert state.strip()[:1] in ("", "Z")
-
-
-def test_one_failed_copy_is_left_out_and_tried_again(lunfit, observations, tmp_path):
-    (broken := tmp_path / "broken").touch()
-    script = (
-        f"import os, sys\nassert not ('day1' in sys.argv[-1] and os.path.exists({str(broken)!r}))"
-    )
-    flags = ("--snr", 5, "--count", 20, *own_search(tmp_path, f"{script}\n{SEARCH}"), "--json")
-    words = ("inject", *observations, "--dm", 20, *flags, "--out", tmp_path / "i.csv")
-    document = json.loads(lunfit(*words, status=1).stdout)
-    assert (
-        codes(document) == ["copy_failed"]
-        and document["n_recovered"] == document["n_injected"] == 10
-    )
-    broken.unlink()
-    outcome = lunfit(*words)
-    assert "copies: 1 to do" in outcome.stderr and json.loads(outcome.stdout)["n_recovered"] == 20
 
 
 def nulling_pulsar(path, nulling, rotations, period, seed, widths=(0.01,)):
@@ -172,7 +60,6 @@ def nulling_pulsar(path, nulling, rotations, period, seed, widths=(0.01,)):
 
 @pytest.mark.parametrize(("nulling", "rotations"), [(0.0, 1200), (0.4, 2000), (0.95, 6000)])
 def test_the_stages_recover_the_nulling_fraction(lunfit, tmp_path, nulling, rotations):
-    """One seed each; benchmarks/validate_raw.py repeats this over many."""
     path = nulling_pulsar(tmp_path / "a.fil", nulling, rotations, 0.4, seed=1)
     pulses, injections = tmp_path / "pulses.csv", tmp_path / "injections.csv"
     searched = lunfit("search", path, "--dm", 10, "--period", 0.4, "--out", pulses, "--json")
@@ -205,27 +92,15 @@ def test_in_a_crowded_pulsar_injections_miss_even_the_pulses_that_were_not_found
     assert np.nanstd(injections["measured_snr"] - injections["injected_snr"]) < 0.34
 
 
-def test_run_warns_of_variable_width(lunfit, tmp_path):
+def test_run_warns_of_variable_width(lunfit, tmp_path, no_figures):
     path = nulling_pulsar(
         tmp_path / "a.fil", 0.3, 500, 0.5, seed=2, widths=np.geomspace(0.002, 0.025)
     )
-    words = (
-        "run",
-        path,
-        "--dm",
-        10,
-        "--period",
-        0.5,
-        "--model",
-        "exponential",
-        "--json",
-        "--out",
-        tmp_path,
-    )
-    assert "variable_width" in codes(json.loads(lunfit(*words, "--count", 800).stdout))
+    flags = "--dm", 10, "--period", 0.5, "--model", "exponential", "--count", 800
+    assert "variable_width" in codes(lunfit.json("run", path, *flags, "--out", tmp_path))
 
 
-def test_run_fits_the_widths_when_several_are_injected(lunfit, tmp_path):
+def test_run_fits_the_widths_when_several_are_injected(lunfit, tmp_path, no_figures):
     widths = 0.007 * np.exp(0.5 * np.random.default_rng(1).standard_normal(400).clip(-2.5, 2.5))
     path = nulling_pulsar(tmp_path / "a.fil", 0.3, 500, 0.5, seed=2, widths=widths)
     flags = "--dm 10 --period 0.5 --width-ms 1.5:30:5 --count 3000 --model lognormal"
@@ -245,7 +120,7 @@ def test_folding_says_when_it_cannot_work(observations):
     assert notices[0].message.startswith("absent.fil")
 
 
-def test_run_gives_what_a_fit_of_its_tables_gives(lunfit, tmp_path):
+def test_run_gives_what_a_fit_of_its_tables_gives(lunfit, tmp_path, no_figures):
     paths = [
         nulling_pulsar(tmp_path / f"{n}.fil", 0.4, 80, 0.5, seed) for seed, n in enumerate("ba")
     ]

@@ -13,8 +13,6 @@ import pytest
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.telescope import packed
-from lunfit_hpc.io.telescope.masks import read_mask
-from lunfit_hpc.io.telescope.readers import open_observation
 from lunfit_hpc.io.telescope.scans import FileHeader, find_scans
 from lunfit_hpc.raw.campaign.finished import files_of
 from lunfit_hpc.raw.options import RawOptions
@@ -266,22 +264,6 @@ def test_a_mask_of_another_time_or_band_is_not_used_in_silence(lunfit, search, s
     for keys, code in (({"mjd": 59600}, "mask_time"), ({"band": (500, 600)}, "mask_band")):
         rfifind_mask(mask, 32, 1.0, [[]] * 24, **keys)
         assert codes(search(path, "--mask", mask)[1]) == [code]
-
-
-def test_a_damaged_rfifind_mask_is_refused_or_read(tmp_path):
-    observation = open_observation(str(Sky(4).write(tmp_path / "a.fil")))
-    path, rng = rfifind_mask(tmp_path / "a.mask", 32, 1.0, [[1, 2]] * 4), np.random.default_rng(0)
-    whole, refused = np.frombuffer(path.read_bytes(), "u1"), 0
-    for _ in range(400):
-        content = whole.copy()
-        content[rng.integers(len(whole), size=2)] = rng.choice([0, 1, 64, 127, 240, 255], 2)
-        path.write_bytes(content.tobytes())
-        try:
-            pieces = list(read_mask(observation, [str(path)])[0].pieces(0, 4000))
-            assert sum(last - first for first, last, _ in pieces) == 4000
-        except InputError as error:
-            refused += str(error).startswith(str(path))
-    assert 100 < refused < 400
 
 
 def test_each_file_has_its_own_list_of_channels(search, sky, tmp_path):

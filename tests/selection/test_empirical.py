@@ -153,16 +153,7 @@ def test_a_stored_empirical_selection_is_the_same_one(lunfit, tmp_path):
     for ours, theirs in pairs:
         assert theirs.response([2, 3, np.inf], t) == pytest.approx(ours.response([2, 3, np.inf], t))
 
-    source = [
-        "--model",
-        "lognormal",
-        "--param",
-        "mu=1.2",
-        "--param",
-        "sigma=0.5",
-        "--n-total",
-        "500",
-    ]
+    source = "--param", "mu=1.2", "--param", "sigma=0.5", "--n-total", 500
     lunfit("simulate", "tables", "--selection", tmp_path / "s.h5", *source, "--out", tmp_path)
     again = lunfit("selection", tmp_path / "injections.csv", "--method", "empirical", "--json")
     assert json.loads(again.stdout)["half_true"] == pytest.approx(

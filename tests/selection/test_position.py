@@ -52,16 +52,7 @@ def test_an_error_that_is_no_fraction_is_refused(value):
 
 
 def test_the_flag_is_recorded_stored_and_refused_with_injections(lunfit, tmp_path):
-    source = [
-        "--model",
-        "lognormal",
-        "--param",
-        "mu=1.2",
-        "--param",
-        "sigma=0.5",
-        "--n-total",
-        "300",
-    ]
+    source = "--param", "mu=1.2", "--param", "sigma=0.5", "--n-total", 300
     lunfit("simulate", "tables", *source, "--out", tmp_path)
     fit = ["fit", tmp_path / "pulses.csv", "--obs-time", 1000, "--model", "lognormal", "--json"]
     flags = ["--threshold", 2.5, "--selection-error", 0.1]

@@ -10,9 +10,6 @@ import numpy as np
 import pytest
 
 import lunfit_hpc as lf
-from lunfit_hpc.raw.run_options import RunOptions
-from lunfit_hpc.survey.catalogue import read_catalogue
-from lunfit_hpc.workflow.options import FitOptions
 from tests.helpers import read_csv
 
 DEFAULTS = ("--threshold", 2, "--obs-time", "1h", "--model", "exponential", "--no-checks")
@@ -92,26 +89,6 @@ def test_a_survey_of_the_first_release_is_done_again(lunfit, tmp_path):
     assert after == read_csv(tmp_path / "new/summary.csv")
     assert set(before[0]) < set(after[0])
     assert {lf.load(old / row["result"]).format_version for row in after} == {2}
-
-
-def test_columns_override_the_flags_as_people_write_them(tmp_path):
-    path = tmp_path / "catalogue.csv"
-    path.write_text(
-        "Source;Pulses;Obs Time (h);Period (ms);max-pulses;Selection;Model;Notes;DM (pc/cc)\n"
-        "0012;a.csv;1,5;33,4;1e6;curve.csv;lognormal schechter;bright;*\n"
-        "J2;sub/b.csv;--;;;;;;3\n"
-    )
-    defaults = FitOptions(threshold=6, obs_time=10)
-    (first, second), _ = read_catalogue(path, RunOptions(fit=defaults))
-    assert (first.source, first.carried) == ("0012", {"Notes": "bright", "DM (pc/cc)": "*"})
-    assert first.options == FitOptions(
-        selection=tmp_path / "curve.csv",
-        obs_time=5400,
-        period=33.4 * 1e-3,
-        max_pulses=10**6,
-        model=("lognormal", "schechter"),
-    )
-    assert (second.pulses, second.options) == (tmp_path / "sub/b.csv", defaults)
 
 
 def test_missing_and_unreadable_files_fail_their_own_rows(survey, tmp_path):

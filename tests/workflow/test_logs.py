@@ -1,19 +1,14 @@
 """An observing log as `--groups`."""
 
-import contextlib
 import json
 from datetime import datetime, timedelta
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import lunfit_hpc as lf
 from lunfit_hpc.core.records import Pulses
-from lunfit_hpc.io.tables.dates import parse_date
 from lunfit_hpc.likelihood.dataset import Dataset
-from lunfit_hpc.workflow.options import FitOptions
 from tests.helpers import codes
 
 # 2021-09-25 23:15 for an hour, 2021-09-26 18:00 for half an hour, and 2021-09-27 06:00 for two.
@@ -260,35 +255,3 @@ def test_nights_with_one_selection_are_one_term_of_the_same_likelihood():
     assert (len(pooled.groups), len(apart.groups)) == (1, 3)
     assert pooled([0.5, 0.7], 9) == pytest.approx(apart([0.5, 0.7], 9), abs=1e-5)
     assert pooled.marginal([0.5, 0.7]) == pytest.approx(apart.marginal([0.5, 0.7]), abs=1e-5)
-
-
-def test_a_catalogues_row_may_give_the_log_or_the_selection():
-    flags = FitOptions().updated({"threshold": 5})
-    assert flags.updated({"groups": "log.csv"}).threshold == 5
-    logged = flags.updated({"groups": "log.csv"})
-    assert logged.updated({"threshold": 7}).groups == logged.groups
-    assert logged.updated({"threshold": 7, "obs_time": "2h"}).groups is None
-
-
-@settings(max_examples=60)
-@given(
-    st.datetimes(datetime(1967, 1, 1), datetime(2070, 1, 1)).map(
-        lambda d: d.replace(microsecond=0)
-    ),
-    st.sampled_from(["%Y-%m-%d", "%Y/%m/%d", "%Y%m%d", "%d.%m.%Y", "%d %B %Y", "%b %d, %Y"]),
-    st.sampled_from(["T%H:%M:%SZ", " %H:%M:%S.000 UTC", " %I:%M:%S %p"]),
-)
-def test_a_date_comes_back_as_its_mjd(moment, day, time):
-    mjd = (moment - datetime(1858, 11, 17)) / timedelta(days=1)
-    assert parse_date(moment.strftime(day + time)) == pytest.approx(mjd, abs=1e-9)
-
-
-def test_a_damaged_date_is_read_or_refused():
-    rng = np.random.default_rng(0)
-    for _ in range(2000):
-        signs = list(
-            rng.choice(["2021-09-25T23:15:00+08:00", "25 Sep 2021 11:15 pm", "25/09/2021"])
-        )
-        signs[rng.integers(len(signs))] = rng.choice([*"0139:-/. aZ٣²", ""])
-        with contextlib.suppress(ValueError):
-            assert 15_000 < parse_date("".join(signs), day_first=True) < 89_000

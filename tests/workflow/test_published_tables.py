@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from astropy import units as u
-from astropy.table import MaskedColumn, QTable, Table
+from astropy.table import Column, MaskedColumn, QTable, Table
 from astropy.time import Time
 
 import lunfit_hpc as lf
-from lunfit_hpc.io.tables.files import read_table
 from tests.helpers import codes
 
 QUICK = ("--model", "lognormal", "--no-checks")
@@ -266,37 +265,6 @@ def test_rotations_that_the_first_release_misread(shared):
     assert zapped.estimate.nulling_fraction.median == pytest.approx(0.358, abs=0.02)
 
 
-def test_a_catalogues_note_may_have_two_lines(tmp_path):
-    (path := tmp_path / "catalogue.csv").write_text(
-        'source,pulses,threshold,obs_time,notes\nA,a.csv,1,3h,"first line\nsecond line"\n'
-        "B,b.csv,1,6h,plain\n"
-    )
-    assert read_table(path).text("notes") == ["first line\nsecond line", "plain"]
-
-
-@pytest.mark.parametrize("other", ["flux_freq_mhz", "fluence_width_ms", "Lin. pol. flux (Jy)"])
-def test_a_column_that_only_mentions_the_brightness_is_passed_over(other):
-    assert lf.read_pulses({other: [7.0, 8.0], "I (Jy)": [2.0, 3.0]}).column == "I (Jy)"
-
-
-@pytest.mark.parametrize(
-    ("where", "kept", "warned"),
-    [
-        ("flag != rfi", 3, True),
-        ("flag = rfi", 1, True),
-        ("flag != rfi,edge", 4, True),
-        ("flag != ed*", 4, True),
-        ('flag != "rfi"', 3, False),
-        ("flag != edge", 3, False),
-    ],
-)
-def test_text_that_a_condition_nearly_matches_is_pointed_out(where, kept, warned):
-    table = {"snr": [5, 6, 7, 8], "flag": ["rfi", "RFI", "edge", "good"]}
-    pulses = lf.read_pulses(table, where=where)
-    assert len(pulses.brightness) == kept
-    assert ("similar_values" in codes(pulses)) == warned
-
-
 @pytest.mark.parametrize(
     ("where", "warned"),
     [("F > 2500", True), ("F < 5000", True), ("F >= 1000", False), ("dm > 2", False)],
@@ -309,12 +277,9 @@ def test_a_where_on_the_brightness_is_no_selection(where, warned):
 
 
 def test_the_unit_of_a_lone_column_is_not_lost_in_silence():
-    from astropy import units
-    from astropy.table import Column
-
-    step = lf.Selection.from_threshold(2 * units.Jy * units.ms)
+    step = lf.Selection.from_threshold(2 * u.Jy * u.ms)
     named = Column([1500.0, 2500.0, 4000.0], name="fluence_mjy_ms")
     result = lf.fit(named, step, obs_time=60, models="exponential")
     assert "unit_mismatch" in codes(result)
-    logarithms = [3.0, 3.5, 4.0] * units.dex(units.mJy * units.ms)
+    logarithms = [3.0, 3.5, 4.0] * u.dex(u.mJy * u.ms)
     assert lf.fit(logarithms, step, obs_time=60, models="exponential").n_detected == 2

@@ -221,3 +221,8 @@ def test_arrival_times_are_found_under_their_usual_names(table, mjd):
 def test_a_unit_below_the_name_or_a_bare_power_of_ten_is_honoured(saved, heading):
     pulses = read_pulses(saved(heading + "1 3500\n2 4500\n"), unit="Jy ms")
     assert pulses.brightness.tolist() == [3.5, 4.5]
+
+
+@pytest.mark.parametrize("other", ["flux_freq_mhz", "fluence_width_ms", "Lin. pol. flux (Jy)"])
+def test_a_column_that_only_mentions_the_brightness_is_passed_over(other):
+    assert read_pulses({other: [7.0, 8.0], "I (Jy)": [2.0, 3.0]}).column == "I (Jy)"

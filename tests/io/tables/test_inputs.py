@@ -3,9 +3,13 @@
 import numpy as np
 import pytest
 
+from lunfit_hpc.core import parsing
 from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.io.tables.inputs import read_curve, read_injections
+from lunfit_hpc.io.tables.logs import read_schedule
 from lunfit_hpc.io.tables.pulses import read_pulses
+from lunfit_hpc.io.telescope.candidates import read_candidates
 
 
 @pytest.mark.parametrize(
@@ -142,3 +146,27 @@ def test_real_tables(shared):
     assert (injections.detected.sum(), len(set(injections.noise_id))) == (1560, 30)
     bursts = read_pulses(shared / "data/frb/frb121102_fast.csv")
     assert (len(bursts.brightness), bursts.brightness[0], bursts.unit) == (1652, 0.0787, "fluence")
+
+
+@pytest.mark.parametrize(
+    ("unit", "seconds"),
+    [
+        ("µs", 1e-6),
+        ("us", 1e-6),
+        ("ms", 1e-3),
+        ("sec", 1),
+        ("ks", 1e3),
+        ("min", 60),
+        ("Hours", 3600),
+    ],
+)
+def test_a_unit_of_time_means_the_same_in_every_table_and_flag(saved, unit, seconds):
+    path = saved(f"snr,time ({unit}),width ({unit})\n7,3,3\n")
+    log = read_table({"start_mjd": [60000.5], f"duration ({unit})": [3]})
+    found = [
+        parsing.duration(f"3 {unit}"),
+        read_pulses(path, with_width=True).width_ms[0] / 1000,
+        read_candidates(path).time[0],
+        read_schedule(log).seconds[0],
+    ]
+    assert found == pytest.approx([3 * seconds] * 4)

@@ -269,3 +269,21 @@ def test_keys_of_any_length_are_told_apart(keys):
     rows = choose_rows(read_table({"id": keys}), merge_by="id")
     own = [row if key in ("", "--", "nan") else key for row, key in enumerate(keys)]
     assert rows.pulse.tolist() == [list(dict.fromkeys(own)).index(key) for key in own]
+
+
+@pytest.mark.parametrize(
+    ("where", "kept", "warned"),
+    [
+        ("flag != rfi", 3, True),
+        ("flag = rfi", 1, True),
+        ("flag != rfi,edge", 4, True),
+        ("flag != ed*", 4, True),
+        ('flag != "rfi"', 3, False),
+        ("flag != edge", 3, False),
+    ],
+)
+def test_text_that_a_condition_nearly_matches_is_pointed_out(where, kept, warned):
+    table = {"snr": [5, 6, 7, 8], "flag": ["rfi", "RFI", "edge", "good"]}
+    pulses = read_pulses(table, where=where)
+    assert len(pulses.brightness) == kept
+    assert ("similar_values" in codes(pulses)) == warned

@@ -136,9 +136,9 @@ def test_damaged_files_are_read_or_refused(path):
             assert (read_curve(path, hints)[1] <= 1).all()
         with contextlib.suppress(InputError):
             rotations = read_rotations([str(path)], None, None, hints)
-        # NaN marks a missing rotation, in both columns.
-        assert (np.isfinite(rotations.on) == np.isfinite(rotations.off)).all()
-        assert not np.isinf(rotations.on).any()
+            # NaN marks a missing rotation, in both columns.
+            assert (np.isfinite(rotations.on) == np.isfinite(rotations.off)).all()
+            assert not np.isinf(rotations.on).any()
         with contextlib.suppress(InputError):
             assert "\r" not in read_text(path)
     assert 200 < read < 1800

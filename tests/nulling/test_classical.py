@@ -12,7 +12,7 @@ from lunfit_hpc.io.tables.files import read_table, write_csv
 from lunfit_hpc.nulling.classical import fit_classical
 from lunfit_hpc.nulling.mixture import components, compress
 from lunfit_kernels.mixture import noisy_lognormal
-from tests.helpers import assert_consistent, codes
+from tests.helpers import codes
 
 
 def simulate(count, fraction, emit, seed=0):
@@ -171,16 +171,3 @@ def test_j1559(lunfit, shared):
     assert document["ritchings"]["median"] == pytest.approx(0.38, abs=0.005)
     assert document["mixture"]["upper95"] < document["ritchings"]["lower95"]
     assert {"ritchings_biased", "non_gaussian_noise"} <= {w["code"] for w in document["warnings"]}
-
-
-def test_folding_a_simulated_filterbank_finds_its_nulls(lunfit, tmp_path):
-    pytest.importorskip("sigpyproc")
-    raw, broken = tmp_path / "pulsar.fil", tmp_path / "broken.fil"
-    lunfit("simulate", "filterbank", "--duration", 150, "--nulling-fraction", 0.6, "--out", raw)
-    broken.write_bytes(raw.read_bytes()[:40])
-    assert "--period" in lunfit("nulling", raw, "--dm", 30, status=2).stderr
-    run = lunfit("nulling", raw, broken, "--dm", 30, "--period", "500ms", "--json", status=1)
-    document = json.loads(run.stdout)
-    assert document["mixture"]["median"] == pytest.approx(0.6, abs=0.02)
-    assert_consistent(document["ritchings"], 0.6)
-    assert "broken.fil" in run.stderr
