@@ -78,6 +78,25 @@ def node_masses(density: int, thetas: Floats, grid: Grid) -> Floats:
 
 
 @kernel
+def around_nodes(values: Floats, points: Floats, weights: Floats, u: Floats) -> Floats:
+    """(nodes, columns): the average of (points, columns) over the triangle around each node.
+
+    The ascending `points` and their `weights` are a rule of integration from u[0] to u[-1].
+    """
+    out, last, node = np.zeros((len(u), values.shape[1])), len(u) - 1, 0
+    for i in range(len(points)):
+        while node < last - 1 and u[node + 1] <= points[i]:
+            node += 1
+        place = (points[i] - u[node]) / (u[node + 1] - u[node])
+        lower = 2 * weights[i] * (1 - place) / (u[node + 1] - u[max(node - 1, 0)])
+        upper = 2 * weights[i] * place / (u[min(node + 2, last)] - u[node])
+        for column in range(values.shape[1]):
+            out[node, column] += lower * values[i, column]
+            out[node + 1, column] += upper * values[i, column]
+    return out
+
+
+@kernel
 def spread_over_width(masses: Floats, widths: Floats, u: Floats, omega: Floats) -> Floats:
     """(θ, ω × nodes): the masses, normalised, and shared out over a grid of ω = ln width.
 

@@ -8,26 +8,21 @@ from scipy.special import chdtrc, xlogy
 from lunfit_hpc.likelihood.likelihood import Likelihood
 from lunfit_kernels.arrays import Floats
 
+Table = tuple[Floats, Floats]  # each cell's chance as (θ, cells), and its pulses
 
-def p_value(
-    likelihood: Likelihood, thetas: Floats, replicas: Sequence[tuple[Likelihood, Floats]]
-) -> float:
+
+def p_value(likelihood: Likelihood, thetas: Floats, excesses: Floats) -> float:
     """The chance that pulses drawn from the model fit it worse than the real ones, given n > 0.
 
     It is averaged over the posterior samples `thetas`. The discrepancy is the G statistic, which
     follows χ² for drawn pulses, so none need be drawn. An error in the selection adds to G, and
-    `replicas`, each with its own samples, say by how much.
+    `excesses` holds the `excess` of each replica, or a 0 if the selection is exact.
     """
     tables = cells(likelihood, thetas)
     freedom = sum(len(counts) - 1 for _, counts in tables)
     if freedom == 0:
         return 1.0
     statistic = sum(g_statistic(*table) for table in tables)
-    excesses = np.zeros(max(len(replicas), 1))
-    for i, replica in enumerate(replicas):
-        for (best, counts), (other, _) in zip(tables, cells(*replica), strict=True):
-            expected = counts.sum() * _mean_shares(other)
-            excesses[i] += g_statistic(_mean_shares(best)[None], expected)[0]
     # Under each replica G is a non-central χ². A scaled χ² with the mean and the variance of their
     # mixture stands in for it.
     mean = freedom + excesses.mean()
@@ -36,16 +31,29 @@ def p_value(
     return float(chdtrc(2 * mean**2 / variance, scaled).mean())
 
 
+def excess(best: Sequence[Table], other: Sequence[Table]) -> Floats:
+    """The G of the best fit, if the counts were just those that another fit expects.
+
+    Each is a list of `cells`. If the other's chances have a leading axis, so has the answer.
+    """
+    statistics = [
+        g_statistic(_mean_shares(chances), counts.sum() * _mean_shares(other_chances))
+        for (chances, counts), (other_chances, _) in zip(best, other, strict=True)
+    ]
+    return np.sum(statistics, axis=0)
+
+
 def g_statistic(fractions: Floats, counts: Floats) -> Floats:
     """G = 2 Σ m ln(m / expected), with Bartlett's correction, for each row of cell fractions.
 
     It follows χ² for counts m in fixed cells. The probabilities between chosen order statistics
     are Dirichlet, with the gaps m as parameters, so it does for those too, even where m is 1.
     """
-    expected = counts.sum() * fractions / fractions.sum(axis=1, keepdims=True)
-    statistic = 2 * xlogy(counts, counts / np.maximum(expected, 1e-300)).sum(axis=1)
-    excess = (1 / np.maximum(counts, 1)).sum() - 1 / counts.sum()
-    return statistic / (1 + excess / (6 * max(len(counts) - 1, 1)))
+    total = counts.sum(axis=-1, keepdims=True)
+    expected = total * fractions / fractions.sum(axis=-1, keepdims=True)
+    statistic = 2 * xlogy(counts, counts / np.maximum(expected, 1e-300)).sum(axis=-1)
+    bias = (1 / np.maximum(counts, 1)).sum(axis=-1) - 1 / total[..., 0]
+    return statistic / (1 + bias / (6 * max(counts.shape[-1] - 1, 1)))
 
 
 def residuals(fractions: Floats, counts: Floats) -> Floats:
@@ -55,7 +63,7 @@ def residuals(fractions: Floats, counts: Floats) -> Floats:
     return np.sign(counts - expected) * np.sqrt(2 * np.maximum(half, 0))
 
 
-def cells(likelihood: Likelihood, thetas: Floats) -> list[tuple[Floats, Floats]]:
+def cells(likelihood: Likelihood, thetas: Floats) -> list[Table]:
     """Chances and counts: for the bins within each group, and for a steady source's groups."""
     model, groups = likelihood.model, likelihood.groups
     tables = [group.check_cells(model, thetas) for group in groups if len(group.brightness)]
@@ -67,4 +75,4 @@ def cells(likelihood: Likelihood, thetas: Floats) -> list[tuple[Floats, Floats]]
 
 
 def _mean_shares(fractions: Floats) -> Floats:
-    return (fractions / fractions.sum(axis=1, keepdims=True)).mean(axis=0)
+    return (fractions / fractions.sum(axis=-1, keepdims=True)).mean(axis=-2)

@@ -25,6 +25,7 @@ from lunfit_hpc.fitting.warnings import engine_warnings, fit_warnings, rate_warn
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.likelihood.likelihood import BinomialTerm, Likelihood
+from lunfit_hpc.likelihood.replicas import BinnedReplicas
 from lunfit_hpc.likelihood.widths import with_width
 from lunfit_hpc.models.flexible import FLEXIBLE
 from lunfit_hpc.results.records import RecordedSettings
@@ -78,10 +79,12 @@ def fit_pulses(
     for target in targets:
         first_engine(target, settings)  # refuses an engine that cannot serve, before any work
 
+    binned = None if settings.fixed_selection else BinnedReplicas.of(dataset)
+
     def posterior_of(target: ModelTarget) -> Posterior:
         # Each model has its own stream, so its answer does not depend on which others are fitted.
         rng = np.random.default_rng([seed, zlib.crc32(target.name.encode())])
-        return find_posterior(target, settings, sampler or WalkRunner(), rng)
+        return find_posterior(target, settings, binned, sampler or WalkRunner(), rng)
 
     posteriors = [posterior_of(target) for target in targets]
     models = summarise.model_results(posteriors, dataset, exposure, flux_scale)

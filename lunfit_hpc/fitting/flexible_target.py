@@ -57,7 +57,7 @@ class FlexibleTarget(ModelTarget):
     ) -> "FlexibleTarget":
         """The flexible model for these pulses, with their widths if those are fitted."""
         brightness = dataset.brightness
-        model = flexible_model(brightness, min(g.selection.noise * g.scale for g in dataset.pools))
+        model = flexible_model(brightness, dataset.least_noise)
         density = model.density
         assert isinstance(density, FlexibleDensity)
         if settings.width:

@@ -10,15 +10,16 @@ from lunfit_hpc.engines.target import Solution, ZeroLikelihood
 from lunfit_hpc.engines.walks import WalkRunner
 from lunfit_hpc.engines.weights import effective_size, resample
 from lunfit_hpc.fitting import check_of_fit
+from lunfit_hpc.fitting.selection_error import UnderReplicas
 from lunfit_hpc.fitting.settings import FitSettings
 from lunfit_hpc.fitting.solving import MILD_REWEIGHTING, Solved, first_engine, solve, thinned
 from lunfit_hpc.fitting.target import ModelTarget
+from lunfit_hpc.likelihood.replicas import BinnedReplicas
 from lunfit_kernels.arrays import Floats
 
 # Numbers of samples. They are Fibonacci numbers, as the sizes of the quadrature's lattices are.
-_CHECK_DRAWS, _REPLICA_CHECK_DRAWS = 34, 13  # over which the check of fit is averaged
+_CHECK_DRAWS = 34  # over which the check of fit is averaged
 _COMPARISON_SAMPLES = 377  # under the other prior on N
-_REPLICA_SAMPLES = 89  # under each replica of the selection
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +53,11 @@ class Posterior:
 
 
 def find_posterior(
-    target: ModelTarget, settings: FitSettings, runner: WalkRunner, rng: np.random.Generator
+    target: ModelTarget,
+    settings: FitSettings,
+    binned: BinnedReplicas | None,
+    runner: WalkRunner,
+    rng: np.random.Generator,
 ) -> Posterior:
     """Run an engine, check its answer, and widen it by the selection's uncertainty."""
     model = target.likelihood.model
@@ -60,7 +65,7 @@ def find_posterior(
         middle = target.from_cube(np.full((1, target.dimensions), 0.5))
         model.check_normalised(target.thetas(middle)[0])
     try:
-        return _completed(solve(target, settings, runner, rng), settings, rng)
+        return _completed(solve(target, settings, runner, rng), settings, binned, rng)
     except ZeroLikelihood:
         raise InputError(
             f"Model {model.name!r} gives these pulses no chance anywhere in its priors. "
@@ -68,34 +73,31 @@ def find_posterior(
         ) from None
 
 
-def _completed(solved: Solved, settings: FitSettings, rng: np.random.Generator) -> Posterior:
+def _completed(
+    solved: Solved, settings: FitSettings, binned: BinnedReplicas | None, rng: np.random.Generator
+) -> Posterior:
     target, solution, likelihood = solved.target, solved.solution, solved.target.likelihood
     thetas, fractions, binomial = target.thetas(solution.x), solution.derived, likelihood.binomial
     for theta in thinned(thetas, 3):
         likelihood.model.check_normalised(theta)
     n_total = binomial.draw(fractions) if solved.n_total is None else solved.n_total
 
-    # Each replica of the selection gets an equal share of the samples, whatever its evidence, so
-    # that the pulses do not bend the selection that the injections gave (a "cut" posterior).
-    replicas = [] if settings.fixed_selection else likelihood.replicas()
-    drawn = [
-        solution.nearby(replace(target, likelihood=replica), _REPLICA_SAMPLES, rng)
-        for replica in replicas
-    ]
+    widened = None
+    if not settings.fixed_selection and (binned or likelihood.replicas()):
+        widened = UnderReplicas(target, solution, binned, rng)
     p_value = n_log_uniform = n_fixed = share = None
     if not settings.no_checks and likelihood.n_detected:
-        # Replicas come in mirrored pairs, so one of each tells as much as both.
-        others = [
-            (replica, thinned(target.thetas(x), _REPLICA_CHECK_DRAWS))
-            for replica, (x, _) in zip(replicas[::2], drawn[::2], strict=True)
-        ]
-        p_value = check_of_fit.p_value(likelihood, thinned(thetas, _CHECK_DRAWS), others)
+        some = thinned(thetas, _CHECK_DRAWS)
+        excesses = widened.excesses(some) if widened else np.zeros(1)
+        p_value = check_of_fit.p_value(likelihood, some, excesses)
         uniform = binomial.prior == "uniform"
         n_log_uniform = _n_under("log-uniform", target, solution, rng) if uniform else n_total
-    if replicas:
-        x, fractions = (np.concatenate(column) for column in zip(*drawn, strict=True))
-        thetas, n_fixed, n_total = target.thetas(x), n_total, binomial.draw(fractions)
-        log_n = np.log(n_total + 0.5).reshape(len(replicas), -1)
+    if widened:
+        # Each replica gets an equal share of the samples, whatever its evidence, so that the pulses
+        # do not bend the selection that the injections gave (a "cut" posterior).
+        thetas, fractions = np.concatenate(widened.thetas), widened.fractions.ravel()
+        n_fixed, n_total = n_total, binomial.draw(fractions)
+        log_n = np.log(n_total + 0.5).reshape(widened.fractions.shape)
         share = float(log_n.mean(axis=1).var() / log_n.var()) if np.ptp(log_n) else 0.0
 
     order = rng.permutation(len(thetas))

@@ -23,8 +23,10 @@ from lunfit_hpc.models import Model
 from lunfit_hpc.models.flexible import OPEN_SHARE
 from lunfit_hpc.models.grid import brightness_grid
 from lunfit_hpc.selection import Selection
+from lunfit_hpc.selection.equations import chance_in_bins
+from lunfit_hpc.selection.resampling import REPLICAS
 from lunfit_kernels.arrays import Floats, Integers
-from lunfit_kernels.gridded import Grid, binned_sums
+from lunfit_kernels.gridded import Grid, around_nodes, binned_sums
 from lunfit_kernels.lanes import WIDTH
 
 # For a model of a fixed shape: the grid's step in ln t, which adds 0.01 in quadrature to a
@@ -74,20 +76,30 @@ class Histogram:
         return replace(self, edges=edges, selection=replica)
 
     def response(self, grid: Grid, edges: Floats) -> Floats:
-        """(bins, nodes): T_j / T × R_b(t), averaged over the triangle around each node.
+        """(bins, nodes): T_j / T × R_b(t), averaged over the triangle around each node."""
+        return self._responses([self.selection], grid, edges)[0]
 
-        R may step within a triangle, at a bin's edge, so the edges split the average's pieces.
-        """
+    def responses_with_replicas(self, grid: Grid) -> Floats:
+        """(selections, bins, nodes): the response of its own bins, and that under each replica."""
+        replicas, edges = self.selection.replicas, self.open_edges
+        if self.selection.calibration and replicas:
+            histograms = self, *map(self.under, replicas)
+            return np.array([each.response(grid, each.open_edges) for each in histograms])
+        responses = self._responses([self.selection, *replicas], grid, edges)
+        return np.broadcast_to(responses, (1 + REPLICAS, *responses.shape[1:]))
+
+    @property
+    def open_edges(self) -> Floats:
+        """The edges with the first bin open, as a replica may detect pulses below the cut."""
+        return np.append(-math.inf, self.edges[1:])
+
+    def _responses(self, selections: Sequence[Selection], grid: Grid, edges: Floats) -> Floats:
+        # R may step within a triangle, at a bin's edge, so the edges split the average's pieces.
         u, steps = grid.u, np.log(edges[(edges > 0) & (edges < math.inf)] * self.scale)
-        ends = np.union1d(u, steps[(steps > u[0]) & (steps < u[-1])])
-        points, weights = gauss_rule(ends)
-        chances = self.selection.response(edges, np.exp(points) / self.scale)
-        starts = np.searchsorted(points, u[:-1])
-        place = np.interp(points, u, np.arange(len(u))) % 1
-        chances, sums = np.vstack((chances, np.ones(len(points)))), np.zeros((len(edges), len(u)))
-        sums[:, :-1] = np.add.reduceat(chances * (weights * (1 - place)), starts, axis=1)
-        sums[:, 1:] += np.add.reduceat(chances * (weights * place), starts, axis=1)
-        return self.share * sums[:-1] / sums[-1]
+        points, weights = gauss_rule(np.union1d(u, steps[(steps > u[0]) & (steps < u[-1])]))
+        t, weights = np.exp(points) / self.scale, self.share * weights
+        chances = (chance_in_bins(each, edges[:, None], t) for each in selections)
+        return np.array([around_nodes(each.T.copy(), points, weights, u).T for each in chances])
 
 
 def _inner_edges(brightness: Floats, noise: float, bins: int, open_share: float) -> Floats:
@@ -155,26 +167,11 @@ class BinnedLikelihood(GroupLikelihood):
 
     @cached_property
     def _responses(self) -> list[Floats]:
-        # A replica may detect pulses below the best estimate's cut.
-        return [h.response(self.grid, np.append(-math.inf, h.edges[1:])) for h in self.histograms]
+        return [h.response(self.grid, h.open_edges) for h in self.histograms]
 
     @cached_property
     def _packed(self) -> tuple[Floats, Integers, Floats]:
-        """The arguments of `binned_sums`. The empty bins matter only through p, so they are one."""
-        response = np.vstack(self._responses)
-        counts = np.concatenate([h.counts for h in self.histograms])
-        filled = counts > 0
-        size = np.count_nonzero(filled)
-        lanes = np.zeros(((size // WIDTH + 1) * WIDTH, len(self.grid.u)))
-        lanes[:size], lanes[size] = response[filled], response[~filled].sum(axis=0)
-        counts = np.concatenate((counts[filled], np.zeros(len(lanes) - size)))
-        lanes[lanes <= 1e-40] = 0  # products with still smaller chances would be denormal, and slow
-        lanes = lanes.reshape(-1, WIDTH, len(self.grid.u)).transpose(0, 2, 1).copy()
-        seen = lanes.reshape(len(lanes), -1, 4 * WIDTH).any(axis=2)
-        spans = 4 * np.column_stack(
-            (seen.argmax(axis=1), seen.shape[1] - seen[:, ::-1].argmax(axis=1))
-        )
-        return lanes, spans, counts
+        return packed(self._responses, [h.counts for h in self.histograms])
 
     @cached_property
     def _log_widths(self) -> float:
@@ -202,13 +199,8 @@ class BinnedLikelihood(GroupLikelihood):
 
     @cached_property
     def _cells(self) -> tuple[Floats, Floats]:
-        """The response and the counts of the check's cells."""
-        rows, counts = [], []
-        for histogram, response in zip(self.histograms, self._responses, strict=True):
-            starts = _cell_starts(histogram.counts)
-            rows.append(np.add.reduceat(response, starts))
-            counts.append(np.add.reduceat(histogram.counts, starts))
-        return np.vstack(rows), self.weight * np.concatenate(counts)
+        response, counts = in_cells(self._responses, [h.counts for h in self.histograms])
+        return response, self.weight * counts
 
     def check_cells(self, model: Model, thetas: Floats) -> tuple[Floats, Floats]:
         response, counts = self._cells
@@ -217,6 +209,43 @@ class BinnedLikelihood(GroupLikelihood):
     def bin_fractions(self, model: Model, thetas: Floats, edges: Floats) -> Floats:
         response = np.sum([h.response(self.grid, edges / h.scale) for h in self.histograms], axis=0)
         return model.density.masses(self.grid, thetas) @ response.T
+
+
+def shape_weight(n_detected: int) -> float:
+    """The `weight` of the histograms for the flexible luminosity function."""
+    return min(1.0, MOST_PULSES / max(n_detected, 1))
+
+
+def packed(
+    responses: Sequence[Floats], counts: Sequence[Floats]
+) -> tuple[Floats, Integers, Floats]:
+    """The arguments of `binned_sums`, from each histogram's (…, bins, nodes) and its counts.
+
+    The empty bins matter only through p, so they are one.
+    """
+    response, in_bins = np.concatenate(responses, axis=-2), np.concatenate(counts)
+    filled, (*leading, _, nodes) = in_bins > 0, response.shape
+    size = np.count_nonzero(filled)
+    groups = size // WIDTH + 1
+    lanes = np.zeros((*leading, groups * WIDTH, nodes))
+    lanes[..., :size, :] = response[..., filled, :]
+    lanes[..., size, :] = response[..., ~filled, :].sum(axis=-2)
+    lanes[lanes <= 1e-40] = 0  # products with still smaller chances would be denormal, and slow
+    lanes = lanes.reshape(*leading, groups, WIDTH, nodes).swapaxes(-1, -2).copy()
+    seen = lanes.reshape(-1, groups, nodes // 4, 4 * WIDTH).max(axis=0).any(axis=2)
+    spans = 4 * np.column_stack((seen.argmax(axis=1), nodes // 4 - seen[:, ::-1].argmax(axis=1)))
+    return lanes, spans, np.concatenate((in_bins[filled], np.zeros(groups * WIDTH - size)))
+
+
+def in_cells(responses: Sequence[Floats], counts: Sequence[Floats]) -> tuple[Floats, Floats]:
+    """The response and the counts of the check's cells, from the arguments of `packed`."""
+    rows, in_each = [], []
+    for response, in_bins in zip(responses, counts, strict=True):
+        starts = _cell_starts(in_bins)
+        members = np.add.reduceat(np.eye(len(in_bins)), starts)
+        rows.append(members @ response)
+        in_each.append(members @ in_bins)
+    return np.concatenate(rows, axis=-2), np.concatenate(in_each)
 
 
 def _cell_starts(counts: Floats) -> list[int]:

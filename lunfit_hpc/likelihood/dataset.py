@@ -9,7 +9,7 @@ import numpy as np
 
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import Pulses
-from lunfit_hpc.likelihood.binned import MOST_PULSES, BinnedLikelihood
+from lunfit_hpc.likelihood.binned import BinnedLikelihood, shape_weight
 from lunfit_hpc.likelihood.groups import Group, GroupLikelihood, checked_groups
 from lunfit_hpc.likelihood.membership import NO_GROUP, group_numbers
 from lunfit_hpc.likelihood.unbinned import UnbinnedLikelihood
@@ -140,12 +140,17 @@ class Dataset:
         """The lowest cut, in the common unit."""
         return _lowest_cut(self.pools)
 
+    @property
+    def least_noise(self) -> float:
+        """The lowest σ_d, in the common unit."""
+        return min(pool.selection.noise * pool.scale for pool in self.pools)
+
     def on_grid(self, grid: Grid) -> tuple[GroupLikelihood, ...]:
         """The factors of the likelihood for a density that is known only on a grid."""
         if isinstance(self.likelihoods[0], WidthLikelihood):
             return self.likelihoods
         pairs = list(zip(self.likelihoods, self.pools, strict=True))
-        weight = min(1.0, MOST_PULSES / max(self.n_detected, 1))
+        weight = shape_weight(self.n_detected)
         if self.steady:
             seen = [(each.brightness, pool) for each, pool in pairs]
             return (BinnedLikelihood.joint(seen, grid, weight),)
