@@ -106,7 +106,8 @@ class UnderReplicas:
             rows = order[part::_PARTS]
             thetas = all_thetas[rows]
             log_weights, p = self._log_weights(binned, thetas, all_fractions[rows], numbers)
-            weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
+            with np.errstate(invalid="ignore"):  # a replica may rule out all the samples
+                weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
             effective = weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1)
             for i in np.flatnonzero(effective > _LEAST_EFFECTIVE_SHARE * len(rows)):
                 chosen = resample(log_weights[i], _SAMPLES, rng)

@@ -132,7 +132,9 @@ def test_injections_that_share_noise_are_not_independent():
     sets = [true + 0.4 * rng.standard_normal(40)[stretch] for _ in range(12)]
 
     def noise_error(measured, **shared):
-        found = lf.Selection.from_injections(true, measured > 2.5, measured, **shared)
+        found = lf.Selection.from_injections(
+            true, measured > 2.5, measured, method="direct", **shared
+        )
         return np.std([replica.noise for replica in found.replicas]) / found.noise
 
     # The three brightest levels repeat 40 stretches of noise, so there are 40 trials, not 120.
