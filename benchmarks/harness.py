@@ -1,4 +1,4 @@
-"""What every speed benchmark shares: a timer, and one row of the table."""
+"""What the benchmarks share: timers, tables, and a command line for the checks."""
 
 import subprocess
 import sys
@@ -6,6 +6,8 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+
+import click
 
 OUT = Path(__file__).parent / "out"  # for figures and long runs' files
 
@@ -72,3 +74,15 @@ def print_rows(header: str, rows: Iterable[Iterable[object]]) -> None:
     print(f"\n| {header} |\n" + "|---" * (header.count("|") + 1) + "|")
     for row in rows:
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def run_checks(checks: Iterable[Callable[..., None]], *options: click.Option) -> None:
+    """Run the checks that the command line names, or all. Each is given the options' values."""
+    by_name = {check.__name__: check for check in checks}
+
+    def run(names: tuple[str, ...], **values: object) -> None:
+        for name in names or by_name:
+            by_name[name](**values)
+
+    names = click.Argument(["names"], nargs=-1, type=click.Choice(list(by_name)))
+    click.command(params=[names, *options], help="Run the named checks, or all.")(run)()

@@ -1,7 +1,6 @@
 """Sources whose luminosity function is not one of the paper's. No code of the product is used.
 
-A source is a shape, an expected number of detections and a detected fraction. The first nine shapes
-are those on which the flexible model's priors were first judged.
+A source is a shape, an expected number of detections and a detected fraction.
 """
 
 import functools

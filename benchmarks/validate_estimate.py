@@ -13,7 +13,7 @@ from scipy import special, stats
 
 import lunfit_hpc as lf
 from benchmarks import shapes as sources
-from benchmarks.harness import print_rows
+from benchmarks.harness import print_rows, run_checks
 from lunfit_hpc.models import get_model
 from lunfit_hpc.models.priors import parse_prior
 from lunfit_hpc.simulation.sources import typical_selection
@@ -235,42 +235,10 @@ def larger_models(seeds: int) -> None:
     print_rows(header, map(row, LARGER_MODELS))
 
 
-def evidences(seeds: int) -> None:
-    """The compiled sampler's ln Z under the default priors: its scatter, and against dynesty's."""
-    telescope = typical_selection()
-
-    def row(name: str) -> list[object]:
-        pulses = drawn_source("double-lognormal", 0, telescope)[0]
-        settings = {"max_pulses": 10 * len(pulses), "models": name, "checks": False}
-        runs = [lf.fit(pulses, telescope, seed=seed, **settings).models[name] for seed in range(8)]
-        other = lf.fit(pulses, telescope, engine="dynesty", **settings).models[name]
-        values = [run.log_evidence for run in runs]
-        stated = np.mean([run.log_evidence_error for run in runs])
-        theirs = f"{other.log_evidence:.2f} ± {other.log_evidence_error:.2f}"
-        return [
-            name,
-            f"{np.mean(values):.2f}",
-            f"{stated:.3f}",
-            f"{np.std(values, ddof=1):.3f}",
-            theirs,
-        ]
-
-    print_rows(
-        "model | ln Z | stated error | scatter of 8 seeds | dynesty", map(row, LARGER_MODELS)
-    )
-
-
-CHECKS = {each.__name__: each for each in (shapes, further_shapes, slope, larger_models, evidences)}
-
-
-@click.command()
-@click.argument("checks", nargs=-1, type=click.Choice(list(CHECKS)))
-@click.option("--seeds", default=50, help="For each cell of shapes; the others scale with it.")
-def main(checks: tuple[str, ...], seeds: int) -> None:
-    """Run the named checks, or all."""
-    for name in checks or CHECKS:
-        CHECKS[name](seeds)
-
-
 if __name__ == "__main__":
-    main()
+    run_checks(
+        [shapes, further_shapes, slope, larger_models],
+        click.Option(
+            ["--seeds"], default=50, help="For each cell of shapes; the others scale with it."
+        ),
+    )

@@ -1,6 +1,6 @@
 """The coverage of the rate and the slope above a brightness, on the sources of `repeaters.py`.
 
-python -m benchmarks.validate_rates [brightness] [nights] [injections] [--seeds 400]
+python -m benchmarks.validate_rates [brightness] [nights] [--seeds 400]
 """
 
 import zlib
@@ -9,8 +9,7 @@ from collections.abc import Iterator
 import click
 import numpy as np
 
-import lunfit_hpc as lf
-from benchmarks.harness import print_rows
+from benchmarks.harness import print_rows, run_checks
 from benchmarks.repeaters import SHAPES, TELESCOPES, Campaign, Telescope, observe
 from lunfit_hpc.core.records import Pulses
 from lunfit_hpc.fitting.above import rates_above
@@ -110,50 +109,7 @@ def nights(seeds: int) -> None:
     print_rows("nightly rates | nights | selections | pulses | rate | slope | rates differ", rows())
 
 
-def injections(seeds: int) -> None:
-    """A selection from 1,000 injections, whose pipeline measures 1.3 t − 0.2 if it is biased."""
-    telescope, shape = TELESCOPES["soft"], "power law 2.5"
-
-    def one(rng: np.random.Generator, method: str, biased: bool) -> dict[str, object]:
-        slope, offset = (1.3, -0.2) if biased else (1.0, 0.0)
-        true = np.repeat(np.linspace(0.2, 5, 40), 25)
-        measured = true + telescope.noise * rng.standard_normal(len(true))
-        selection = lf.Selection.from_injections(
-            true,
-            rng.random(len(true)) < telescope.chance(measured),
-            slope * measured + offset,
-            method=method,
-            calibrate=biased and method == "direct",
-            unit="Jy ms",
-        )
-        seen = observe(shape, [telescope], 2000, rng)
-        groups = [lf.Group("0", selection, seen.groups[0].obs_time, 1, seen.groups[0].start_mjd)]
-        campaign = Campaign(slope * seen.brightness + offset, seen.mjd, groups, seen.rate_per_hour)
-        return score(campaign, shape, None)
-
-    def rows() -> Iterator[list[object]]:
-        for method, biased in (("direct", False), ("direct", True), ("empirical", True)):
-            rng = _generator(method, biased)
-            scores = [one(rng, method, biased) for _ in range(seeds // 4)]
-            cells = _cells(scores, "pulses", "ratio", "rate", "slope", "rejected")
-            yield [method, "biased" if biased else "unbiased", *cells]
-
-    print_rows("method | pipeline | pulses | rate / truth | rate | slope | no power law", rows())
-
-
-CHECKS = {check.__name__: check for check in (brightness, nights, injections)}
-
-
-@click.command()
-@click.argument("checks", nargs=-1, type=click.Choice(list(CHECKS)))
-@click.option(
-    "--seeds", default=400, help="Sources in each row; a quarter as many with injections."
-)
-def main(checks: tuple[str, ...], seeds: int) -> None:
-    """Run the named checks, or all."""
-    for name in checks or CHECKS:
-        CHECKS[name](seeds)
-
-
 if __name__ == "__main__":
-    main()
+    run_checks(
+        [brightness, nights], click.Option(["--seeds"], default=400, help="Sources in each row.")
+    )

@@ -1,6 +1,6 @@
 """The selection function against known truth. Prints its tables in the validation page.
 
-python -m benchmarks.validate_selection [filterbanks] [pipelines] [alarms] [position]
+python -m benchmarks.validate_selection [filterbanks] [pipelines] [position]
 """
 
 import itertools
@@ -11,13 +11,12 @@ import tempfile
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
-import click
 import numpy as np
 from scipy.special import expit
 
 import lunfit_hpc as lf
-from benchmarks.harness import OUT
-from benchmarks.searches import SEARCHES, on_a_grid, paper
+from benchmarks.harness import OUT, run_checks
+from benchmarks.searches import SEARCHES, on_a_grid
 from lunfit_hpc.cli import lunfit
 from lunfit_hpc.io.tables.inputs import read_injections
 from lunfit_hpc.io.tables.pulses import read_pulses
@@ -117,24 +116,6 @@ def pipelines(seeds: int = 20) -> None:
         print(f"| `{search.__name__}` | {' | '.join(cells)} |", flush=True)
 
 
-def alarms(seeds: int = 300) -> None:
-    """How often injections that obey the paper are said not to be reproduced."""
-    print("| injections | direct warns | auto is empirical | empirical warns |\n|---|---|---|---|")
-    for count, grid in ((300, True), (3000, True), (3000, False)):
-        tallies = np.zeros(3)
-        for seed in range(seeds):
-            rng = np.random.default_rng(seed)
-            t = on_a_grid(count) if grid else rng.uniform(0, 8, count)
-            table = t, *paper(t, rng)
-            direct, auto, empirical = (
-                lf.Selection.from_injections(*table, method=method)
-                for method in ("direct", "auto", "empirical")
-            )
-            tallies += _warned(direct), not auto.is_gaussian, _warned(empirical)
-        shares = " | ".join(f"{100 * tally / seeds:.1f} %" for tally in tallies)
-        print(f"| {count:,}, {'on' if grid else 'off'} a grid | {shares} |", flush=True)
-
-
 def _placed(kind: str, noise: float, factor: float, error: float | None = None) -> lf.Selection:
     """A threshold, or a logistic curve with a cut at 2, moved along the brightness by `factor`."""
     if kind == "threshold":
@@ -161,16 +142,5 @@ def position(seeds: int = 100) -> None:
         print(f"| {kind} | {noise:g} | {counts} |", flush=True)
 
 
-CHECKS = {check.__name__: check for check in (filterbanks, pipelines, alarms, position)}
-
-
-@click.command()
-@click.argument("checks", nargs=-1, type=click.Choice(list(CHECKS)))
-def main(checks: tuple[str, ...]) -> None:
-    """Run the named checks, or all."""
-    for name in checks or CHECKS:
-        CHECKS[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_checks([filterbanks, pipelines, position])

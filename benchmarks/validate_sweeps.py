@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from benchmarks.harness import print_rows
 from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.sweep.run import Sweep, run_sweep
 
@@ -62,9 +63,8 @@ class Rows:
 
 
 def print_markdown(title: str, header: Sequence[str], lines: Iterable[Sequence[object]]) -> None:
-    print(f"\n{title}\n")
-    for cells in (header, ["---"] * len(header), *lines):
-        print("| " + " | ".join(map(str, cells)) + " |")
+    print(f"\n{title}")
+    print_rows(" | ".join(header), lines)
 
 
 def paper_tables(sweep: Sweep) -> None:
@@ -154,10 +154,10 @@ def calibration_table(sweep: Sweep) -> None:
     )
 
 
-def keep(sweep: Sweep, folder: Path | None, *names: str) -> None:
-    """Copy figures for the docs, with a palette to keep them small."""
+def keep(sweep: Sweep, folder: Path | None, name: str) -> None:
+    """Copy a figure for the docs, with a palette to keep it small."""
     for path in sweep.figures:
-        if folder and path.stem in names:
+        if folder and path.stem == name:
             small = Image.open(path).convert("RGB").quantize(128, Image.Quantize.FASTOCTREE)
             small.save(folder / f"sweep_{path.name}", optimize=True)
 
@@ -179,21 +179,14 @@ def main() -> None:
         return sweep
 
     if "paper" in given.runs:
-        once = [f"{kind}_{model}" for kind in ("recovery", "comparison") for model in MODELS]
-        keep(run("paper_sweep.toml", "paper"), given.figures, *once)
+        keep(run("paper_sweep.toml", "paper"), given.figures, "recovery_lognormal")
         sweep = run("paper_sweep.toml", "paper", PAPER_REPEATS)
-        keep(sweep, given.figures, "grids_lognormal", *(f"bayes_ratio_{model}" for model in MODELS))
+        keep(sweep, given.figures, "bayes_ratio_lognormal")
         paper_tables(sweep)
     if "calibration" in given.runs:
-        sweep = run("calibration.toml", "calibration")
-        keep(sweep, given.figures, "calibration_lognormal", "calibration_exponential")
-        calibration_table(sweep)
+        calibration_table(run("calibration.toml", "calibration"))
     if "injections" in given.runs:
-        sweep = run("selection_calibration.toml", "injections")
-        keep(
-            sweep, given.figures, "calibration_lognormal-propagated", "calibration_lognormal-fixed"
-        )
-        calibration_table(sweep)
+        calibration_table(run("selection_calibration.toml", "injections"))
 
 
 if __name__ == "__main__":
