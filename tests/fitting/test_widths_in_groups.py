@@ -62,7 +62,7 @@ def test_the_joint_fit_finds_the_truth_and_groups_alone_do_not(lunfit, tables):
         outcome = lunfit(*words.split(), "--fixed-selection", "--json", *flags)
         return json.loads(outcome.stdout)["models"]["lognormal"]
 
-    joint = fit("--width", "--live-points", 100, "--out", "result.h5")
+    joint = fit("--width", "--out", "result.h5")
     for name, truth in (TRUTH | {"N": N_TOTAL}).items():
         found = joint["parameters"][name]
         four_sigma = found["upper95"] - found["lower95"]
