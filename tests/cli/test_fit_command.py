@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -132,6 +135,10 @@ def test_a_simulation_keeps_its_selections_unit(lunfit, folder):
     assert document["unit"] == "Jy" and count["lower95"] < 900 < count["upper95"]
 
 
-def test_a_terminal_without_unicode(launch, folder):
-    words = "-m", "lunfit_hpc", "fit", "p.csv", "--threshold", 2, "--obs-time", 9
-    assert "sigma_d = 0" in launch(*words, PYTHONIOENCODING="latin-1").finish().stdout
+def test_a_terminal_without_unicode(folder):
+    words = [
+        sys.executable,
+        *["-m", "lunfit_hpc", "fit", "p.csv", "--threshold", "2", "--obs-time", "9"],
+    ]
+    printed = subprocess.check_output(words, env=os.environ | {"PYTHONIOENCODING": "latin-1"})
+    assert b"sigma_d = 0" in printed

@@ -42,9 +42,7 @@ def test_the_detected_fraction_equals_a_simulation(selection):
 def test_lost_narrow_pulses_bias_only_the_plain_fit(selection, tmp_path):
     rng = np.random.default_rng(3)
     snr, width = within_the_injected_range(*sources.pulses(3000, rng))
-    result = lf.fit(
-        snr, selection, width_ms=width, fixed_selection=True, **SETTINGS
-    )
+    result = lf.fit(snr, selection, width_ms=width, fixed_selection=True, **SETTINGS)
     samples = result.models["lognormal"].samples
     for name, truth in (sources.TRUTH | {"N": 3000}).items():
         assert abs(samples[name].mean() - truth) < 4 * samples[name].std()
