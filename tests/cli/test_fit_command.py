@@ -136,9 +136,7 @@ def test_a_simulation_keeps_its_selections_unit(lunfit, folder):
 
 
 def test_a_terminal_without_unicode(folder):
-    words = [
-        sys.executable,
-        *["-m", "lunfit_hpc", "fit", "p.csv", "--threshold", "2", "--obs-time", "9"],
-    ]
+    flags = "--threshold", "2", "--obs-time", "9"
+    words = sys.executable, "-m", "lunfit_hpc", "fit", "p.csv", *flags
     printed = subprocess.check_output(words, env=os.environ | {"PYTHONIOENCODING": "latin-1"})
     assert b"sigma_d = 0" in printed

@@ -27,7 +27,8 @@ _OTHER = {
     "high", "freq", "frequency", "width", "bandwidth", "calibrator", "fraction", "frac", "pol",
     "polarised", "polarized",
 }  # fmt: skip
-# Those words may also describe a brightness, so their column is taken if there is no other.
+# What `other_meaning` says of a column with a word of `_OTHER`. Such a word may also describe a
+# brightness, so the column is used if no better one is found.
 _DOUBTFUL = "a limit, a noise level, a flag or a remark"
 # In a catalogue of the CDS or the AAS, e_Flux and E_Flux are errors, and l_Flux marks limits.
 _CATALOGUE_PREFIX = re.compile(r"(?:([eEuσΔ]|d)_?|([flnoqrw])_)(.+)")

@@ -24,7 +24,7 @@ _WHEN = {"mjd", "jd", "date", "utc", "ut", "time", "epoch", "night", "day", "dat
 _NOT_THE_START = {"local", "lst", "mid", "middle", "midpoint", "centre", "center"}
 _DURATION = {"duration", "dur", "length", "exposure", "exptime", "tobs", "obstime", "integration"}
 _DURATION |= {"tint", "onsource", "observingtime", "observationtime"}
-# A log whose longest duration is a smaller number than this is hardly in seconds.
+# Durations without a unit are taken for seconds only if one of them exceeds this.
 _SHORTEST_IN_SECONDS = 300
 # Spreadsheets count days from 1899-12-30. Their dates until 2036 look like MJDs before late 1995.
 _SPREADSHEET_ZERO, _LAST_SPREADSHEET_DAY = 15_018, 50_000
@@ -54,10 +54,10 @@ def read_named_schedule(table: Table) -> Schedule:
 
 
 def read_schedule(table: Table, arrivals: Floats | None = None) -> Schedule:
-    """From whichever columns say a start, and a duration or an end.
+    """Read the starts and lengths from the columns that give a start, and a duration or an end.
 
-    `arrivals` are the pulses' MJDs. Only if they are as early can a number such as 44982.2, in a
-    column that does not say MJD, be one; otherwise it is a spreadsheet's date.
+    `arrivals` are the pulses' MJDs. In a column that does not say MJD, a number such as 44982.2 is
+    taken for a spreadsheet's date, unless some pulse has an MJD that small too.
     """
     early = arrivals is not None and bool((arrivals < _LAST_SPREADSHEET_DAY).any())
     parts = {name: set(words(name)) for name in table.value_names}

@@ -192,7 +192,7 @@ def _groups(rows: ChosenRows, leading: Integers) -> NDArray[np.str_] | None:
 
 
 def _not_pulses(table: Table) -> Iterator[Notice]:
-    """The stages on raw data list doubtful events among the pulses, with a flag."""
+    """Warn of rows that our search of raw data flagged as probable interference."""
     if "flag" not in table.names:
         return
     flags = table.labels("flag")
@@ -207,7 +207,7 @@ def _not_pulses(table: Table) -> Iterator[Notice]:
 
 
 def _limits_as_values(table: Table, name: str) -> Iterator[Notice]:
-    """Catalogues put the sign of a limit in a column of its own, such as l_Fluence."""
+    """Warn of values that a separate column, such as l_Fluence, marks as limits."""
     own = keys(name)[1]
     for other in table.names:
         if other != name and keys(other)[1] in (f"l{own}", f"{own}lim", f"{own}limit"):
@@ -237,7 +237,7 @@ def repeated_totals(rows: ChosenRows, parts: Floats, name: str) -> Iterator[Noti
 
 
 def _far_apart(rows: ChosenRows, times: Floats) -> Iterator[Notice]:
-    """Numbers that start again each night are not a key by themselves."""
+    """Warn if merged rows are far apart in time, as when pulse numbers restart each night."""
     if rows.pulse is None:
         return
     if (apart := (rows.largest(times) - rows.smallest(times)) * DAY > _LONGEST_PULSE).any():

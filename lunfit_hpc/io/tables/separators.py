@@ -8,9 +8,7 @@ from pathlib import Path
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.tables.cells import is_value
-from lunfit_hpc.io.tables.header import (
-    HEADER_SEARCH_ROWS,
-)
+from lunfit_hpc.io.tables.header import HEADER_SEARCH_ROWS
 from lunfit_hpc.io.tables.hints import SEPARATORS, TableHints
 from lunfit_hpc.io.tables.names import is_known
 
