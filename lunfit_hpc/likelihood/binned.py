@@ -40,6 +40,9 @@ _COARSE_BINS = 31
 # as this many, or it would claim a precision that the model does not have.
 MOST_PULSES = 10_000
 _END_MARGIN = 0.02  # of the bins beyond the faintest and the brightest pulse, in asinh(s / σ_d)
+# A replica may start above the faintest pulses. So much of the best response is added to its own,
+# so that they stay possible, as they do in the unbinned likelihood.
+_TRACE = 1e-6
 _PULSES_PER_CELL = 5  # at least, in the check of fit
 
 
@@ -84,8 +87,10 @@ class Histogram:
         replicas, edges = self.selection.replicas, self.open_edges
         if self.selection.calibration and replicas:
             histograms = self, *map(self.under, replicas)
-            return np.array([each.response(grid, each.open_edges) for each in histograms])
-        responses = self._responses([self.selection, *replicas], grid, edges)
+            responses = np.array([each.response(grid, each.open_edges) for each in histograms])
+        else:
+            responses = self._responses([self.selection, *replicas], grid, edges)
+        responses[1:] += _TRACE * responses[0]
         return np.broadcast_to(responses, (1 + REPLICAS, *responses.shape[1:]))
 
     @property
@@ -132,6 +137,7 @@ class BinnedLikelihood(GroupLikelihood):
     grid: Grid
     # Below 1, the shape of the histograms counts as if they held this share of their pulses.
     weight: float = 1.0
+    best: "BinnedLikelihood | None" = None  # that this is a replica of
 
     @classmethod
     def of(
@@ -167,7 +173,10 @@ class BinnedLikelihood(GroupLikelihood):
 
     @cached_property
     def _responses(self) -> list[Floats]:
-        return [h.response(self.grid, h.open_edges) for h in self.histograms]
+        own = [h.response(self.grid, h.open_edges) for h in self.histograms]
+        if self.best is None:
+            return own
+        return [each + _TRACE * best for each, best in zip(own, self.best._responses, strict=True)]
 
     @cached_property
     def _packed(self) -> tuple[Floats, Integers, Floats]:
@@ -195,7 +204,7 @@ class BinnedLikelihood(GroupLikelihood):
         columns = [
             [h.under(r) for r in h.selection.replicas] or [h] * count for h in self.histograms
         ]
-        return [replace(self, histograms=each) for each in zip(*columns, strict=True)]
+        return [replace(self, histograms=each, best=self) for each in zip(*columns, strict=True)]
 
     @cached_property
     def _cells(self) -> tuple[Floats, Floats]:

@@ -68,3 +68,12 @@ def test_a_source_that_is_narrower_than_the_grid_is_fitted_again():
         for bins in (BinnedReplicas.of(dataset), None)
     )
     assert np.array_equal(with_bins, without) and np.ptp(without.mean(axis=1)) > 0.05
+
+
+def test_a_replica_that_starts_above_the_faintest_pulses_leaves_them_possible():
+    given = lf.Selection.from_curve([2, 4], [0.2, 1], noise=0.4)
+    pulses = lf.simulate_pulses("lognormal", (1.1, 0.5), given, n_detected=600).brightness
+    late = lf.Selection.from_curve([2.6, 4], [0.4, 1], noise=0.4)
+    vars(given)["replicas"] = [late, given] * 16
+    result = lf.fit(pulses, given, max_pulses=10**4, models="flexible")
+    assert result.estimate.method == "flexible" and result.estimate.selection_error
