@@ -24,7 +24,10 @@ TABLE = (
 ROWS = re.findall(r"^\| (`\w+/`[^|]*) \|", TABLE, flags=re.MULTILINE)
 DEPTH = {name: depth for depth, row in enumerate(ROWS) for name in re.findall(r"\w+", row)}
 # A result and a selection offer `save` and `figures`, which import these when they are called.
-CONVENIENCES = {"results.result", "nulling.result", "selection.function"}, {"io", "plots", "report"}
+CONVENIENCES = (
+    {"results.result", "nulling.result", "selection.presented"},
+    {"io", "plots", "report"},
+)
 
 
 def imports(path):

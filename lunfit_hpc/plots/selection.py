@@ -5,9 +5,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lunfit_hpc.plots.style import BLUE, GREY, RED, brightness_label, styled
-from lunfit_hpc.selection import Selection
 from lunfit_hpc.selection.checks import counted, measured_brightness
-from lunfit_hpc.selection.equations import chance_in_bins
+from lunfit_hpc.selection.equations import SelectionFunction, chance_in_bins
 from lunfit_hpc.selection.paper import paper_method
 from lunfit_hpc.selection.recovery import quantile_bins
 from lunfit_kernels.arrays import Flags, Floats
@@ -17,7 +16,7 @@ _MOST_DOTS = 5000
 
 
 @styled
-def selection_figure(selection: Selection, unit: str | None = None) -> Figure:
+def selection_figure(selection: SelectionFunction, unit: str | None = None) -> Figure:
     """Recovery against true and against measured brightness, and the measurement's error."""
     injections, unit = selection.injections, brightness_label(unit or selection.unit)
     has_measured = injections is not None and injections.measured is not None
@@ -40,7 +39,7 @@ def selection_figure(selection: Selection, unit: str | None = None) -> Figure:
     return figure
 
 
-def _ranges(selection: Selection) -> tuple[float, float]:
+def _ranges(selection: SelectionFunction) -> tuple[float, float]:
     """The highest true and measured brightness to show: well past the turn-on, and any fall."""
     curve = selection.curve
     turned_on = curve.turn_on(0.98) or curve.start
@@ -58,7 +57,7 @@ def _ranges(selection: Selection) -> tuple[float, float]:
     return top, float(selection.empirical.quantile(np.array([top]), 0.5)[0])
 
 
-def _draw_against_true(axes: Axes, selection: Selection, top: float) -> None:
+def _draw_against_true(axes: Axes, selection: SelectionFunction, top: float) -> None:
     t = np.linspace(0, top, 400)
     if selection.is_gaussian:  # the empirical method models only the injections above the cut
         axes.plot(t, selection.recovery_before_cut(t), color=GREY, label="found")
@@ -74,7 +73,7 @@ def _draw_against_true(axes: Axes, selection: Selection, top: float) -> None:
             )
 
 
-def _draw_against_measured(axes: Axes, selection: Selection, top: float) -> None:
+def _draw_against_measured(axes: Axes, selection: SelectionFunction, top: float) -> None:
     s = np.linspace(0, top, 400)
     # The empirical method's D(s) is raised to suit any source, so injections may lie under it.
     label = selection.method if selection.is_gaussian else "upper bound"
@@ -106,7 +105,7 @@ def _binomial_points(
     axes.errorbar(places, fraction, errors, fmt="o", color=colour, ms=3, lw=0.8, label=label)
 
 
-def _draw_errors(axes: Axes, selection: Selection) -> None:
+def _draw_errors(axes: Axes, selection: SelectionFunction) -> None:
     """s − t of the injections, with the median and 68 % range of those that count."""
     assert selection.injections is not None
     t, s = selection.injections.injected, measured_brightness(selection)

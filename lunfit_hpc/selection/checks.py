@@ -5,7 +5,7 @@ brightness at which those are measured. Each is compared with the injections ove
 true brightness, and the worst discrepancy decides.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from scipy.special import ndtr
 
 from lunfit_hpc.selection.equations import SelectionFunction, chance_in_bins
 from lunfit_hpc.selection.resampling import noise_clusters
-from lunfit_kernels.arrays import Flags, Floats
+from lunfit_kernels.arrays import Flags, Floats, Integers
 
 FALSE_ALARM_RATE = 0.01
 # The comparisons overlap, and a fitted model follows its own data. So the worst of them behaves as
@@ -48,13 +48,13 @@ class MeasurementErrors:
 
 
 class _Comparison(NamedTuple):
-    """A sum over injections that is 0 on average if the selection is right."""
+    """A quantity whose sum over each range is as expected, if the selection is right."""
 
-    rows: Flags
-    residuals: Floats  # observed less expected, for each injection
-    variance: float  # of their sum, if the injections are independent and the selection is exact
-    values: Floats  # what was observed
-    description: str
+    ranges: Flags  # (ranges, injections)
+    seen: Floats  # for each injection
+    expected: Floats
+    variances: Floats  # of each sum, if the injections are independent and the selection is exact
+    describe: Callable[[Flags], str]  # what was found in one range
 
 
 def counted(selection: SelectionFunction) -> Floats:
@@ -67,6 +67,8 @@ def counted(selection: SelectionFunction) -> Floats:
     s = measured_brightness(selection)
     counts = (injections.detected & (s >= selection.cut)).astype(float)
     unknown = injections.detected & np.isnan(s)
+    if not unknown.any():
+        return counts
     levels, level = np.unique(injections.injected[unknown], return_inverse=True)
     before_cut = np.maximum(selection.recovery_before_cut(levels), 1e-300)
     counts[unknown] = (selection.true_recovery(levels) / before_cut)[level]
@@ -84,17 +86,28 @@ def misfit(selection: SelectionFunction, errors: MeasurementErrors | None = None
     derivatives = np.array([z**2 - 1, z / noise, z * t / noise]) * np.isfinite(s)
     their_variances = np.array([np.full(len(t), 2.0), np.full(len(t), noise**-2), (t / noise) ** 2])
 
-    worst = (0.0, "")
-    for rows, residuals, variance, values, description in _comparisons(selection, t, s):
+    worst, description = 0.0, ""
+    for ranges, seen, expected, variances, describe in _comparisons(selection, t, s):
+        members, residuals = ranges.T.astype(float), seen - expected
         # The model bounds that covariance. Without the bound, a bad misfit would excuse itself.
-        bound = np.sqrt(variance * their_variances[:, rows].sum(axis=1))
-        by_noise, *by_line = np.clip(derivatives[:, rows] @ values[rows], -bound, bound)
-        variance += (by_noise * errors.log_noise) ** 2 + by_line @ errors.line @ by_line
-        # Injections that share a stretch of noise err together.
-        together = np.bincount(cluster[rows], residuals[rows] - residuals[rows].mean())
-        variance += max(together @ together - rows.sum() * residuals[rows].var(), 0.0)
-        worst = max(worst, (abs(residuals[rows].sum()) / np.sqrt(variance), description))
-    return Misfit(min(2 * _INDEPENDENT_COMPARISONS * float(ndtr(-worst[0])), 1.0), worst[1])
+        bounds = np.sqrt(variances * (their_variances @ members))
+        moved = np.clip((derivatives * seen) @ members, -bounds, bounds)
+        by_noise, by_line = moved[0] * errors.log_noise, moved[1:]
+        variances = variances + by_noise**2 + (by_line * (errors.line @ by_line)).sum(axis=0)
+        if cluster.max() + 1 < len(cluster):
+            variances += [_shared_variance(residuals[rows], cluster[rows]) for rows in ranges]
+        sigmas = np.abs(residuals @ members) / np.sqrt(variances)
+        if sigmas.max(initial=0) > worst:
+            worst, rows = float(sigmas.max()), ranges[sigmas.argmax()]
+            where = f"at true {selection.unit} {t[rows].min():.3g}–{t[rows].max():.3g}"
+            description = f"{where}, {describe(rows)}"
+    return Misfit(min(2 * _INDEPENDENT_COMPARISONS * float(ndtr(-worst)), 1.0), description)
+
+
+def _shared_variance(residuals: Floats, cluster: Integers) -> float:
+    """What a sum's variance gains because injections that share a stretch of noise err together."""
+    together = np.bincount(cluster, residuals - residuals.mean())
+    return max(float(together @ together - len(residuals) * residuals.var()), 0.0)
 
 
 def measured_brightness(selection: SelectionFunction) -> Floats:
@@ -117,20 +130,7 @@ def _comparisons(selection: SelectionFunction, t: Floats, s: Floats) -> Iterator
     thirds = plateau & (t <= first), (t > first) & (t <= second), plateau & (t > second)
     steps = risen < 0.1, (risen >= 0.1) & (risen < 0.5), (risen >= 0.5) & rising
 
-    def where(rows: Flags) -> str:
-        return f"at true {selection.unit} {t[rows].min():.3g}–{t[rows].max():.3g}"
-
-    def fraction(rows: Flags, seen: Floats, chance: Floats, what: str) -> _Comparison:
-        # The 1 allows for a stray event or two where none is expected.
-        variance = chance[rows] @ (1 - chance[rows]) + (_TOLERATED_FRACTION * rows.sum()) ** 2 + 1
-        text = (
-            f"{where(rows)}, {seen[rows].mean():.1%} of the injections {what}, and it predicts "
-            f"{chance[rows].mean():.1%}"
-        )
-        return _Comparison(rows, seen - chance, float(variance), seen, text)
-
-    for rows in filter(np.any, (rising, *steps, *thirds)):
-        yield fraction(rows, counts, expected, "are found above the cut")
+    yield _fraction(_ranges(rising, *steps, *thirds), counts, expected, "are found above the cut")
 
     known = (counts == 1) & np.isfinite(s) & (expected > 1e-12)
     # A table that gives the injected brightness as the measured one says nothing of the noise.
@@ -141,13 +141,40 @@ def _comparisons(selection: SelectionFunction, t: Floats, s: Floats) -> Iterator
     edges = np.vstack((s[known], np.full(known.sum(), np.inf)))
     rank[known] = 1 - 2 * chance_in_bins(selection, edges, t[known])[0] / expected[known]
     shift, spread = np.sqrt(3) * rank, np.sqrt(5) * (3 * rank**2 - 1) / 2  # each has variance 1
-    for rows in filter(np.any, (known & part for part in (risen < 0.5, rising, *thirds))):
-        variance = rows.sum() + (_TOLERATED_SHIFT * rows.sum()) ** 2
-        side = "brighter" if shift[rows].sum() > 0 else "fainter"
-        text = f"{where(rows)}, the injections are measured {side} than it predicts"
-        yield _Comparison(rows, shift, variance, shift, text)
-        side = "more" if spread[rows].sum() > 0 else "less"
-        text = f"{where(rows)}, the injections' measurements scatter {side} than it predicts"
-        yield _Comparison(rows, spread, variance, spread, text)
+    ranges = _ranges(*(known & part for part in (risen < 0.5, rising, *thirds)))
+    yield _score(ranges, shift, "the injections are measured {}", ("fainter", "brighter"))
+    yield _score(ranges, spread, "the injections' measurements scatter {}", ("less", "more"))
     outlying = (np.abs(rank) > 1 - _OUTLYING).astype(float)
-    yield fraction(known, outlying, np.full(len(t), _OUTLYING), "are measured far off")
+    yield _fraction(known[None], outlying, np.full(len(t), _OUTLYING), "are measured far off")
+
+
+def _ranges(*candidates: Flags) -> Flags:
+    """Those that hold any injections."""
+    ranges = np.array(candidates)
+    return ranges[ranges.any(axis=1)]
+
+
+def _fraction(ranges: Flags, seen: Floats, chance: Floats, what: str) -> _Comparison:
+    """How often something happens, beside its chance."""
+
+    def describe(rows: Flags) -> str:
+        return (
+            f"{seen[rows].mean():.1%} of the injections {what}, and it predicts "
+            f"{chance[rows].mean():.1%}"
+        )
+
+    tolerated = _TOLERATED_FRACTION * np.count_nonzero(ranges, axis=1)
+    # The 1 allows for a stray event or two where none is expected.
+    variances = ranges @ (chance * (1 - chance)) + tolerated**2 + 1
+    return _Comparison(ranges, seen, chance, variances, describe)
+
+
+def _score(ranges: Flags, scores: Floats, what: str, sides: tuple[str, str]) -> _Comparison:
+    """A quantity of mean 0 and variance 1. `sides` are the words for too low and too high."""
+
+    def describe(rows: Flags) -> str:
+        return f"{what.format(sides[bool(scores[rows].sum() > 0)])} than it predicts"
+
+    sizes = np.count_nonzero(ranges, axis=1)
+    variances = sizes + (_TOLERATED_SHIFT * sizes) ** 2
+    return _Comparison(ranges, scores, np.zeros(len(scores)), variances, describe)

@@ -37,8 +37,9 @@ class Curve:
     def through(cls, brightness: ArrayLike, probability: ArrayLike) -> "Curve":
         """Straight lines between ascending points. A repeated brightness makes a step."""
         x, y = np.asarray(brightness, dtype=float), np.asarray(probability, dtype=float)
-        pieces = np.append(np.diff(x) > 0, True)
-        return cls(x[pieces], np.column_stack((y, np.append(np.diff(y), 0.0)))[pieces])
+        coefficients, pieces = np.zeros((len(x), 2)), np.ones(len(x), dtype=bool)
+        coefficients[:, 0], coefficients[:-1, 1], pieces[:-1] = y, y[1:] - y[:-1], x[1:] > x[:-1]
+        return cls(x[pieces], coefficients[pieces])
 
     def __call__(self, brightness: ArrayLike) -> Floats:
         s = np.asarray(brightness, dtype=float)
@@ -53,6 +54,12 @@ class Curve:
     def final_value(self) -> float:
         """The constant that the curve ends on."""
         return float(self.coefficients[-1, 0])
+
+    def is_zero_above(self, brightness: float) -> bool:
+        """Whether the curve is 0 from this brightness on."""
+        if self.final_value:
+            return False
+        return not self.cut_at(brightness).coefficients.any()
 
     def turn_on(self, share: float) -> float:
         """The lowest brightness at which the curve reaches `share` of its greatest height."""
@@ -110,10 +117,14 @@ class Curve:
 
     def _is_gentle_lines(self, noise: float) -> bool:
         """Whether the pieces are straight, and none is too steep for the closed form."""
-        if self.coefficients.shape[1] != 2:
-            return self.coefficients.shape[1] == 1
-        rises, widths = np.abs(self.coefficients[:-1, 1]), self.edges[1:] - self.edges[:-1]
-        return bool((rises * noise <= ramps.STEEPEST * widths).all())
+        return self.coefficients.shape[1] <= 2 and self._steepest * noise <= ramps.STEEPEST
+
+    @cached_property
+    def _steepest(self) -> float:
+        """The greatest slope of a curve of straight lines."""
+        widths = self.edges[1:, None] - self.edges[:-1, None]
+        with np.errstate(all="ignore"):
+            return float((np.abs(self.coefficients[:-1, 1:]) / widths).max(initial=0))
 
     def _lines_in_bins(self, noise: float, bins: Floats, t: Floats) -> Floats:
         padded = np.concatenate((t, t[-1:].repeat(-len(t) % WIDTH)))

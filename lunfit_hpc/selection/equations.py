@@ -17,6 +17,7 @@ the density p(det, s | t) of `response`, and equation 13 becomes D_T(t) = ∫ p(
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -86,7 +87,7 @@ class SelectionFunction:
         check_noise(self.noise)
         if not math.isfinite(self.cut):
             raise InputError(f"The cut is {self.cut}. Give it as a finite number.")
-        if not self.after_cut.coefficients.any():
+        if self.curve.is_zero_above(self.cut):
             raise InputError(
                 f"The selection is 0 everywhere above the cut at {self.cut:g}, so no pulse could "
                 "be detected. Check the probabilities, or lower the cut."
@@ -216,6 +217,11 @@ class SelectionFunction:
     def is_gaussian(self) -> bool:
         """Whether the paper's D(s) Normal(s − t; σ_d) describes this selection."""
         return self.empirical is None
+
+    @cached_property
+    def replicas(self) -> Sequence["SelectionFunction"]:
+        """None, since only a `Selection` knows its own uncertainty."""
+        return ()
 
     @cached_property
     def after_cut(self) -> Curve:

@@ -52,6 +52,19 @@ def estimate(
     return selection, estimator
 
 
+def resampled_replicas(
+    selection: SelectionFunction, estimator: Estimator | None
+) -> list[SelectionFunction]:
+    """The estimate from each half of the selection's injections, starting from its own fits."""
+    injections = selection.injections
+    assert injections is not None
+    noise = selection.noise if selection.noise_source == "given" else None
+    # A selection that was loaded or altered has no fits of its own.
+    if not estimator or estimator.injections is not injections or estimator.given_noise != noise:
+        estimator = fitted(injections, selection.method, bool(selection.calibration), noise)
+    return estimator.replicas(selection)
+
+
 def misfit_warning(selection: SelectionFunction, misfit: Misfit, remedy: str) -> Notice:
     """`poor_selection_fit`: the selection does not reproduce its own injections."""
     return Notice(

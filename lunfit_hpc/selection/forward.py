@@ -75,7 +75,7 @@ class ForwardFit:
         falls = peak >= 2 and expected[-1] < ceiling - _LEAST_FALL
         self._used = slice(peak + 1 if falls else None)
         self._fall = self._t[peak:], expected[peak:] / ceiling
-        turn_on = trend.curve()
+        turn_on = trend.curve
         low, high = (turn_on.first_reaching(x * ceiling) or 0.0 for x in (0.1, 0.9))
         self._origin, self._scale = low, max(high - low, noise, 1e-6 * self._t[-1])
 
@@ -97,6 +97,7 @@ class ForwardFit:
             parameters = _raised(parameters)
         self.reduced_chi2, self.order, self._parameters = min(fits, key=lambda f: abs(f[0] - 1))
 
+    @property
     def curve(self) -> Curve:
         """The fitted D(s)."""
         return self._with_fall(self._polynomial(self._parameters))

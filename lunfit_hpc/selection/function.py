@@ -1,30 +1,29 @@
-"""`Selection`: the ways to make a selection function, to vary it within its error and to show it.
+"""`Selection`: the ways to make a selection function, and to derive others from it.
 
-Its mathematics is in `equations`, and its estimation from injections in `estimate`.
+Its mathematics is in `equations`, its estimation from injections in `estimate`, a curve that the
+user gives in `given`, and the ways to show and save it in `presented`.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
-from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from lunfit_hpc.core import units
 from lunfit_hpc.core.constants import SNR
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.core.records import Injections, finite_array
-from lunfit_hpc.selection import describe, position
+from lunfit_hpc.core.records import Injections
+from lunfit_hpc.selection import given
 from lunfit_hpc.selection.curve import Curve
-from lunfit_hpc.selection.equations import SelectionFunction, field_values
-from lunfit_hpc.selection.estimate import Estimator, estimate, fitted
+from lunfit_hpc.selection.equations import field_values
+from lunfit_hpc.selection.estimate import Estimator, estimate, resampled_replicas
+from lunfit_hpc.selection.presented import PresentedSelection
 
 
 @dataclass(frozen=True, eq=False)
-class Selection(SelectionFunction):
+class Selection(PresentedSelection):
     """D(s), the chance that a pulse of measured brightness s is detected, and the noise on s.
 
     Make one with `from_injections`, `from_curve` or `from_threshold`, and call it to get D(s).
@@ -140,24 +139,7 @@ class Selection(SelectionFunction):
         """
         unit = units.unit_of(brightness) or units.unit_of(cut) or units.unit_of(noise) or SNR
         noise, cut = units.in_unit(noise, unit, "noise"), units.in_unit(cut, unit, "cut")
-        s = finite_array(brightness, "brightness")
-        chance = finite_array(units.as_fraction(probability, "probability"), "probability")
-        if len(s) != len(chance) or len(s) == 0:
-            raise InputError(
-                f"The curve has {len(s)} brightness values and {len(chance)} probabilities. "
-                "Give one of each for every point."
-            )
-        if (outside := chance[(chance < 0) | (chance > 1)]).size:
-            raise InputError(
-                f"The curve has a probability of {outside[0]:g}, outside 0–1. If the values are "
-                "percentages, divide them by 100."
-            )
-        # A list that runs from bright to faint is reversed first, so that its steps face the
-        # right way.
-        if s[0] > s[-1]:
-            s, chance = s[::-1], chance[::-1]
-        order = np.argsort(s, kind="stable")
-        curve = Curve.through(s[order], chance[order])
+        curve = given.checked_curve(brightness, probability)
         return cls(
             curve,
             noise=0.0 if noise is None else float(noise),
@@ -252,9 +234,9 @@ class Selection(SelectionFunction):
         if fraction is None:
             return self
         if self.method not in ("curve", "threshold"):
-            raise position.error_with_injections()
+            raise given.error_with_injections()
         fraction = units.as_fraction(fraction, "selection's error")
-        return replace(self, position_error=position.checked_error(fraction) or None)
+        return replace(self, position_error=given.checked_error(fraction) or None)
 
     @cached_property
     def replicas(self) -> Sequence["Selection"]:
@@ -264,22 +246,12 @@ class Selection(SelectionFunction):
         that comes from the number of injections, or from `with_error`.
         """
         if self.position_error:
-            factors = position.stretch_factors(self.position_error).tolist()
-            return [
-                Selection(**field_values(position.stretched(self, k, self.faintest_pulse)))
-                for k in factors
-            ]
-        if self.injections is None:
+            replicas = given.stretched_replicas(self)
+        elif self.injections is not None:
+            replicas = resampled_replicas(self, self._estimator)
+        else:
             return ()
-        estimator, noise = self._estimator, self.noise if self.noise_source == "given" else None
-        # A selection that was loaded or altered has no fits of its own.
-        if (
-            not estimator
-            or estimator.injections is not self.injections
-            or estimator.given_noise != noise
-        ):
-            estimator = fitted(self.injections, self.method, bool(self.calibration), noise)
-        return [Selection(**field_values(replica)) for replica in estimator.replicas(self)]
+        return [Selection(**field_values(replica)) for replica in replicas]
 
     def scaled(self, factor: float) -> "Selection":
         """The same selection in another unit of brightness.
@@ -343,53 +315,3 @@ class Selection(SelectionFunction):
             method=self.method,
             calibrate=self.calibration is not None,
         )
-
-    def to_dict(self) -> dict[str, Any]:
-        """Describe the selection in plain values.
-
-        Returns
-        -------
-        dict
-            What `lunfit selection --json` prints: the settings, the brightness at which half of
-            the pulses are recovered, and the warnings.
-        """
-        return describe.as_dict(self)
-
-    def summary(self) -> str:
-        """Describe the selection for a person to read.
-
-        Returns
-        -------
-        str
-            The lines that `lunfit selection` prints.
-        """
-        return describe.as_text(self)
-
-    def figures(self) -> dict[str, Any]:
-        """Draw recovery against true and against measured brightness, with the injections.
-
-        Returns
-        -------
-        dict
-            One Matplotlib figure, under the name `"selection"`.
-        """
-        from lunfit_hpc.plots.selection import selection_figure
-
-        return {"selection": selection_figure(self)}
-
-    def save(self, path: str | Path) -> None:
-        """Write an HDF5 file that `load` and `--selection` read.
-
-        Parameters
-        ----------
-        path
-            The file to write. One that exists is replaced only when the new one is complete.
-
-        Raises
-        ------
-        InputError
-            If the file cannot be written.
-        """
-        from lunfit_hpc.io.stored.results import save_selection
-
-        save_selection(self, path)

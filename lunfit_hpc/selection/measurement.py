@@ -13,6 +13,7 @@ from lunfit_kernels.arrays import Flags, Floats, Integers
 
 FEWEST_FOR_A_LINE = 5  # two parameters, and three degrees of freedom for the scatter
 _FEWEST_FOR_NOISE = 50  # these give σ_d to 10 %
+_LEAST_WEIGHT = 1e-9  # so that a half which holds none of some injections still has an answer
 _OUTLIER_SIGMAS = 6  # Gaussian noise never strays so far
 # A bias is reported if it passes 5 % by this many standard errors. Ten places are looked at.
 _TOLERATED_BIAS, _BIAS_SIGMAS = 0.05, 2.5
@@ -20,13 +21,15 @@ _TOLERATED_BIAS, _BIAS_SIGMAS = 0.05, 2.5
 
 def fit_lines(injected: Floats, measured: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Offsets a and slopes b of measured = a + b × injected. With one level, b is 1."""
-    weights = (weights + 1e-9) / (weights + 1e-9).sum(axis=1, keepdims=True)
-    mean_t, mean_s = weights @ injected, weights @ measured
+    origin = injected.mean()
+    t = injected - origin
+    terms = np.array([np.ones(len(t)), t, measured, t * t, t * measured])
+    sums = terms @ weights.T + _LEAST_WEIGHT * terms.sum(axis=1, keepdims=True)
+    mean_t, mean_s, mean_tt, mean_ts = sums[1:] / sums[0]
     if np.ptp(injected) == 0:
-        return mean_s - mean_t, np.ones(len(weights))
-    centred = injected - mean_t[:, None]
-    slopes = (weights * centred) @ measured / (weights * centred**2).sum(axis=1)
-    return mean_s - slopes * mean_t, slopes
+        return mean_s - origin, np.ones(len(weights))
+    slopes = (mean_ts - mean_t * mean_s) / (mean_tt - mean_t**2)
+    return mean_s - slopes * (mean_t + origin), slopes
 
 
 def calibrations(injected: Floats, measured: Floats, weights: Floats) -> list[Calibration]:
@@ -60,7 +63,9 @@ def without_outliers(injected: Floats, measured: Floats) -> Flags:
         offsets = residuals(injected, measured, kept)
         distance = np.abs(offsets - np.median(offsets))
         sigma = MAD_TO_SIGMA * np.median(distance)
-        kept = distance <= _OUTLIER_SIGMAS * sigma + 1e-9 * np.abs(measured).max()
+        before, kept = kept, distance <= _OUTLIER_SIGMAS * sigma + 1e-9 * np.abs(measured).max()
+        if np.array_equal(kept, before):
+            break
     return kept
 
 
@@ -72,17 +77,16 @@ def brightest(injected: Floats, measured: Floats) -> Integers:
 
 
 def measure_noise(injected: Floats, measured: Floats, weights: Floats) -> Floats:
-    """σ_d: the scatter of the measurements at the brightest injected levels."""
+    """σ_d: the scatter of the measurements, which are those of `brightest`."""
     if len(injected) < FEWEST_FOR_A_LINE:
         raise InputError(
             f"Only {len(injected)} well-recovered injections have a measured brightness, too few "
             "to measure the noise. Give --noise, or inject more bright pulses."
         )
-    top = brightest(injected, measured)
-    t, s, weights = injected[top], measured[top], weights[:, top] + 1e-9
-    variances = weights @ residuals(t, s) ** 2 / weights.sum(axis=1)
-    noise = np.sqrt(variances * len(top) / (len(top) - 2))
-    return np.where(noise > 1e-9 * t.max(), noise, 0.0)
+    weights = weights + _LEAST_WEIGHT
+    variances = weights @ residuals(injected, measured) ** 2 / weights.sum(axis=1)
+    noise = np.sqrt(variances * len(injected) / (len(injected) - 2))
+    return np.where(noise > 1e-9 * injected.max(), noise, 0.0)
 
 
 def bias_warning(
@@ -90,19 +94,21 @@ def bias_warning(
 ) -> Notice | None:
     """`biased_measurement`, if s is off by over 5 % somewhere above the cut, beyond its error.
 
-    The first row of weights gives the estimate, and the scatter of the others its error.
+    The first row of weights gives the estimate, and the scatter of the others its error. A
+    measurement of NaN is left out.
     """
-    above = injected >= max(cut, 1e-300)
+    above = (injected >= max(cut, 1e-300)) & ~np.isnan(measured)
     if above.sum() < 10:
         return None
-    t, s, weights = injected[above], measured[above], weights[:, above] + 1e-9
+    t, s, weights = injected[above], measured[above], weights.compress(above, axis=1)
     # Bins show a bent relation; the line reaches down to the cut, where few may be recovered.
     members = quantile_bins(t, 8)[:, None] == np.arange(8)
     members = members[:, members.sum(axis=0) >= 5]
     offsets, slopes = fit_lines(t, s, weights)
     ends = np.array([cut if cut > 0 else t.min(), t.max()])
     places = np.append(t @ members / members.sum(axis=0), ends)
-    binned = (weights * (s - t)) @ members / (weights @ members)
+    weights = weights + _LEAST_WEIGHT
+    binned = weights @ (members * (s - t)[:, None]) / (weights @ members)
     biases = np.hstack((binned, offsets[:, None] + (slopes[:, None] - 1) * ends)) / places
     excess = np.abs(biases[0]) - _BIAS_SIGMAS * biases[1:].std(axis=0)
     worst = int(excess.argmax())

@@ -53,6 +53,9 @@ class PaperEstimator:
         direct = (
             RecoveryFit(self._raw[known], detected[known]) if self._method == "direct" else None
         )
+        self._top = np.flatnonzero(self._fair)  # of those, the ones that σ_d is measured from
+        if len(self._top) >= measurement.FEWEST_FOR_A_LINE:
+            self._top = self._top[measurement.brightest(t[self._top], self._raw[self._top])]
         self._weights = half_samples(injections, self._influences(direct, calibrate))
         self._calibrations = self._calibrate(complete) if calibrate else None
         self._noise_source, self._noises = self._find_noise(noise)
@@ -63,7 +66,7 @@ class PaperEstimator:
             from lunfit_hpc.selection import forward
 
             trend = self._against_true
-            half = trend.curve().first_reaching(0.5 * trend(t).max()) or 0.0
+            half = trend.curve.first_reaching(0.5 * trend(t).max()) or 0.0
             self._unbiased = known.any() and (calibrate or self._bias_warning(half) is None)
             self._fit = forward.ForwardFit(t, detected, self._measured(0), self._noises[0], trend)
         else:
@@ -71,7 +74,7 @@ class PaperEstimator:
 
     def estimate(self, cut: float | None) -> SelectionFunction:
         """The estimate from all the injections, at `cut` or else at the default cut."""
-        curve, injections = self._on_injected_scale(self._fit.curve(), 0), self.injections
+        curve, injections = self._on_injected_scale(self._fit.curve, 0), self.injections
         selection = SelectionFunction(
             curve,
             noise=float(self._noises[0]),
@@ -93,12 +96,8 @@ class PaperEstimator:
         if self._noise_source == "measured" and self._noises[0]:
             # The replicas' scatter is itself uncertain, so it is kept from falling under the
             # error that Gaussian noise gives.
-            used = measurement.brightest(
-                self.injections.injected[self._fair], self._raw[self._fair]
-            )
-            log_noise = max(
-                float(self._noises[1:].std() / self._noises[0]), (2 * len(used)) ** -0.5
-            )
+            scatter = float(self._noises[1:].std() / self._noises[0])
+            log_noise = max(scatter, (2 * len(self._top)) ** -0.5)
         if not self._calibrations:
             return checks.misfit(selection, checks.MeasurementErrors(log_noise))
         lines = np.array([(line.offset, line.slope) for line in self._calibrations[1:]])
@@ -109,7 +108,7 @@ class PaperEstimator:
         """The estimate from each half of the injections, cutting at the same measured value."""
         weights, noises = self._weights[1:], self._noises[1:].tolist()
         if isinstance(self._fit, RecoveryFit):
-            curves = self._fit.reweighted_curves(weights[:, self._fair])
+            curves = self._fit.reweighted_curves(weights.compress(self._fair, axis=1))
         else:
             curves = [
                 self._fit.reweighted_curve(weights[i], self._measured(i + 1), noise)
@@ -131,13 +130,12 @@ class PaperEstimator:
 
     def _influences(self, direct: RecoveryFit | None, calibrate: bool) -> Floats:
         """Each injection's pull on the turn-on's place and slope, the noise and the calibration."""
-        t, fair = self.injections.injected, np.flatnonzero(self._fair)
+        t, fair, top = self.injections.injected, self._fair, self._top
         expected = self._against_true(t) if direct is None else direct(self._raw)
         residual = np.nan_to_num(self.injections.detected - expected)
         influences = np.zeros((len(t), 4))
         influences[:, 0], influences[:, 1] = residual, np.nan_to_num(residual * expected)
-        if len(fair) >= measurement.FEWEST_FOR_A_LINE:
-            top = fair[measurement.brightest(t[fair], self._raw[fair])]
+        if fair.sum() >= measurement.FEWEST_FOR_A_LINE:
             squares = measurement.residuals(t[top], self._raw[top]) ** 2
             influences[top, 2] = squares - squares.mean()
             influences[fair, 3] = calibrate * measurement.residuals(t[fair], self._raw[fair])
@@ -155,8 +153,8 @@ class PaperEstimator:
             return "given", np.full(len(self._weights), float(given))
         if not np.isfinite(self._raw).any():
             return "assumed", np.zeros(len(self._weights))
-        t, weights = self.injections.injected[self._fair], self._weights[:, self._fair]
-        noises = measurement.measure_noise(t, self._raw[self._fair], weights)
+        t, top = self.injections.injected, self._top
+        noises = measurement.measure_noise(t[top], self._raw[top], self._weights[:, top])
         if self._calibrations:
             noises /= [calibration.slope for calibration in self._calibrations]
         return "measured", noises
@@ -168,11 +166,12 @@ class PaperEstimator:
         return self._raw if self._unbiased else None
 
     def _bias_warning(self, cut: float) -> Notice | None:
-        measured, calibrations = self._raw[self._fair], self._calibrations
+        calibrations = self._calibrations
+        measured = calibrations[0].apply(self._raw) if calibrations else self._raw
         return measurement.bias_warning(
-            self.injections.injected[self._fair],
-            calibrations[0].apply(measured) if calibrations else measured,
-            self._weights[:, self._fair],
+            self.injections.injected,
+            np.where(self._fair, measured, np.nan),
+            self._weights,
             cut,
             calibrated=bool(calibrations),
         )

@@ -4,10 +4,13 @@ Its logit is a chain of straight lines, fitted by binomial maximum likelihood. B
 at a time while the data ask for them, so the curve may level off below 1, or fall.
 """
 
+from functools import cached_property
+
 import numpy as np
 from scipy.special import expit
 
 from lunfit_hpc.selection.curve import Curve
+from lunfit_kernels import logistic
 from lunfit_kernels.arrays import Flags, Floats, Integers
 
 _MAX_BINS = 240  # the injections are binned for speed, far more finely than any turn-on
@@ -45,31 +48,31 @@ class RecoveryFit:
             float(np.quantile(np.abs(brightness - self._centre), 0.3)) or float(np.ptp(x)) or 1.0
         )
         self._x, self._bends = x, np.empty(0)
-        self._coefficients, best = self._solve(
-            self._basis(x, self._bends), np.zeros((1, 2)), trials, found
-        )
+        counts = trials[None], found[None]
+        [self._coefficients], [best] = logistic.fit(self._basis(x)[None], *counts, np.zeros(2))
         for _ in range(min(_MAX_BENDS, len(x) - 2)):
-            bends = self._candidates(trials, found)
-            bases = np.stack([self._basis(x, np.append(self._bends, bend)) for bend in bends])
-            start = np.tile(np.append(self._coefficients, 0.0), (len(bends), 1))
-            coefficients, scores = self._solve(bases, start, trials, found)
-            if scores.max() < best.max() + _COST_OF_A_BEND:
+            bends, basis = self._candidates(trials, found), self._basis(x)
+            so_far = np.broadcast_to(basis, (len(bends), *basis.shape))
+            bases = np.concatenate((so_far, self._ramps(x, bends)[:, None]), axis=1)
+            coefficients, scores = logistic.fit(bases, *counts, np.append(self._coefficients, 0.0))
+            chosen = scores.argmax()
+            if scores[chosen] < best + _COST_OF_A_BEND:
                 break
-            self._bends = np.append(self._bends, bends[scores.argmax()])
-            self._coefficients, best = coefficients[[scores.argmax()]], scores
+            self._bends = np.append(self._bends, bends[chosen])
+            self._coefficients, best = coefficients[chosen], scores[chosen]
 
     def __call__(self, brightness: Floats) -> Floats:
         """The fitted fraction, held at its end values outside the injections' range."""
-        basis = self._basis(np.clip(brightness, *self._range), self._bends)
-        return expit(basis @ self._coefficients[0])
+        return expit(self._coefficients @ self._basis(np.clip(brightness, *self._range)))
 
+    @cached_property
     def curve(self) -> Curve:
         """The fit as straight lines in probability."""
-        return self._tabulate(self._coefficients)[0]
+        return self._tabulate(self._coefficients[None])[0]
 
     def past_the_turn_on(self, brightness: Floats) -> Flags:
         """Where recovery has levelled off. Under a ceiling the fit may creep up to the end."""
-        expected, curve = self(brightness), self.curve()
+        expected, curve = self(brightness), self.curve
         relative = expected / expected.max()
         half, most = (curve.first_reaching(x * expected.max()) or np.inf for x in (0.5, 0.8))
         # A logistic reaches 98 % at 2.8 times the distance from its midpoint to 80 %.
@@ -80,16 +83,16 @@ class RecoveryFit:
         """The fit again, with the same bends, for each row of weights on the injections."""
         trials = np.stack([np.bincount(self._bin, row) for row in weights])
         found = np.stack([np.bincount(self._bin, row * self._detected) for row in weights])
-        start = np.repeat(self._coefficients, len(weights), axis=0)
-        coefficients, _ = self._solve(self._basis(self._x, self._bends), start, trials, found)
-        return self._tabulate(coefficients)
+        basis = self._basis(self._x)[None]
+        return self._tabulate(logistic.fit(basis, trials, found, self._coefficients)[0])
 
-    def _basis(self, x: Floats, bends: Floats) -> Floats:
-        """Columns whose weighted sum is the logit: a constant, a line and a ramp for each bend."""
-        ramps = np.maximum(x[:, None] - bends, 0.0)
-        return (
-            np.column_stack((np.full(len(x), self._scale), x - self._centre, ramps)) / self._scale
-        )
+    def _basis(self, x: Floats) -> Floats:
+        """Rows whose weighted sum is the logit: a constant, a line and a ramp for each bend."""
+        line = (x - self._centre) / self._scale
+        return np.vstack((np.ones(len(x)), line, self._ramps(x, self._bends)))
+
+    def _ramps(self, x: Floats, bends: Floats) -> Floats:
+        return np.maximum(x - bends[:, None], 0.0) / self._scale
 
     def _candidates(self, trials: Floats, found: Floats) -> Floats:
         """Places for a bend: half among the injections, half where the outcome is in doubt."""
@@ -99,44 +102,6 @@ class RecoveryFit:
         places = [np.searchsorted(np.cumsum(w) / w.sum(), levels) for w in (trials, uncertain)]
         return self._x[np.unique(np.clip(places, 1, len(self._x) - 2))]
 
-    @staticmethod
-    def _solve(
-        basis: Floats, start: Floats, trials: Floats, found: Floats
-    ) -> tuple[Floats, Floats]:
-        """Damped Newton steps for a batch of fits. Returns their coefficients and ln L."""
-        # A faint ridge keeps the slope finite when no miss is brighter than any detection.
-        ridge = 1e-4
-
-        def score(coefficients: Floats) -> tuple[Floats, Floats]:
-            logit = (basis @ coefficients[..., None])[..., 0]
-            softplus = np.maximum(logit, 0) + np.log1p(np.exp(-np.abs(logit)))
-            penalty = 0.5 * ridge * (coefficients**2).sum(axis=1)
-            return (found * logit - trials * softplus).sum(axis=1) - penalty, logit
-
-        coefficients, damping = start.copy(), np.ones(len(start))
-        scores, logits = score(coefficients)
-        transposed = np.swapaxes(basis, -1, -2)
-        for _ in range(80):
-            chance = expit(logits)
-            gradient = (transposed @ (found - trials * chance)[..., None])[..., 0]
-            gradient -= ridge * coefficients
-            hessian = (transposed * (trials * chance * (1 - chance))[:, None]) @ basis
-            hessian += ridge * np.eye(start.shape[1])
-            try:
-                step = np.linalg.solve(hessian, gradient[..., None])
-            except np.linalg.LinAlgError:
-                # A wild brightness, as of a failed fit, can swamp the ridge.
-                step = np.linalg.pinv(hessian) @ gradient[..., None]
-            if (step[..., 0] * gradient).sum(axis=1).max() < 1e-4:
-                break
-            proposal = coefficients + damping[:, None] * step[..., 0]
-            new_scores, new_logits = score(proposal)
-            better = new_scores >= scores
-            coefficients[better], scores[better] = proposal[better], new_scores[better]
-            logits[better] = new_logits[better]
-            damping = np.where(better, np.minimum(2 * damping, 1.0), damping / 4)
-        return coefficients, scores
-
     def _tabulate(self, coefficients: Floats) -> list[Curve]:
         """A curve of straight lines for each row of coefficients."""
         steps = np.linspace(0, len(self._x) + 1, 1500)
@@ -144,16 +109,16 @@ class RecoveryFit:
             steps, np.arange(len(self._x) + 2), [self._range[0], *self._x, self._range[1]]
         )
         dense = np.unique(dense)
-        values = expit(coefficients @ self._basis(dense, self._bends).T)
+        values = 1 / (1 + np.exp(np.minimum(-coefficients @ self._basis(dense), 700)))
         if len(dense) < 3:
             return [Curve.through(dense, row) for row in values]
         # Points are spaced as curvature^−1/2, which evens out the error of straight lines. The
         # square root keeps the faint tail accurate relative to itself.
         slopes = np.diff(np.sqrt(values), axis=1) / np.diff(dense)
         need = np.sqrt(np.abs(np.diff(slopes, axis=1)) * (dense[2:] - dense[:-2])).cumsum(axis=1)
-        curves = []
-        for row, cumulative in zip(values, need, strict=True):
-            levels = np.linspace(0, cumulative[-1], _CURVE_POINTS)[1:] * (1 - 1e-3)
-            points = np.unique([0, *(np.searchsorted(cumulative, levels) + 1), len(dense) - 1])
-            curves.append(Curve.through(dense[points], row[points]))
-        return curves
+        levels = need[:, -1:] * (np.linspace(0, 1, _CURVE_POINTS)[1:] * (1 - 1e-3))
+        kept = np.zeros(values.shape, dtype=bool)
+        kept[:, [0, -1]] = True
+        for points, cumulative, own_levels in zip(kept, need, levels, strict=True):
+            points[cumulative.searchsorted(own_levels) + 1] = True
+        return [Curve.through(dense[on], row[on]) for on, row in zip(kept, values, strict=True)]

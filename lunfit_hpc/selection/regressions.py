@@ -33,7 +33,7 @@ class RecoveryRegression:
     """
 
     def __init__(self, injected: Floats, detected: Flags, trend: RecoveryFit) -> None:
-        curve, brightest = trend.curve(), float(injected.max())
+        curve, brightest = trend.curve, float(injected.max())
         start, low, half, high, end = map(curve.turn_on, (0.005, 0.16, 0.5, 0.84, 0.995))
         self.turn_on = max(half, float(np.quantile(injected[injected > 0], 0.01)))
         self._width = max((high - low) / 2, 1e-3 * self.turn_on)

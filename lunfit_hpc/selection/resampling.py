@@ -16,8 +16,10 @@ _FEWEST_CLUSTERS = 8  # fewer stretches of noise cannot be split in enough ways,
 
 def noise_clusters(injections: Injections) -> Integers:
     """A number for each injection, from 0 up, that is equal for those that share their noise."""
-    if injections.noise_id is not None and len(np.unique(injections.noise_id)) >= _FEWEST_CLUSTERS:
-        return np.unique(injections.noise_id, return_inverse=True)[1]
+    if injections.noise_id is not None:
+        stretches, numbers = np.unique(injections.noise_id, return_inverse=True)
+        if len(stretches) >= _FEWEST_CLUSTERS:
+            return numbers
     return np.arange(len(injections.injected))
 
 
@@ -36,10 +38,11 @@ def half_samples(injections: Injections, influences: Floats) -> Floats:
     pair, side = rank // 2, 1.0 - 2 * (rank % 2)
     differences = np.column_stack([np.bincount(pair, side * column) for column in influences.T])
     signs = 2 * rng.integers(2, size=(_CANDIDATES, len(differences)), dtype=np.int8) - 1
-    offsets = signs[_balanced(signs, differences)][:, pair] * side
-    return 1 + np.vstack(
-        (np.zeros(len(t)), np.stack((offsets, -offsets), axis=1).reshape(-1, len(t)))
-    )
+    offsets = signs[_balanced(signs, differences)].take(pair, axis=1) * side
+    weights = np.ones((1 + REPLICAS, len(t)))
+    weights[1::2] += offsets
+    weights[2::2] -= offsets
+    return weights
 
 
 def _balanced(signs: np.ndarray, differences: Floats) -> Integers:
@@ -51,14 +54,15 @@ def _balanced(signs: np.ndarray, differences: Floats) -> Integers:
     directions, sizes, _ = np.linalg.svd(
         differences / (np.abs(differences).max(axis=0) + 1e-300), full_matrices=False
     )
-    scores = np.array([row @ directions[:, sizes > 1e-6] for row in signs])
+    scores = signs @ directions[:, sizes > 1e-6]
     excess = (scores[:, :, None] * scores[:, None] - np.eye(scores.shape[1])).reshape(
         len(signs), -1
     )
-    chosen = np.arange(REPLICAS // 2)
+    chosen, squares = np.arange(REPLICAS // 2), (excess**2).sum(axis=1)
     for _ in range(REPLICAS):
         total = excess[chosen].sum(axis=0)
-        after_swap = ((total - excess[chosen, None] + excess) ** 2).sum(axis=2)
+        rest = total - excess[chosen]
+        after_swap = (rest**2).sum(axis=1)[:, None] + 2 * rest @ excess.T + squares
         after_swap[:, chosen] = np.inf
         if after_swap.min() >= total @ total:
             break

@@ -24,10 +24,10 @@ def coverage_warnings(
     injected: Floats, trend: RecoveryFit, selection: SelectionFunction
 ) -> Iterator[Notice]:
     """Whether the injections stop short of the turn-on, step over it, or are too few on it."""
-    cut, relative = selection.cut, trend(injected) / trend(injected).max()
-    on_the_rise = np.count_nonzero((relative > 0.1) & (relative < 0.9))
-    levels = np.unique(injected)
+    levels, counts = np.unique(injected, return_counts=True)
     recovery, near_brightest = trend(levels), trend(0.9 * levels[-1:])[0]
+    cut, relative = selection.cut, recovery / recovery.max()
+    on_the_rise = counts[(relative > 0.1) & (relative < 0.9)].sum()
     rise = int((recovery >= 0.1 * recovery.max()).argmax())
     low, high = levels[max(rise - 1, 0)], levels[rise]
     starts_late = recovery[0] > _ALREADY_RISEN and levels[0] > cut

@@ -11,7 +11,7 @@ from lunfit_hpc.io.stored.hdf5 import is_hdf5
 from lunfit_hpc.io.tables.hints import TableHints
 from lunfit_hpc.io.tables.inputs import read_curve, read_injections
 from lunfit_hpc.selection import Selection
-from lunfit_hpc.selection.position import error_with_injections
+from lunfit_hpc.selection.given import error_with_injections
 from lunfit_hpc.workflow.options import SELECTION_SOURCES, FitOptions, SelectionOptions
 
 

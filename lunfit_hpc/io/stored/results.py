@@ -22,6 +22,7 @@ from lunfit_hpc.results.result import FORMAT_VERSION, Result
 from lunfit_hpc.results.serialising import from_json
 from lunfit_hpc.selection import Calibration, Selection
 from lunfit_hpc.selection.curve import Curve
+from lunfit_hpc.selection.equations import SelectionFunction
 from lunfit_hpc.selection.response import EmpiricalResponse
 
 RESULT, SELECTION = "lunfit-result", "lunfit-selection"
@@ -69,7 +70,7 @@ def load_selection(path: str | Path) -> Selection:
     return stored.groups[0].selection
 
 
-def save_selection(selection: Selection, path: str | Path) -> None:
+def save_selection(selection: SelectionFunction, path: str | Path) -> None:
     """Write a selection, with the injections that it came from."""
     hdf5.write(path, SELECTION, VERSIONS[SELECTION], _selection_items(selection, ""))
 
@@ -177,7 +178,7 @@ def _from_table(name: str, table: np.ndarray) -> Model:
     return Model(name, density, {"row": 0})
 
 
-def _selection_items(selection: Selection, prefix: str) -> dict[str, Any]:
+def _selection_items(selection: SelectionFunction, prefix: str) -> dict[str, Any]:
     settings = {key: getattr(selection, key) for key in _SELECTION_KEYS}
     settings["calibration"] = selection.calibration and vars(selection.calibration)
     settings["warnings"] = [notice.to_dict() for notice in selection.warnings]

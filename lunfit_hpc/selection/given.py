@@ -1,4 +1,4 @@
-"""Replicas of a given curve or threshold whose position is known only to some fraction.
+"""A curve or threshold that the user gives, and its replicas if its position is uncertain.
 
 A replica is the curve stretched along the brightness axis, D(s / factor). The pulses that count are
 those of the selection as given, and that has two consequences:
@@ -10,15 +10,40 @@ those of the selection as given, and that has two consequences:
 """
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
+from lunfit_hpc.core import units
 from lunfit_hpc.core.errors import InputError
+from lunfit_hpc.core.records import finite_array
 from lunfit_hpc.selection.curve import Curve
 from lunfit_hpc.selection.equations import SelectionFunction
 from lunfit_hpc.selection.resampling import REPLICAS
 from lunfit_kernels.arrays import Floats
 
 _TRACE = 1e-4  # of the given curve stays in a replica, so that no detected pulse is impossible
+
+
+def checked_curve(brightness: ArrayLike, probability: ArrayLike) -> Curve:
+    """Straight lines between points that come in any order, or an `InputError`."""
+    s = finite_array(brightness, "brightness")
+    chance = finite_array(units.as_fraction(probability, "probability"), "probability")
+    if len(s) != len(chance) or len(s) == 0:
+        raise InputError(
+            f"The curve has {len(s)} brightness values and {len(chance)} probabilities. "
+            "Give one of each for every point."
+        )
+    if (outside := chance[(chance < 0) | (chance > 1)]).size:
+        raise InputError(
+            f"The curve has a probability of {outside[0]:g}, outside 0–1. If the values are "
+            "percentages, divide them by 100."
+        )
+    # A list that runs from bright to faint is reversed first, so that its steps face the
+    # right way.
+    if s[0] > s[-1]:
+        s, chance = s[::-1], chance[::-1]
+    order = np.argsort(s, kind="stable")
+    return Curve.through(s[order], chance[order])
 
 
 def checked_error(fraction: float) -> float:
@@ -42,7 +67,13 @@ def error_with_injections() -> InputError:
     )
 
 
-def stretch_factors(fraction: float) -> Floats:
+def stretched_replicas(selection: SelectionFunction) -> list[SelectionFunction]:
+    """The replicas for the selection's `position_error`."""
+    factors = _stretch_factors(selection.position_error or 0.0)
+    return [_stretched(selection, factor) for factor in factors.tolist()]
+
+
+def _stretch_factors(fraction: float) -> Floats:
     """Factors in reciprocal pairs, whose logarithms are normal quantiles of variance fraction²."""
     quantiles = ndtri(0.5 + (np.arange(REPLICAS // 2) + 0.5) / REPLICAS)
     quantiles /= np.sqrt(np.mean(quantiles**2))
@@ -51,11 +82,11 @@ def stretch_factors(fraction: float) -> Floats:
     return np.exp(fraction * np.column_stack((quantiles, -quantiles)).ravel())
 
 
-def stretched(selection: SelectionFunction, factor: float, faintest: float) -> SelectionFunction:
+def _stretched(selection: SelectionFunction, factor: float) -> SelectionFunction:
     """The replica whose curve lies at `factor` times the given brightness, as far as it can."""
     given, moved = selection.after_cut, selection.curve.stretched(factor)
-    ruled_out = moved.start > faintest > 0
-    halved = [faintest, moved.start] if ruled_out else []
+    ruled_out = moved.start > selection.faintest_pulse > 0
+    halved = [selection.faintest_pulse, moved.start] if ruled_out else []
     edges = np.union1d(given.edges, [*moved.edges[moved.edges > given.start], *halved])
     # Both curves are straight between these edges, but may step at them. So each piece is found
     # from two points within it.

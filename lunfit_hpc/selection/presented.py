@@ -1,17 +1,73 @@
-"""A selection function as JSON and as text."""
+"""A selection function as JSON, as text, as a figure and as a file."""
 
 import math
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 from lunfit_hpc.selection.equations import SelectionFunction
 from lunfit_hpc.selection.recovery import RecoveryFit
 from lunfit_hpc.selection.summary import SelectionSummary
 
+# The forward method's curve and the plain recovery agree if their midpoints are as close as this.
 _AGREEMENT = 0.05
 
 
-def as_dict(selection: SelectionFunction) -> dict[str, Any]:
+class PresentedSelection(SelectionFunction):
+    """The methods of `Selection` that show it and save it."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the selection in plain values.
+
+        Returns
+        -------
+        dict
+            What `lunfit selection --json` prints: the settings, the brightness at which half of
+            the pulses are recovered, and the warnings.
+        """
+        return _as_dict(self)
+
+    def summary(self) -> str:
+        """Describe the selection for a person to read.
+
+        Returns
+        -------
+        str
+            The lines that `lunfit selection` prints.
+        """
+        return _as_text(self)
+
+    def figures(self) -> dict[str, Any]:
+        """Draw recovery against true and against measured brightness, with the injections.
+
+        Returns
+        -------
+        dict
+            One Matplotlib figure, under the name `"selection"`.
+        """
+        from lunfit_hpc.plots.selection import selection_figure
+
+        return {"selection": selection_figure(self)}
+
+    def save(self, path: str | Path) -> None:
+        """Write an HDF5 file that `load` and `--selection` read.
+
+        Parameters
+        ----------
+        path
+            The file to write. One that exists is replaced only when the new one is complete.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+        """
+        from lunfit_hpc.io.stored.results import save_selection
+
+        save_selection(self, path)
+
+
+def _as_dict(selection: SelectionFunction) -> dict[str, Any]:
     """The summary, the brightness of 50 % recovery (before the cut) and the warnings."""
     injections = selection.injections
     ceiling = selection.curve.final_value
@@ -39,7 +95,7 @@ def _half_true(selection: SelectionFunction) -> float | None:
     """The true brightness of 50 % recovery: as the injections show it, or else as D(s) implies."""
     injections = selection.injections
     if injections is not None:
-        shown = RecoveryFit(injections.injected, injections.detected).curve().first_reaching(0.5)
+        shown = RecoveryFit(injections.injected, injections.detected).curve.first_reaching(0.5)
         if selection.method != "forward":
             return shown
     implied = selection.curve.smoothed(selection.noise).first_reaching(0.5)
@@ -50,9 +106,9 @@ def _half_true(selection: SelectionFunction) -> float | None:
     return implied
 
 
-def as_text(selection: SelectionFunction) -> str:
+def _as_text(selection: SelectionFunction) -> str:
     """What `lunfit selection` prints."""
-    facts = as_dict(selection)
+    facts = _as_dict(selection)
     lines = {"selection": str(SelectionSummary.of(selection))}
     if facts["n_injected"]:
         lines["injections"] = f"{facts['n_recovered']:,} of {facts['n_injected']:,} recovered"
