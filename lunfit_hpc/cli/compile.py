@@ -83,7 +83,7 @@ def _use_every_kernel(lunfit: click.Command) -> None:
 
 
 def _use_rare_kernels() -> None:
-    """Those that simulated data do not reach: of PSRFITS, users' models and extreme sources."""
+    """Run the kernels that simulated data miss: for PSRFITS, users' models, extreme sources."""
     import numpy as np
 
     from lunfit_hpc import Likelihood, Model, Selection

@@ -72,12 +72,12 @@ def fraction_limit(value: float, upper: bool) -> str:
 
 
 def as_p_value(p_value: float) -> str:
-    """Such as `p = 0.03`. No test is calibrated below 10⁻⁶."""
+    """A p-value as text, such as `p = 0.03`. No test is calibrated below 10⁻⁶."""
     return f"p = {p_value:.2g}" if p_value >= 1e-6 else "p < 1e-06"
 
 
 def with_unit(brightness: float, unit: str) -> str:
-    """Such as `1,000 mJy ms`, or `S/N 6`."""
+    """A brightness as text, such as `1,000 mJy ms` or `S/N 6`."""
     if unit in ("S/N", "fluence", "flux", "energy"):  # a quantity without a unit
         return f"{unit} {brightness:,.6g}"
     in_brackets = re.fullmatch(r"[A-Za-z ]{4,} \((.+)\)", unit)  # as in `fluence (Jy ms)`

@@ -204,7 +204,7 @@ class Injections:
     warnings: tuple[Notice, ...] = ()
 
     def converted(self, factor: float, unit: str) -> "Injections":
-        """The same in another unit, which is 1 / `factor` of their own."""
+        """A copy in `unit`, with every brightness multiplied by `factor`."""
         measured = None if self.measured is None else units.rescaled(self.measured, factor)
         injected = units.rescaled(self.injected, factor)
         return replace(self, injected=injected, measured=measured, unit=unit)

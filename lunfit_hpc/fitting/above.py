@@ -49,10 +49,10 @@ def rates_above(
     counts: GroupCounts | None = None,
     fixed_selection: bool = False,
 ) -> RatesAbove | None:
-    """At `brightness`, or where the selection is complete. None if that is nowhere above 0.
+    """The rate and slope above `brightness`, by default that from which the selection is complete.
 
-    `theta` is needed for a fit of widths. `counts` are those of all the pulses, which show the
-    scatter between groups better than the bright ones alone.
+    None if there is no such brightness above 0. `theta` is needed for a fit of widths. `counts`
+    are those of all the pulses, which show the scatter between groups better than the bright ones.
     """
     complete = complete_above(dataset, theta)
     if not (brightness := brightness or complete):
@@ -137,7 +137,7 @@ def complete_above(dataset: Dataset, theta: Floats | None = None) -> float | Non
 
 
 def _rounded_up(value: float) -> float:
-    """To three digits, so that the brightness that is printed is the one that was used."""
+    """Round up to three digits, so that the brightness that is printed is the one used."""
     return float(limit(value * (1 - 1e-4), upper=True).replace(",", ""))
 
 

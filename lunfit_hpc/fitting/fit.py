@@ -189,7 +189,7 @@ def _targets(
 
 
 def _observing_time(dataset: Dataset, given: float | None) -> float | None:
-    """With groups, the sum of their times."""
+    """The observing time in seconds: as given or, with groups, the sum of their times."""
     if not dataset.grouped:
         return given
     total = sum(group.obs_time for group in dataset.groups)

@@ -108,7 +108,7 @@ class FitSettings:
 
     @property
     def dynesty_live_points(self) -> int:
-        """As given, or the default."""
+        """The number of live points that was given, or else the default."""
         return _LIVE_POINTS if self.live_points is None else int(self.live_points)
 
     def n_prior_for_models(self, n_detected: int) -> str:

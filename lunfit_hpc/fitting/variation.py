@@ -32,7 +32,7 @@ class GroupCounts:
 
     @classmethod
     def of(cls, dataset: Dataset, fixed_selection: bool, fit_widths: bool) -> "GroupCounts | None":
-        """For all the pulses that count. None without two groups and two pulses to compare."""
+        """Count each group's pulses. None without two groups and two pulses to compare."""
         if len(dataset.groups) < 2 or dataset.n_detected < 2:
             return None
         found, variance = dataset.group_counts, 0.0

@@ -116,7 +116,7 @@ def _of_the_estimate(result: Result) -> Iterator[Notice]:
 def rate_warnings(
     result: Result, dataset: Dataset, rates: RatesAbove | None, asked: bool
 ) -> Iterator[Notice]:
-    """Those about the rate and slope above a brightness. `asked`: the user chose the brightness."""
+    """Warnings about the rate and slope above a brightness, which the user chose if `asked`."""
     if (variation := result.rate_variation) and variation.rates_differ:
         message = (
             f"The source's rate differs between the {len(dataset.groups):,} observations "

@@ -266,7 +266,7 @@ class BinomialTerm:
 
     @property
     def _shape(self) -> float:
-        """Of the negative binomial distribution."""
+        """The shape parameter of the negative binomial distribution."""
         return self.n_detected + (1.0 if self.prior == "uniform" else 0.0)
 
     @property

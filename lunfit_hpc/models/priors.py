@@ -65,7 +65,7 @@ class Prior(ABC):
         return np.log(value)
 
     def rescaled(self, scaling: Scaling | None, factor: float) -> "Prior":
-        """The same belief once every brightness is multiplied by `factor`."""
+        """The equivalent prior once every brightness is multiplied by `factor`."""
         if scaling is None or factor == 1:
             return self
         if scaling == "log":

@@ -30,7 +30,7 @@ class Chain(NamedTuple):
     single: Floats  # that a rotation within a burst is a null
 
     def mean_lengths(self) -> tuple[Floats, Floats]:
-        """Of the runs of nulls of either kind, and of the runs of pulses, in rotations."""
+        """The mean length in rotations of a run of nulls, of either kind, and of one of pulses."""
         pulses = self.to_pulse / (self.to_pulse + self.to_null) * (1 - self.single)
         ending = 1 - (1 - self.to_null) * (1 - self.single)
         return (1 - pulses) / (pulses * ending), 1 / ending

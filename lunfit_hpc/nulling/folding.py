@@ -172,7 +172,7 @@ def _line_up(
 
 
 def _period_too_long(profile: Floats) -> Iterator[Notice]:
-    """If the period is k times the true one, the profile repeats k times in a turn."""
+    """Warn if the profile repeats k times in a turn: the period is then k times too long."""
     bins, (snr, width, middle) = len(profile), best_boxcar(profile)
     profile = profile - np.quantile(profile, 0.4)
     window = middle + np.arange(-(width // 2), width // 2 + 1)

@@ -175,7 +175,7 @@ def energy_sums(weights: Floats, flank: int, hums: Sequence[float] = ()) -> Floa
 
 
 def _squeezed(weights: Floats) -> Floats:
-    """For a pulse too wide to fit beside itself: its weights on half of the quiet bins.
+    """An off-pulse window for a wide pulse: its weights, squeezed into half of the quiet bins.
 
     Those are the half farthest from it, which lie evenly about it and so feel no slope.
     """

@@ -61,7 +61,7 @@ class Fold:
         return float(np.median(known if len(known) else self.periods))
 
     def of_file(self, name: str, start: float) -> Self:
-        """The same, for a file that begins `start` seconds into the observation."""
+        """A copy timed from a file that begins `start` seconds into the observation."""
         return replace(self, name=name, starts=self.starts - start, epochs=self.epochs - start)
 
     def phase(self, times: Floats) -> Floats:

@@ -79,7 +79,7 @@ class Nulling(ClassicalFit):
 
     @property
     def mean_null_length(self) -> Interval | None:
-        """In rotations; None unless the estimate is a measurement."""
+        """The nulls' mean length in rotations; None unless the estimate is a measurement."""
         return self.rotations.mean_null_length
 
     @property

@@ -157,7 +157,7 @@ def _silent_observations(fit: RotationFit, energies: RotationEnergies) -> list[s
 
 
 def _period_too_short(fit: RotationFit, energies: RotationEnergies) -> Iterator[Notice]:
-    """If the period is 1/k of the true one, only every k-th rotation has pulses."""
+    """Warn if only every k-th rotation has pulses: the period is then k times too short."""
     bounds = observation_bounds(energies.observation)
     values = np.nan_to_num(fit.energy).clip(-4, 8)
     # Short runs, since the count of rotations may slip at a gap.

@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def _give_matplotlib_a_folder() -> None:
-    """With a read-only home it would complain, and list the fonts afresh, in every process."""
+    """Give matplotlib a cache if the home is read-only, or each process lists the fonts afresh."""
     if "matplotlib" in sys.modules or os.environ.get("MPLCONFIGDIR") or sys.platform != "linux":
         return
     homes = {"XDG_CONFIG_HOME": "~/.config", "XDG_CACHE_HOME": "~/.cache"}

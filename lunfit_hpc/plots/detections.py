@@ -31,7 +31,7 @@ class Bins:
 
     @classmethod
     def of(cls, dataset: Dataset) -> "Bins":
-        """Even in brightness, or in its logarithm if the pulses span more than a factor of 8."""
+        """Bins of equal width, or of equal ratio if the pulses span more than a factor of 8."""
         brightness, cut = dataset.brightness, dataset.cut
         low, high = float(brightness.min()), float(brightness.max())
         size = int(np.clip(1.3 * len(brightness) ** 0.5, 6, 45)) * _STEPS_PER_BIN + 1
@@ -46,12 +46,12 @@ class Bins:
 
     @property
     def edges(self) -> Floats:
-        """Of the histogram's bins."""
+        """The edges of the histogram's bins."""
         return self.fine[::_STEPS_PER_BIN]
 
     @property
     def centres(self) -> Floats:
-        """Of the histogram's bins."""
+        """The centres of the histogram's bins."""
         return self.fine[_STEPS_PER_BIN // 2 :: _STEPS_PER_BIN]
 
 
@@ -82,7 +82,7 @@ class DetectionsPanel:
         p_value: float | None,
         colour: str,
     ) -> None:
-        """Where the detections should fall, with its 68 % band, and the residuals."""
+        """Draw the detections that a fit predicts, with their 68 % band, and the residuals."""
         (model, thetas), bins = curves, self._bins
         fractions = [
             seen.share * seen.bin_fractions(model, thetas, bins.fine) for seen in likelihoods

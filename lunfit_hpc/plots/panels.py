@@ -62,7 +62,7 @@ class Panel:
         self._strokes(*_tick_marks(places, box.y0, box.y1))
 
     def y_ticks(self, intervals: int, up_to: float = 1.0) -> None:
-        """The same on the left and right, up to this share of the height."""
+        """Ticks on the left and right, up to this share of the height, and numbers on the left."""
         box, places = self._box, []
         for value, label in _round_numbers(self._ranges[1], intervals, up_to):
             places.append(y := self._to_inches.transform((0, value))[1])

@@ -201,7 +201,7 @@ def estimate_blocks(result: "Result") -> dict[str, dict[str, str]]:
 
 
 def supposing(models: Collection[str]) -> str:
-    """Such as `if the pulses are log-normal or exponential`."""
+    """What these models assume, such as `if the pulses are log-normal or exponential`."""
     if len(models) > 3:
         return f"if the pulses follow one of the {len(models)} models fitted"
     if set(models) <= _ADJECTIVES.keys():

@@ -125,7 +125,7 @@ class GroupTable:
         )
 
     def _schedule(self, pulses: Pulses) -> Schedule:
-        """Where the pulses name their groups, columns such as `date` are only remarks."""
+        """Read the groups' times. If the pulses name their groups, `date` is only a remark."""
         table = self._table
         if self._is_named_by(pulses):
             schedule = read_named_schedule(table)
@@ -189,7 +189,7 @@ def _can_name(names: list[str]) -> bool:
 
 
 def _dates_as_names(starts: Floats) -> list[str]:
-    """Such as `2021-09-25 22:37:01`. Rows with the same start are numbered."""
+    """Name each group by its start, such as `2021-09-25 22:37:01`. Equal names are numbered."""
     seconds = np.round(np.clip(starts, 0, 1e6) * DAY).astype("timedelta64[s]")
     texts = np.datetime_as_string(np.datetime64(MJD_ZERO, "s") + seconds).tolist()
     names = [text.replace("T", " ") for text in texts]

@@ -104,7 +104,7 @@ def _read_selection(
 
 
 def _stored_selection(path: Path, options: SelectionOptions, unit: str | None) -> Selection:
-    """As stored; or, if an option would change it, estimated again from its injections."""
+    """Load a selection. If an option would change it, estimate it again from its injections."""
     from lunfit_hpc.io.stored.results import load_selection
 
     stored = load_selection(path)

@@ -30,7 +30,7 @@ _EITHER_ORDER = re.compile(r"(\d\d?)[-/](\d\d?)[-/](\d{4})\b")
 
 
 def is_day_first(cells: Iterable[str]) -> bool | None:
-    """For dates such as 25/09/2021, the order that a number above 12 proves; None if none does."""
+    """Whether the day comes first, as in 25/09/2021. None if no number above 12 decides it."""
     pairs = [found.groups() for found in map(_EITHER_ORDER.match, cells) if found]
     first, second = (any(int(pair[i]) > 12 for pair in pairs) for i in (0, 1))
     return first if first != second else None
