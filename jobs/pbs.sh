@@ -29,6 +29,10 @@ LUNFIT_STATUS_FILE=$(mktemp)
 export LUNFIT_STATUS_FILE
 trap 'rm -f "$LUNFIT_STATUS_FILE"' EXIT
 
+# The id of the first job of the chain, so that --recompute acts only once.
+if [ "${LUNFIT_RESTARTS:-0}" -eq 0 ]; then LUNFIT_JOB=$PBS_JOBID; fi
+export LUNFIT_JOB=${LUNFIT_JOB:-$PBS_JOBID}
+
 # An attribute of this job. qstat folds long lines, and starts each further part with a tab.
 attribute() {
     qstat -f "$PBS_JOBID" | tr '\n\t' '\1\2' | sed 's/\x01\x02//g' | tr '\1' '\n' |
@@ -38,7 +42,7 @@ attribute() {
 # Submit this job again, with the options that it was given. PBS does not keep their quotes, so a
 # value with a space in it belongs in a #PBS line.
 resubmit() {
-    local given options=() variables="LUNFIT_RESTARTS=$1"
+    local given options=() variables="LUNFIT_RESTARTS=$1,LUNFIT_JOB=$LUNFIT_JOB"
     read -r -a given <<< "$(attribute Submit_arguments)"
     if [ ${#given[@]} -eq 0 ]; then
         echo "qstat does not give the first options, so only the #PBS lines will apply." >&2
@@ -51,7 +55,7 @@ resubmit() {
         case "$1 ${2:-}" in
             "-W depend="* | "-a "*) shift ;;
             "-h "*) ;;
-            "-v "*) variables+=$(sed 's/,LUNFIT_RESTARTS=[0-9]*//' <<< ",$2"); shift ;;
+            "-v "*) variables+=$(sed -E 's/,LUNFIT_(RESTARTS|JOB)=[^,]*//g' <<< ",$2"); shift ;;
             *) options+=("$1") ;;
         esac
         shift
@@ -91,5 +95,7 @@ esac
 restarts=${LUNFIT_RESTARTS:-0}
 if [ "$restarts" -lt "$most_restarts" ]; then
     resubmit $((restarts + 1))
+else
+    echo "Still unfinished after $most_restarts restarts. Submit it again to go on." >&2
 fi
 exit "$status"

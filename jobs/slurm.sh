@@ -32,13 +32,19 @@ LUNFIT_STATUS_FILE=$(mktemp)
 export LUNFIT_STATUS_FILE
 trap 'rm -f "$LUNFIT_STATUS_FILE"' EXIT
 
+# One job of an array has the id of the whole array, and must not stop or requeue the others.
+job=$SLURM_JOB_ID
+if [ -n "${SLURM_ARRAY_JOB_ID:-}" ]; then job=${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID; fi
+# The same at every start, so that --recompute acts only once.
+export LUNFIT_JOB=$job
+
 out_of_time=false
 program= running=
 stop() {
     out_of_time=true
     # srun answers its own SIGTERM by killing the ranks outright, so the step is signalled instead.
     if [ "$program" = srun ]; then
-        scancel --signal=TERM "$SLURM_JOB_ID"
+        scancel --signal=TERM "$job"
     elif [ -n "$running" ]; then
         kill -TERM "$running"
     fi || true
@@ -77,6 +83,8 @@ case ${ending:-$status} in
     0 | 1 | 2 | 126 | 127) exit "${ending:-$status}" ;;
 esac
 if [ "${SLURM_RESTART_COUNT:-0}" -lt "$most_restarts" ]; then
-    scontrol requeue "$SLURM_JOB_ID"
+    scontrol requeue "$job"
+else
+    echo "Still unfinished after $most_restarts restarts. Submit it again to go on." >&2
 fi
 exit "$status"

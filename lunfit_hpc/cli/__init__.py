@@ -20,7 +20,7 @@ from lunfit_hpc import __version__
 from lunfit_hpc.cli.completion import with_completion
 from lunfit_hpc.cli.preflight import with_preflight
 from lunfit_hpc.core.defaults import THREAD_VARIABLES
-from lunfit_hpc.core.errors import DISK_FAULTS, InputError, cannot_write
+from lunfit_hpc.core.errors import DISK_FAULTS, InputError, WorkerDied, cannot_write
 
 COMMANDS = (
     "demo", "fit", "selection", "show", "report", "simulate", "sweep", "survey",
@@ -49,6 +49,8 @@ class _Commands(click.Group):
             return super().invoke(ctx)
         except InputError as error:
             raise _BadInput(str(error)) from error
+        except WorkerDied as error:
+            raise click.ClickException(str(error)) from error
         except OSError as error:
             if error.errno not in DISK_FAULTS:
                 raise
@@ -114,8 +116,8 @@ def _note_status(status: str) -> None:
 
 def _drop_unwritable_output() -> None:
     """What a full disk refused is still in the buffer, and Python would complain again at exit."""
-    try:
-        if sys.stdout is not None:
-            sys.stdout.flush()
-    except OSError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())

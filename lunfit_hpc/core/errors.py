@@ -10,6 +10,10 @@ class InputError(ValueError):
     """Bad input or usage. The message names the place, the cause and the remedy."""
 
 
+class WorkerDied(RuntimeError):
+    """A task killed the process that ran it, as when memory runs out, and again when run alone."""
+
+
 class OutputError(InputError):
     """No output can be written, as on a full disk. It ends a batch, where others fail one task."""
 

@@ -69,6 +69,12 @@ def dependencies_of(file: Path) -> Dependencies:
     return _loaded(file.resolve()).dependencies
 
 
+def dependencies_as_run(file: Path) -> Dependencies:
+    """Those of the models that were last taken from a file, even if it has changed since."""
+    with _LOADING:
+        return (_FILES.get(file.resolve()) or _loaded(file.resolve())).dependencies
+
+
 @dataclass(frozen=True)
 class _ModelFile:
     source: bytes

@@ -20,6 +20,8 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+from lunfit_hpc.core.digests import file_digest
+
 _OPENED_UNSEEN = (".h5", ".hdf5", ".hdf", ".nc", ".parquet", ".feather", ".sqlite", ".db", ".so")
 _NOT_DATA = (".pyc", ".nbi", ".nbc")  # compiled code that Python and Numba keep
 _OWN_PACKAGES = ("lunfit_hpc", "lunfit_kernels")
@@ -69,6 +71,13 @@ class Dependencies:
         opened = (_opened_later.get(str(code), {}).copy() for code in self._code)
         return {file: state for files in opened for file, state in files.items()}
 
+    def fingerprints_of_later(self) -> dict[Path, str]:
+        """One that has changed since it was read gets a fingerprint that no content has."""
+        return {
+            file: _fingerprint(file, state) if _state(file) == state else "changed"
+            for file, state in self.later().items()
+        }
+
     def have_changed(self) -> bool:
         """Whether any is no longer as it was when it was read."""
         files = self._code | self._data | self.later()
@@ -91,6 +100,12 @@ def _state(file: Path) -> _State:
     except (OSError, ValueError):
         return None
     return status.st_size, status.st_mtime_ns
+
+
+@functools.cache
+def _fingerprint(file: Path, state: _State) -> str:
+    """The state is the cache's key, so that a large table is not read again after every fit."""
+    return file_digest(file)
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.parallel import hold, stopping
+from lunfit_hpc.parallel import hold, recomputing, stopping
 from lunfit_hpc.parallel.dispatch import Dispatcher
 from lunfit_hpc.parallel.journal import Journal, encode
 from lunfit_hpc.parallel.launcher import several_ranks
@@ -30,6 +30,8 @@ from lunfit_hpc.parallel.tasks import (
     task_seed,
 )
 from lunfit_hpc.parallel.worker import Failure
+
+OUTPUT_CHANGED = "the output is missing or has changed"
 
 
 class Farm:
@@ -101,7 +103,7 @@ class Farm:
         journal: Path,
         seed: int,
         label: str,
-        intact: Callable[[Task, Any], bool] | None = None,
+        outdated: Callable[[Task, Any], str | None] | None = None,
         stages: Callable[[Any, "Farm"], Any] | None = None,
         recompute: bool = False,
     ) -> Outcomes:
@@ -121,8 +123,9 @@ class Farm:
             The job's seed, from which `task_seed` derives that of each task.
         label
             What the tasks are, such as `"sources"`. A journal holds one kind.
-        intact
-            Given a task and its stored value, says whether the files that it wrote are still good.
+        outdated
+            Given a task whose inputs are unchanged and its stored value, returns the reason to do
+            it again, such as `OUTPUT_CHANGED`, or None.
         stages
             Called as `stages(payload, farm)`, in place of `work`, for each task that is `staged`.
             It runs in this process, in a thread of its own, and must leave all long work to that
@@ -134,9 +137,9 @@ class Farm:
             raise ValueError("Two tasks have the same key.")
         common = common_inputs(seed)
         with Journal(journal, label) as opened:
-            if recompute:  # recorded, so that a later run does not take the old values either
-                opened.add([encode(task.key, {}, error="to be done again") for task in tasks])
-            offsets = self._resume(opened, tasks, common, intact, label)
+            if recompute:
+                recomputing.begin(opened, [task.key for task in tasks])
+            offsets = self._resume(opened, tasks, common, outdated, label)
             todo = [index for index, offset in enumerate(offsets) if not offset]
             kept = frozenset(task.key for task, at in zip(tasks, offsets, strict=True) if at)
             resumed, failures = len(kept), []
@@ -177,9 +180,10 @@ class Farm:
                         self._runner.run(request)
             except stopping.Stopped:
                 done = sum(map(bool, offsets)) - len(failures)
+                again = "again, without --recompute," if recompute else "again"
                 self._say(
                     f"{label}: stopped with {done:,} of {len(tasks):,} saved. Run the same command "
-                    "again to resume."
+                    f"{again} to resume."
                 )
                 raise
         return Outcomes(journal, tasks, offsets, kept, len(failures))
@@ -191,16 +195,22 @@ class Farm:
 
         A `SharedFunction` stays with the workers from one call to the next.
         """
+        results = self.attempt(function, items)
+        for result in results:
+            if isinstance(result, Failure):
+                raise result.exception()
+        return results
+
+    def attempt(
+        self, function: Callable[[Any], Any] | SharedFunction, items: Sequence[Any]
+    ) -> list[Any]:
+        """As `map`, but an item that raises or kills its worker has a `Failure` as its result."""
         shared = function if isinstance(function, SharedFunction) else SharedFunction(function)
         found: dict[int, Any] = {}
         self._runner.run(
             Request(shared, items, lambda *arrived: found.update(zip(*arrived, strict=True)))
         )
-        results = [found[position] for position in range(len(items))]
-        for result in results:
-            if isinstance(result, Failure):
-                raise result.exception()
-        return results
+        return [found[position] for position in range(len(items))]
 
     def call(self, *calls: Callable[[], Any]) -> list[Any]:
         """What each call returns, such as a `functools.partial`. They run side by side."""
@@ -224,7 +234,7 @@ class Farm:
         journal: Journal,
         tasks: Sequence[Task],
         common: Mapping[str, str],
-        intact: Callable[[Task, Any], bool] | None,
+        outdated: Callable[[Task, Any], str | None] | None,
         label: str,
     ) -> list[int]:
         """For each task, the offset of its line in the journal, or 0 if it must be done (again)."""
@@ -241,8 +251,8 @@ class Farm:
             old, new = record["inputs"], {**tasks[index].inputs, **common}
             if old != new:
                 changes[index] = f"{', '.join(changed_names(old, new))} changed"
-            elif intact and not intact(tasks[index], record["value"]):
-                changes[index] = "the output is missing or has changed"
+            elif outdated and (reason := outdated(tasks[index], record["value"])):
+                changes[index] = reason
             else:
                 offsets[index] = offset
         for reason, count in Counter(changes.values()).most_common():

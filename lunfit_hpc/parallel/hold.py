@@ -101,6 +101,18 @@ def holding(output: Path, *, is_file: bool = False) -> Iterator[Hold]:
         yield hold
 
 
+def require_free(folder: Path) -> None:
+    """Raise `InputError` if another job holds a folder.
+
+    Two jobs whose folders lie one within the other exclude each other by this, if each calls it on
+    the other's folder once it holds its own.
+    """
+    own = {hold.claim.name for hold in current.get()}
+    with explaining_writes(folder):
+        claims = [claim for claim in folder.glob(".lunfit-hold.*") if claim.name not in own]
+        _remove_dead(claims, folder, note=True)
+
+
 @contextmanager
 def _made_if_used(folder: Path) -> Iterator[None]:
     """Make a folder if need be, and remove it afterwards if it is new and has stayed empty."""
@@ -119,17 +131,22 @@ def _claim(hold: Hold, output: Path, pattern: str) -> None:
         return [claim for claim in hold.claim.parent.glob(pattern) if claim != hold.claim]
 
     while True:
-        for claim in rivals():
-            if _outlast(claim, output):
-                if hold.claim.parent == hold.output:
-                    (hold.output / DEATH_NOTE).touch()
-                claim.unlink(missing_ok=True)
+        _remove_dead(rivals(), output, note=hold.claim.parent == hold.output)
         hold.claim.parent.mkdir(exist_ok=True)  # a job that has just ended may have removed it
         hold.claim.touch()
         if not rivals():
             return
         hold.claim.unlink()
         time.sleep(random.SystemRandom().uniform(0, 0.2))
+
+
+def _remove_dead(claims: list[Path], output: Path, *, note: bool) -> None:
+    """Raise `InputError` if a claim's job lives. With `note`, a death is noted in its folder."""
+    for claim in claims:
+        if _outlast(claim, output):
+            if note:
+                claim.with_name(DEATH_NOTE).touch()
+            claim.unlink(missing_ok=True)
 
 
 def _outlast(claim: Path, output: Path) -> bool:

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from datetime import timedelta
 
 # The time between two lines of a log is a quarter of the time run so far, within these bounds.
@@ -12,8 +12,9 @@ _REDRAW_SECONDS = 0.2  # often enough for the bar to look alive, without slowing
 
 
 def say(message: str) -> None:
-    """Print one line on standard error."""
-    print(message, file=sys.stderr, flush=True)
+    """Print one line on standard error. A log on a full disk is no reason to stop the work."""
+    with suppress(OSError):
+        print(message, file=sys.stderr, flush=True)
 
 
 @contextmanager

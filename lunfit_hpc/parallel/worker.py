@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
 from typing import Any
 
-from lunfit_hpc.core.errors import InputError, output_error_behind
+from lunfit_hpc.core.errors import InputError, WorkerDied, output_error_behind
 from lunfit_hpc.parallel import hold, stopping
 
 
@@ -40,13 +40,22 @@ class Failure:
             return error.failure
         if cause := output_error_behind(error):
             return cls(str(cause), bad_input=True, ends_job=True)
+        if isinstance(error, WorkerDied):
+            return cls(str(error))
         bad_input = isinstance(error, InputError)
         message = str(error) if bad_input else f"{type(error).__name__}: {error}"
         return cls(message, "".join(traceback.format_exception(error)), bad_input)
 
+    @property
+    def is_death(self) -> bool:
+        """Whether the item ended its worker's process, which leaves no traceback."""
+        return not (self.traceback or self.bad_input)
+
     def exception(self) -> Exception:
         """What to raise in the code that asked for the task."""
-        return InputError(self.message) if self.bad_input else TaskError(self)
+        if self.bad_input:
+            return InputError(self.message)
+        return WorkerDied(self.message) if self.is_death else TaskError(self)
 
 
 class TaskError(RuntimeError):

@@ -9,10 +9,12 @@ from lunfit_hpc.core.defaults import SEED
 from lunfit_hpc.io.stored.results import load
 from lunfit_hpc.io.telescope.sigpyproc_objects import observation_paths
 from lunfit_hpc.models import Model
+from lunfit_hpc.parallel import hold
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.parallel.progress import say
 from lunfit_hpc.raw.campaign.finished import forget_run, run_once
 from lunfit_hpc.raw.run_options import RunOptions
+from lunfit_hpc.report.survey_table import RUNS, is_unfinished
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.workflow.call import named_models
 from lunfit_hpc.workflow.fingerprints import OWN_MODEL_KEPT, model_files
@@ -92,6 +94,10 @@ def finished_run(
     """Do what is left of a run. Returns its result, and the content of observations.json."""
     with Farm(workers) as farm:
         farm.hold(out)
+        # The folder may be that of a source in a survey that is running.
+        runs = out.resolve().parent
+        if runs.name == RUNS and is_unfinished(runs.parent):
+            hold.require_free(runs.parent)
         names = observation_paths(observations, out / "work/data")
         if recompute:
             forget_run(out)

@@ -28,6 +28,7 @@ from lunfit_hpc.results.result import Result
 
 JOURNAL, SUMMARY, UNFINISHED = "journal.jsonl", "summary.csv", "unfinished.jsonl"
 JOURNAL_KIND = "sources"
+RUNS = "runs"  # has a folder for each source with observations
 PENDING = "pending"  # the status of a source that an unfinished survey has yet to do
 NOT_CHECKED = "inputs_not_checked"  # the warning of one whose inputs could not be read
 _FIRST_COLUMNS = (
@@ -53,7 +54,7 @@ def outcome_row(folder: Path, value: Mapping[str, Any] | None, error: str | None
     if value is not None:
         return value["row"]
     # The table must not depend on where it is written.
-    return {"status": "failed", "error": str(error).replace(f"{folder / 'runs'}/", "runs/")}
+    return {"status": "failed", "error": str(error).replace(f"{folder / RUNS}/", f"{RUNS}/")}
 
 
 def write_survey_table(

@@ -5,17 +5,17 @@ hours. So it is moved to a folder whose name says what it is, and never deleted.
 """
 
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 
 from lunfit_hpc.core.errors import Notice, explaining_writes
 from lunfit_hpc.core.formatting import listed
 from lunfit_hpc.parallel import hold
-from lunfit_hpc.report.survey_table import sources_known_in
+from lunfit_hpc.report.survey_table import RUNS, sources_known_in
 from lunfit_hpc.survey.catalogue import CatalogueEntry, file_names_of
 
 DROPPED, SUPERSEDED = "dropped", "superseded"
-RESULTS, FIGURES, RUNS = "results", "figures", "runs"
+RESULTS, FIGURES = "results", "figures"
 
 
 def result_path(entry: CatalogueEntry) -> str:
@@ -68,6 +68,23 @@ def set_aside_superseded(folder: Path, failed: Sequence[CatalogueEntry]) -> list
         f"{listed(moved)}. Those results were moved to {folder / SUPERSEDED}."
     )
     return [Notice("results_superseded", message)] if moved else []
+
+
+def set_aside_fuller(folder: Path, lost: Mapping[str, Sequence[str]]) -> list[Notice]:
+    """Move away results that are about to be replaced by ones from fewer observations.
+
+    `lost` has the observations that have gone, by the path of the result within the folder.
+    """
+    lost = {path: names for path, names in lost.items() if (folder / path).exists()}
+    for path in lost:
+        _move(folder / path, folder / SUPERSEDED / path)
+    names = [name for each in lost.values() for name in each]
+    message = (
+        f"{len(lost):,} source(s) are fitted again without observations that their patterns no "
+        f"longer match: {listed(names)}. Their earlier results were moved to "
+        f"{folder / SUPERSEDED}. If those files should be there, restore them and run this again."
+    )
+    return [Notice("observations_gone", message)] if lost else []
 
 
 def _outputs_in(folder: Path) -> Iterator[str]:

@@ -1,6 +1,7 @@
 """What each source depends on, and whether an earlier run's result still stands for it."""
 
 import functools
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -10,22 +11,32 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.formatting import listed
 from lunfit_hpc.io.stored.results import load
 from lunfit_hpc.nulling.result import Nulling
-from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.parallel.farm import OUTPUT_CHANGED, Farm
 from lunfit_hpc.parallel.journal import last_records
 from lunfit_hpc.parallel.tasks import VERSION_INPUT, Task, changed_names
+from lunfit_hpc.parallel.worker import Failure
 from lunfit_hpc.report.summary_table import SummaryRow
 from lunfit_hpc.report.survey_table import JOURNAL, NOT_CHECKED, finished_row
 from lunfit_hpc.results.result import Result
 from lunfit_hpc.survey.catalogue import CatalogueEntry, Observed
 from lunfit_hpc.survey.folder import result_path
-from lunfit_hpc.survey.sources import JournalValue, listing_digest
-from lunfit_hpc.workflow.fingerprints import fingerprints, reached_files, still_as_read
+from lunfit_hpc.survey.sources import JournalValue, listing_digest, observation_names
+from lunfit_hpc.workflow.fingerprints import (
+    MODEL_DATA_CHANGED,
+    fingerprints,
+    reached_files,
+    still_as_read,
+)
 
 
 def source_tasks(entries: Sequence[CatalogueEntry], farm: Farm) -> list[Task]:
     """A task for each source. Those with the most data come first, so that none is left to last."""
     observed = [entry for entry in entries if entry.observed]
-    examined = farm.map(_examine, [entry.observed for entry in observed])
+    # A source that fails here does so again in its run, and then becomes a failed row.
+    examined = [
+        ({"observations": MISSING}, 0) if isinstance(each, Failure) else each
+        for each in farm.attempt(_examine, [entry.observed for entry in observed])
+    ]
     by_size = sorted(zip(observed, examined, strict=True), key=lambda pair: -pair[1][1])
     tasks = [Task(entry.source, entry, inputs, staged=True) for entry, (inputs, _) in by_size]
     of_shared_file = functools.cache(file_digest)  # sources often share one selection
@@ -49,27 +60,29 @@ def _examine(observed: Observed) -> tuple[Fingerprints, int]:
     return inputs, sum(file.stat().st_size for file in files)
 
 
-def is_current(
+def reason_to_redo(
     folder: Path,
     table_format: str | None,
     of_data: Callable[[Path], str],
     task: Task,
     value: JournalValue,
-) -> bool:
-    """Whether a finished source needs nothing more, given that its inputs' fingerprints agree.
+) -> str | None:
+    """Why a finished source needs more work although its inputs' fingerprints agree, if it does.
 
     `table_format` is that of the figures wanted for a table of pulses. An observation that was
     left out may be readable by now, so it is tried again.
     """
     entry = task.payload
     wanted = entry.observed.options.plot_format if entry.observed else table_format
-    return (
-        MISSING not in task.inputs.values()
-        and not value.get("left_out")
-        and (wanted is None or any(name.endswith(f".{wanted}") for name in value["files"]))
-        and still_as_read(value.get("model_data", {}), entry.options, of_data)
-        and _has_outputs(folder, entry, value)
-    )
+    if MISSING in task.inputs.values():
+        return "an input cannot be read"
+    if value.get("left_out"):
+        return "an observation was left out"
+    if wanted and not any(name.endswith(f".{wanted}") for name in value["files"]):
+        return "figures are wanted"
+    if not still_as_read(value.get("model_data", {}), entry.options, of_data):
+        return MODEL_DATA_CHANGED
+    return None if _has_outputs(folder, entry, value) else OUTPUT_CHANGED
 
 
 def _has_outputs(folder: Path, entry: CatalogueEntry, value: JournalValue) -> bool:
@@ -116,6 +129,24 @@ def unchecked_rows(
         "summary's warnings. Run the same command again when the files are back."
     )
     return rows, [Notice(NOT_CHECKED, message)]
+
+
+def lost_observations(folder: Path, tasks: Sequence[Task]) -> dict[str, list[str]]:
+    """The observations of earlier results that an unchanged pattern no longer matches.
+
+    They may have been deleted on purpose, or be on a disk that is down. The keys are the results'
+    paths within the folder.
+    """
+    entries = {task.key: task.payload for task in tasks if task.staged}
+    records = last_records(folder / JOURNAL, entries) if entries else {}
+    lost = {}
+    for source, record in records.items():
+        entry, value = entries[source], record.get("value") or {}
+        if value.get("listing") == listing_digest(entry):
+            gone = Counter(value.get("observations", ())) - Counter(observation_names(entry))
+            if gone:
+                lost[result_path(entry)] = list(gone)
+    return lost
 
 
 def _unreadable(entry: CatalogueEntry) -> list[Path]:

@@ -12,6 +12,7 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.atomic import require_writable
 from lunfit_hpc.io.tables.files import TableSource, read_table, write_csv
 from lunfit_hpc.io.tables.memory import is_table
+from lunfit_hpc.parallel import hold, recomputing
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.parallel.tasks import Task, common_inputs
 from lunfit_hpc.raw.run_options import RunOptions
@@ -20,7 +21,12 @@ from lunfit_hpc.report.summary_table import SummaryRow
 from lunfit_hpc.survey import folder as layout
 from lunfit_hpc.survey.catalogue import CatalogueEntry, read_catalogue
 from lunfit_hpc.survey.outcome import Survey, catalogue_row, conclude
-from lunfit_hpc.survey.resuming import is_current, source_tasks, unchecked_rows
+from lunfit_hpc.survey.resuming import (
+    lost_observations,
+    reason_to_redo,
+    source_tasks,
+    unchecked_rows,
+)
 from lunfit_hpc.survey.sources import fit_source, run_source
 from lunfit_hpc.workflow.options import SELECTION_SOURCES, FitOptions
 
@@ -99,7 +105,9 @@ def run_survey(
         tasks = source_tasks(entries, farm)
         kept, not_checked = unchecked_rows(folder, tasks, common_inputs(seed))
         tasks = [task for task in tasks if task.key not in kept]
+        recompute = recompute and not recomputing.has_begun(folder / survey_table.JOURNAL)
         _begin(folder, entries, tasks, kept, seed, recompute)
+        notices += layout.set_aside_fuller(folder, lost_observations(folder, tasks))
         table_format = plot_format if source_plots else None
         outcomes = farm.run(
             functools.partial(fit_source, folder, table_format),
@@ -107,8 +115,8 @@ def run_survey(
             journal=folder / survey_table.JOURNAL,
             seed=seed,
             label=survey_table.JOURNAL_KIND,
-            intact=functools.partial(
-                is_current, folder, table_format, functools.cache(file_digest)
+            outdated=functools.partial(
+                reason_to_redo, folder, table_format, functools.cache(file_digest)
             ),
             stages=functools.partial(run_source, folder),
             recompute=recompute,
@@ -161,11 +169,14 @@ def _begin(
             for each in entries
         ),
     )
-    if recompute and (staged := [task.payload for task in tasks if task.staged]):
+    runs = [folder / layout.own_folder(task.payload) for task in tasks if task.staged]
+    for run in runs:
+        hold.require_free(run)  # `lunfit run` may be at work there
+    if recompute and runs:
         from lunfit_hpc.raw.campaign.finished import forget_run
 
-        for entry in staged:
-            forget_run(folder / layout.own_folder(entry))
+        for run in runs:
+            forget_run(run)
 
 
 def _draw(folder: Path, plot_format: str) -> list[Path]:

@@ -58,6 +58,11 @@ def listing_digest(entry: CatalogueEntry) -> str:
     return digest([entry.as_listed, *(file.name for file in entry.options.input_files())])
 
 
+def observation_names(entry: CatalogueEntry) -> list[str]:
+    """The names of the source's observations, without their folders, which may be moved."""
+    return [Path(name).name for name in entry.observed.names] if entry.observed else []
+
+
 def _measure_stacks(folder: Path, entry: CatalogueEntry, observed: Observed) -> JournalValue:
     """What `lunfit nulling` gives for pulse stacks, or for tables of energies."""
     from lunfit_hpc.raw.nulling import fit_nulling
@@ -89,7 +94,7 @@ def _collect(
     assert isinstance(result, Result | Nulling)
     value = _value(folder, entry, result, files, model_data)
     value["row"]["outputs"] = own_folder(entry)
-    return value
+    return value | {"observations": observation_names(entry)}
 
 
 def _draw(result: Result | Nulling, out: Path, plot_format: str | None) -> Iterable[Path]:

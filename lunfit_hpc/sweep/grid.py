@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.workflow.options import FitOptions
@@ -28,6 +28,11 @@ class SourceGrid:
     bound_factor: float | None  # the bound M on N, as a multiple of the true N
     conventional: bool  # whether to apply the conventional correction too
     inputs: Mapping[str, str]  # fingerprints of all that a source's row depends on
+
+    @property
+    def with_true_model(self) -> FitOptions:
+        """The options, naming every model that is used, be it to simulate or to fit."""
+        return replace(self.options, model=(self.model, *self.options.model))
 
     def __len__(self) -> int:
         sets = math.prod(map(len, (self.parameters or {}).values()))

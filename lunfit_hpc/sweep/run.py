@@ -11,6 +11,7 @@ import numpy as np
 
 from lunfit_hpc import __version__
 from lunfit_hpc.core.defaults import SEED
+from lunfit_hpc.core.digests import file_digest
 from lunfit_hpc.core.records import Pulses
 from lunfit_hpc.fitting.fit import fit_pulses
 from lunfit_hpc.fitting.setup import has_own_priors, models_of
@@ -18,6 +19,7 @@ from lunfit_hpc.io.atomic import write_text
 from lunfit_hpc.io.tables.files import write_rows
 from lunfit_hpc.io.text import read_text
 from lunfit_hpc.models import Model, get_model
+from lunfit_hpc.parallel import recomputing
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.parallel.progress import say
 from lunfit_hpc.parallel.tasks import Outcomes, Task, task_seed
@@ -35,11 +37,17 @@ from lunfit_hpc.sweep.coverage import GridScore
 from lunfit_hpc.sweep.grid import SourceGrid
 from lunfit_hpc.sweep.job_file import read_job
 from lunfit_hpc.workflow.batch import BatchResult
-from lunfit_hpc.workflow.fingerprints import OWN_MODEL_KEPT
+from lunfit_hpc.workflow.fingerprints import (
+    MODEL_DATA_CHANGED,
+    OWN_MODEL_KEPT,
+    read_while_fitting,
+    still_as_read,
+)
 from lunfit_hpc.workflow.fit import priors_for
 from lunfit_hpc.workflow.options import FitOptions
 
 _Source = tuple[int, int, tuple[float, ...], int]  # the grid's position, the count, θ, the repeat
+_MODEL_DATA = "model_data"  # a key in the journal, and no column
 _RESULT_COLUMNS = (
     "status", "error", "n_detected", "max_pulses", "best_model",
     *ESTIMATE_COLUMNS, *BESIDE_ESTIMATE_COLUMNS,
@@ -122,14 +130,15 @@ def run_sweep(
             for source in grid.sources()
         ]
         farm.hold(folder)
-        work = functools.partial(simulate_and_fit, grids, seed)
+        journal = folder / "journal.jsonl"
         outcomes = farm.run(
-            work,
+            functools.partial(_journal_value, grids, seed),
             tasks,
-            journal=folder / "journal.jsonl",
+            journal=journal,
             seed=seed,
             label="simulations",
-            recompute=recompute,
+            outdated=functools.partial(_reason_to_redo, grids, functools.cache(file_digest)),
+            recompute=recompute and not recomputing.has_begun(journal),
         )
         if outcomes.n_resumed and ".py:" in text:
             say(OWN_MODEL_KEPT.message)
@@ -152,6 +161,24 @@ def run_sweep(
         write_rows(folder / "coverage.csv", GridScore.COLUMNS, lines)
         figures = _draw(farm, folder, plot_format) if plot_format else []
     return Sweep.of(outcomes, figures, scores=list(scores.values()))
+
+
+def _journal_value(
+    grids: Sequence[SourceGrid], job_seed: int, source: _Source, seed: int
+) -> dict[str, Any]:
+    """A source's row, with the fingerprints of any files that the user's densities read for it."""
+    row = simulate_and_fit(grids, job_seed, source, seed)
+    read = read_while_fitting(grids[source[0]].with_true_model)
+    return row | {_MODEL_DATA: read} if read else row
+
+
+def _reason_to_redo(
+    grids: Sequence[SourceGrid], of_file: Callable[[Path], str], task: Task, value: dict[str, Any]
+) -> str | None:
+    read = value.get(_MODEL_DATA)
+    if read and not still_as_read(read, grids[task.payload[0]].with_true_model, of_file):
+        return MODEL_DATA_CHANGED
+    return None
 
 
 def simulate_and_fit(
@@ -231,13 +258,15 @@ def _rows(grids: Sequence[SourceGrid], outcomes: Outcomes) -> Iterator[SummaryRo
         grid = grids[index]
         # θ is empty in a calibration, whose truths come with the outcome.
         truth = zip(grid.parameter_names, theta, strict=False)
+        found = outcome.value or {"status": "failed", "error": outcome.error}
+        found.pop(_MODEL_DATA, None)
         yield {
             "grid": grid.name,
             "true_model": grid.model_name,
             "design": f"{grid.count_name}={count}",
             "repeat": repeat,
             **{f"true_{name}": value for name, value in truth},
-            **(outcome.value or {"status": "failed", "error": outcome.error}),
+            **found,
         }
 
 

@@ -7,12 +7,13 @@ from pathlib import Path
 
 from lunfit_hpc.core.digests import MISSING, digest, file_digest
 from lunfit_hpc.core.errors import InputError, Notice
-from lunfit_hpc.models.registry import dependencies_of, split_reference
+from lunfit_hpc.models.registry import dependencies_as_run, dependencies_of, split_reference
 from lunfit_hpc.workflow.fit import input_files
 from lunfit_hpc.workflow.options import OPTIONS, FitOptions
 
 _DEFAULTS = FitOptions()
 
+MODEL_DATA_CHANGED = "a file that the model reads has changed"
 OWN_MODEL_KEPT = Notice(
     "own_model_kept",
     "Fits with your own model were kept from an earlier run. Its file, the modules of yours that "
@@ -68,9 +69,9 @@ def read_while_fitting(options: FitOptions) -> dict[str, str]:
     """
     files = model_files(options)
     return {
-        os.path.relpath(opened, files[0].resolve().parent): file_digest(opened)
+        os.path.relpath(opened, files[0].resolve().parent): fingerprint
         for file in files
-        for opened in dependencies_of(file).later()
+        for opened, fingerprint in dependencies_as_run(file).fingerprints_of_later().items()
     }
 
 

@@ -1,5 +1,6 @@
 """The farm in one process, local processes and MPI ranks."""
 
+import io
 import json
 import os
 import pty
@@ -237,7 +238,12 @@ def test_changed_inputs_are_recomputed_and_named(tmp_path, capsys):
     np.testing.assert_equal([outcome.value for outcome in outcomes], [[4, np.nan], [10, np.nan]])
     assert outcomes.n_resumed == 1
     assert "1 to be done again, as data changed" in capsys.readouterr().err
-    assert run(tmp_path, tasks, intact=lambda task, value: value[0] == 4).n_resumed == 1
+    assert (
+        run(
+            tmp_path, tasks, outdated=lambda task, value: None if value[0] == 4 else "gone"
+        ).n_resumed
+        == 1
+    )
     assert run(tmp_path, tasks, seed=2).n_resumed == 0
     assert "2 to be done again, as seed changed" in capsys.readouterr().err
 
@@ -303,3 +309,11 @@ def test_a_terminal_gets_a_bar(tmp_path):
     os.close(terminal)
     assert "2/2" in shown
     assert "━" in shown
+
+
+def test_a_log_on_a_full_disk_does_not_stop_the_work(tmp_path, monkeypatch):
+    with Path("/dev/full").open("wb", buffering=0) as full:
+        monkeypatch.setattr("sys.stderr", io.TextIOWrapper(full))
+        with Farm() as farm:
+            outcomes = farm.run(pow, [Task("a", 1)], journal=tmp_path / "log", seed=1, label="ones")
+    assert [outcome.value for outcome in outcomes] == [1]

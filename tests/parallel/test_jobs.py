@@ -21,7 +21,7 @@ fit = { model = "exponential" }
 QSTAT = """\
 Job Id: 7
     Resource_List.walltime = 02:00:00
-    Submit_arguments = -v LUNFIT_RESTARTS=1,SITE=a -W depend=afterany:6 -q long -A pul
+    Submit_arguments = -v LUNFIT_RESTARTS=1,LUNFIT_JOB=6,SITE=a -W depend=afterany:6 -q long -A pul
 \tsars -l select=4:ncpus=8 pbs.sh
     project = _pbs_project_default
 """
@@ -55,6 +55,7 @@ def site(tmp_path):
         "SLURM_NTASKS": "2",
         "PBS_JOBID": "7",
         "LUNFIT_RESTARTS": "1",
+        "LUNFIT_JOB": "6",
         "PBS_O_WORKDIR": str(tmp_path),
         "PBS_NODEFILE": str(tmp_path / "nodes"),
     }
@@ -92,8 +93,8 @@ def test_pbs_submits_itself_again_with_its_options_when_out_of_time(site, launch
     os.kill(int((tmp_path / "timer").read_text()), signal.SIGALRM)
     assert "stopped with" in job.finish(status=124).stderr
     assert (tmp_path / "queued").read_text() == (
-        "-v LUNFIT_RESTARTS=2,SITE=a -W depend=afterany:7 -q long -A pulsars -l select=4:ncpus=8 "
-        "pbs.sh\n"
+        "-v LUNFIT_RESTARTS=2,LUNFIT_JOB=6,SITE=a -W depend=afterany:7 -q long -A pulsars "
+        "-l select=4:ncpus=8 pbs.sh\n"
     )
 
 
@@ -126,6 +127,14 @@ def test_an_error_in_compiling_is_shown_and_ends_the_job(site, launch, tmp_path,
     job = launch(*command, program="bash", COMPILE="echo no room >&2; exit 2", **site).finish(2)
     assert job.stderr == "no room\n"
     assert not (tmp_path / "queued").exists()
+
+
+def test_a_job_of_an_array_requeues_only_itself(site, launch, tmp_path):
+    (tmp_path / "bin/mpiexec").write_text("#!/bin/sh\necho $LUNFIT_JOB; exit 137\n")
+    (tmp_path / "bin/mpiexec").chmod(0o755)
+    array = {"SLURM_ARRAY_JOB_ID": "7", "SLURM_ARRAY_TASK_ID": "3"}
+    job = launch(*script_for("slurm", tmp_path), program="bash", **site, **array).finish(137)
+    assert (job.stdout, (tmp_path / "queued").read_text()) == ("7_3\n", "requeue 7_3\n")
 
 
 def test_slurm_requeues_when_time_runs_out_while_compiling(site, launch, tmp_path):

@@ -1,12 +1,16 @@
 """A survey of raw observations, pulse stacks and tables together."""
 
+import contextvars
 import json
+import os
 import shutil
+import sys
 
 import numpy as np
 import pytest
 
 import lunfit_hpc as lf
+from lunfit_hpc.parallel import hold
 from tests.helpers import read_csv
 
 pytest.importorskip("sigpyproc")
@@ -101,6 +105,72 @@ def test_a_finished_source_is_kept_even_without_its_data(lunfit, mixed, tmp_path
     outcome, rows = rerun()
     assert (outcome["n_resumed"], outcome["incomplete"]) == (3, ["long"])
     assert rows["long"]["N"] == before["long"]["N"]
+
+
+@pytest.fixture
+def copy(mixed, tmp_path):
+    """The finished survey, with a catalogue of the table and the source of two files."""
+    copy = shutil.copytree(mixed, tmp_path / "copy")
+    header, _, table, long, *_ = CATALOGUE.splitlines()
+    (copy / "catalogue.csv").write_text(f"{header}\n{table}\n{long}\n")
+    return copy
+
+
+def test_a_result_is_not_lost_when_its_pattern_matches_fewer_files(lunfit, mixed, copy):
+    (copy / "data/long2.fil").unlink()
+    outcome = lunfit(*command(copy, "alone"))
+    assert "observations_gone" in outcome.stderr and "long2.fil" in outcome.stderr
+    earlier = (mixed / "alone/results/long.h5").read_bytes()
+    assert (copy / "alone/superseded/results/long.h5").read_bytes() == earlier
+    assert lf.load(copy / "alone/results/long.h5").obs_time == pytest.approx(25, abs=0.2)
+
+
+def test_a_survey_and_a_run_of_one_of_its_sources_exclude_each_other(lunfit, copy, monkeypatch):
+    def refused(held, *arguments):
+        with hold.holding(held):
+            # In an empty context, the command does not know that hold as its own.
+            return contextvars.Context().run(lunfit, *arguments, status=2).stderr
+
+    monkeypatch.setattr(hold, "WATCH_SECONDS", 0.1)
+    run = copy / "alone/runs/long"
+    assert "another run is writing" in refused(run, *command(copy, "alone"))
+    arguments = "run", copy / "data/long1.fil", "--dm", 30, "--out", run
+    assert "another run is writing" in refused(copy / "alone", *arguments)
+
+
+KILLER = """
+import os, sys
+def kill(event, arguments):
+    if event == "open" and str(arguments[0]).endswith("long2.fil"):
+        frame = sys._getframe()
+        while frame := frame.f_back:
+            if frame.f_code.co_name == os.environ["KILL_IN"]:
+                os.kill(os.getpid(), 9)
+sys.addaudithook(kill)
+"""
+
+
+def with_killer(launch, folder, where, *arguments):
+    """Run a command whose workers die when the function `where` opens long2.fil."""
+    (folder / "sitecustomize.py").write_text(KILLER)
+    variables = {"PYTHONPATH": os.pathsep.join([str(folder), *sys.path]), "KILL_IN": where}
+    job = launch("-m", "lunfit_hpc", *arguments, "--workers", 2, **variables).finish(status=1)
+    assert "Traceback" not in job.stderr
+    return job
+
+
+def test_a_source_that_kills_the_check_of_its_inputs_fails_alone(launch, copy):
+    with_killer(launch, copy, "run_inputs", *command(copy, "alone"))
+    table, long = read_csv(copy / "alone/summary.csv")
+    assert (table["status"], long["status"]) == ("ok", "failed")
+    assert long["error"].startswith("The worker process died")
+
+
+def test_an_observation_that_kills_when_opened_is_named_and_left_out(launch, copy):
+    files, out = sorted(copy.glob("data/long*.fil")), copy / "pulses.csv"
+    job = with_killer(launch, copy, "_inspect", "search", *files, "--dm", 30, "--out", out)
+    assert "long2.fil: The worker process died" in " ".join(job.stderr.split())
+    assert {row["observation"] for row in read_csv(out)} == {"long1.fil"}
 
 
 def test_a_raw_trial_catalogue_is_recovered(lunfit, tmp_path):

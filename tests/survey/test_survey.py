@@ -231,6 +231,23 @@ own = lf.Model("own", density, {"k": "uniform(0.001,2)"})
 """
 
 
+# The file changes just after the density has read it.
+CHANGING_MODEL = """
+import functools, pathlib
+import numpy as np
+import lunfit_hpc as lf
+@functools.cache
+def factor():
+    file = pathlib.Path(__file__).with_name("factor.txt")
+    if (text := file.read_text()) == "1":
+        file.write_text("2.0")
+    return float(text)
+def density(t, k):
+    return k * factor() * np.exp(-k * factor() * t)
+own = lf.Model("own", density, {"k": "uniform(0.001,2)"})
+"""
+
+
 def test_what_a_users_model_imports_and_reads_is_watched(survey, tmp_path, monkeypatch):
     def write(name, factor):
         if name.endswith(".h5"):
@@ -256,6 +273,20 @@ def test_what_a_users_model_imports_and_reads_is_watched(survey, tmp_path, monke
         write(name, 2.0)
         assert fitted() == (pytest.approx(k / 2**power, rel=0.02), 0)
     assert fitted()[1] == 1
+
+
+def test_a_file_that_changes_during_a_fit_has_it_done_again(survey, tmp_path):
+    (tmp_path / "factor.txt").write_text("1")
+    (tmp_path / "own.py").write_text(CHANGING_MODEL)
+    outcomes = [survey("source,pulses,model\nA,a.csv,own.py:own\n") for _ in range(3)]
+    first, second, third = (float(rows[0]["own_k"]) for _, rows in outcomes)
+    assert second == third == pytest.approx(first / 2, rel=0.02)
+
+
+def test_a_requeued_survey_recomputes_only_once(survey, monkeypatch):
+    monkeypatch.setenv("LUNFIT_JOB", "7")
+    outcomes = [survey("source,pulses\nA,a.csv\n", "--recompute")[0] for _ in range(2)]
+    assert [json.loads(outcome.stdout)["n_resumed"] for outcome in outcomes] == [0, 1]
 
 
 def test_a_running_or_stopped_survey_is_reported_as_far_as_it_has_come(

@@ -192,6 +192,40 @@ def test_editing_a_users_model_recomputes(sweep, tmp_path, own_model):
     assert "as the true model, [fit] changed" in sweep(job).stderr
 
 
+READING_MODEL = """
+import pathlib, numpy as np, lunfit_hpc as lf
+def density(t, k):
+    k = k * float(pathlib.Path(__file__).with_name("factor.txt").read_text())
+    return k * np.exp(-k * t)
+own = lf.Model("own", density, {"k": "uniform(0.001,2)"})
+"""
+
+
+def test_a_file_that_a_density_opens_during_the_fit_is_watched(sweep, tmp_path):
+    def fitted(factor):
+        (tmp_path / "factor.txt").write_text(factor)
+        job = JOB.replace("no_checks", 'model = "own.py:own"\nno_checks').replace("0.5, 1", "1")
+        outcome = sweep(job, "--repeats", 1)
+        (row,) = read_csv(tmp_path / "out/summary.csv")
+        assert "model_data" not in row
+        return float(row["own_k"]), outcome.stderr
+
+    (tmp_path / "own.py").write_text(READING_MODEL)
+    k, _ = fitted("1")
+    assert "1 already done" in fitted("1")[1]
+    halved, log = fitted("2.0")
+    assert halved == pytest.approx(k / 2, rel=0.02)
+    assert "as a file that the model reads has changed" in log
+
+
+def test_a_requeued_job_recomputes_only_once(sweep, monkeypatch):
+    def resumed(job):
+        monkeypatch.setenv("LUNFIT_JOB", job)
+        return json.loads(sweep(JOB, "--repeats", 1, "--recompute").stdout)["n_resumed"]
+
+    assert [resumed(job) for job in ("", "", "7", "7", "8")] == [0, 0, 0, 2, 0]
+
+
 def test_a_job_saved_on_windows_is_read(tmp_path):
     (tmp_path / "job.toml").write_bytes(JOB.replace("\n", "\r\n").encode("utf-16"))
     assert read_job(tmp_path / "job.toml")[0][0].parameters == {"k": (0.5, 1.0)}

@@ -19,7 +19,7 @@ from lunfit_hpc.io.telescope.readers import open_observation
 from lunfit_hpc.io.telescope.scans import JoinedObservation
 from lunfit_hpc.io.telescope.writers import editable_copy, require_room
 from lunfit_hpc.parallel import hold
-from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.parallel.farm import OUTPUT_CHANGED, Farm
 from lunfit_hpc.parallel.tasks import Task
 from lunfit_hpc.raw.campaign.command import ALL_FILES, run_command
 from lunfit_hpc.raw.campaign.files import (
@@ -138,7 +138,7 @@ class Copies:
         ]
         work = functools.partial(_write_and_search, pipeline, seed)
         outcomes = farm.run(
-            work, tasks, journal=self._journal, seed=seed, label="copies", intact=self._intact
+            work, tasks, journal=self._journal, seed=seed, label="copies", outdated=self._outdated
         )
         searched, failed = [], {}
         for copy, outcome in zip(copies, outcomes, strict=True):
@@ -158,9 +158,9 @@ class Copies:
         ]
         return replace(recovery, failed=failed, warnings=lost + recovery.warnings)
 
-    def _intact(self, task: Task, value: dict[str, Any]) -> bool:
+    def _outdated(self, task: Task, value: dict[str, Any]) -> str | None:
         sizes = [path.stat().st_size for path in task.payload[-1].values() if path.exists()]
-        return not self._pipeline.folder or sizes == value["bytes"]
+        return OUTPUT_CHANGED if self._pipeline.folder and sizes != value["bytes"] else None
 
     def _write_truth(self, table: Columns) -> None:
         names = ("dm", "time", "injected_snr", "width_ms", "measured_snr", "measured_width_ms")

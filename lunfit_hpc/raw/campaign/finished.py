@@ -41,7 +41,8 @@ def run_inputs(names: Sequence[str], options: RunOptions) -> Fingerprints:
         # Later files of a scan need no mask of their own, so a --mask needs only one file.
         masks = zip(*(mask_files(name, options.raw) for name in names), strict=False)
         if all(any(map(is_readable, each)) for each in masks):
-            inputs["mask"] = digest([each.mask_fingerprint for each in files])
+            masked = files if options.raw.masks else []
+            inputs["mask"] = digest([each.mask_fingerprint for each in masked])
     if options.scales:
         inputs["scales"] = file_digest(options.scales)
     settings = (replace(options.raw, masks=()), options.grid, options.nulling)

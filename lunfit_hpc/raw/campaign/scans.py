@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from lunfit_hpc.core.digests import digest
 from lunfit_hpc.core.errors import InputError, Notice
@@ -19,6 +19,7 @@ from lunfit_hpc.io.telescope.readers import open_observation, require_sigpyproc
 from lunfit_hpc.io.telescope.scans import FileHeader, find_scans
 from lunfit_hpc.io.telescope.writers import copy_suffix
 from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.parallel.worker import Failure
 from lunfit_hpc.raw.campaign.files import (
     Metadata,
     ObservationFiles,
@@ -62,7 +63,7 @@ def on_every_scan(
     apart: set[str] = set()
     while True:
         scans = _scans([each for each in usable if each.file.name not in failed], apart)
-        results = farm.map(_read_metadata, scans)
+        results = _of_each_file(farm, _read_metadata, scans, [files.name for files, _ in scans])
         errors = {
             files.name: result
             for (files, _), result in zip(scans, results, strict=True)
@@ -76,6 +77,19 @@ def on_every_scan(
                 all_metadata = [each for each in all_metadata if each.name not in errors]
                 require_some(all_metadata, failed)
                 return all_metadata, value, failed
+
+
+def _of_each_file(
+    farm: Farm, work: Callable[[Any], _Result], items: Sequence[Any], names: Sequence[str]
+) -> list[_Result | str]:
+    """As `farm.map`, but a file that kills its worker gets an error, as a damaged one does."""
+    results = farm.attempt(work, items)
+    for place, (name, result) in enumerate(zip(names, results, strict=True)):
+        if isinstance(result, Failure):
+            if not result.is_death:
+                raise result.exception()
+            results[place] = f"{name}: {result.message}"
+    return results
 
 
 def _set_aside(
@@ -109,7 +123,7 @@ def _inspect_all(
     short = [Path(name).name for name in names]
     labels = short if len(set(short)) == len(short) else names
     items = [(*each, raw) for each in zip(names, labels, _journal_keys(names), strict=True)]
-    outcomes = dict(zip(names, farm.map(_inspect, items), strict=True))
+    outcomes = dict(zip(names, _of_each_file(farm, _inspect, items, names), strict=True))
     usable = [each for each in outcomes.values() if isinstance(each, _Inspected)]
     joins = [
         (usable[index], usable[before], usable[scan[0]].file.name)
