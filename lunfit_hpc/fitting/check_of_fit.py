@@ -57,8 +57,13 @@ def g_statistic(fractions: Floats, counts: Floats) -> Floats:
 
 
 def residuals(fractions: Floats, counts: Floats) -> Floats:
-    """Each cell's Poisson residual in σ, which stays fair where few pulses are expected."""
+    """Each cell's Poisson residual in σ, for each row of cell fractions."""
     expected = counts.sum() * fractions / (fractions.sum(axis=1, keepdims=True) + 1e-300) + 1e-300
+    return poisson_residuals(counts, expected)
+
+
+def poisson_residuals(counts: np.ndarray, expected: Floats) -> Floats:
+    """The deviance residuals in σ, which stay fair where few pulses are expected."""
     half = expected - counts + xlogy(counts, counts / expected)
     return np.sign(counts - expected) * np.sqrt(2 * np.maximum(half, 0))
 

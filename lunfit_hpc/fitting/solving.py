@@ -1,7 +1,6 @@
 """Choosing an engine for a model, and running it until the likelihood is accurate."""
 
 import contextlib
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,7 +9,7 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.engines import quadrature, smc
 from lunfit_hpc.engines.target import NotConverged, Solution
 from lunfit_hpc.engines.walks import WalkRunner
-from lunfit_hpc.engines.weights import resample
+from lunfit_hpc.engines.weights import log_mean_exp, resample
 from lunfit_hpc.fitting.flexible_target import FlexibleTarget
 from lunfit_hpc.fitting.settings import FitSettings
 from lunfit_hpc.fitting.target import JointTarget, ModelTarget
@@ -65,10 +64,9 @@ def solve(
             solved = _run_engine(fine, settings, runner, rng)
             continue
         rows = resample(log_ratio, len(log_ratio), rng)
-        gain = float(np.logaddexp.reduce(log_ratio) - math.log(len(log_ratio)))
         solution = replace(
             solution,
-            log_evidence=solution.log_evidence + gain,
+            log_evidence=solution.log_evidence + log_mean_exp(log_ratio),
             x=solution.x[rows],
             derived=solution.derived[rows],
         )

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import SubFigure
 
+from lunfit_hpc.fitting.check_of_fit import poisson_residuals
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.groups import GroupLikelihood
 from lunfit_hpc.plots.style import GREY, brightness_label, plain_log_ticks
@@ -100,7 +101,7 @@ class DetectionsPanel:
         self.main.plot(steps, middle, color=colour, label=name)
         self.main.fill_between(steps, low, high, color=colour, alpha=0.25, linewidth=0)
         in_bins = expected.mean(axis=0).reshape(-1, _STEPS_PER_BIN).sum(axis=1)
-        residuals = _deviance(bins.counts, in_bins)
+        residuals = poisson_residuals(bins.counts, np.maximum(in_bins, 1e-300))
         self._residuals.plot(bins.centres, residuals, "o", color=colour, markersize=3)
 
     def make_room_for(self, curve: Floats) -> None:
@@ -132,13 +133,6 @@ class DetectionsPanel:
         residuals.set(
             xlabel=brightness_label(unit), ylabel=r"residual ($\sigma$)", ylim=(-reach, reach)
         )
-
-
-def _deviance(counts: np.ndarray, expected: Floats) -> Floats:
-    """Poisson residuals in σ, which stay fair where few are expected."""
-    expected = np.maximum(expected, 1e-300)
-    half = expected - counts + counts * np.log(np.maximum(counts, 1e-300) / expected)
-    return np.sign(counts - expected) * np.sqrt(2 * np.maximum(half, 0))
 
 
 def _selection_axis(main: Axes, dataset: Dataset, brightness: Floats) -> None:
