@@ -133,7 +133,7 @@ def responses(dataset: Dataset, theta: Floats | None = None) -> list[Response]:
 
 
 def replica_responses(dataset: Dataset, theta: Floats | None = None) -> list[list[Response]]:
-    """The same under one of each mirrored pair of replicas; none if the selections are exact."""
+    """The responses under one of each mirrored pair of replicas; none for exact selections."""
     columns: list[list[Response]] = []
     for pool, seen in zip(dataset.pools, dataset.likelihoods, strict=True):
         if isinstance(seen, WidthLikelihood) and theta is not None:

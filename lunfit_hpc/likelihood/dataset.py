@@ -111,7 +111,7 @@ class Dataset:
 
     @property
     def brightness(self) -> Floats:
-        """Their calibrated brightness, in the common unit."""
+        """The calibrated brightness of the pulses that count, in the common unit."""
         return np.concatenate([each.brightness for each in self.likelihoods])
 
     @property

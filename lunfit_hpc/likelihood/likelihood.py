@@ -92,7 +92,7 @@ class Likelihood:
     def of(
         cls, model: Model, dataset: Dataset, term: "BinomialTerm", grid: Grid | None = None
     ) -> "Likelihood":
-        """As a fit makes it, for models that share the pulses. A density may need its `grid`."""
+        """Build one from a dataset that several models share. A density may need its `grid`."""
         likelihood = cls.__new__(cls)
         factors = dataset.likelihoods if grid is None else dataset.on_grid(grid)
         likelihood._assemble(model, dataset, factors, term)
@@ -177,7 +177,7 @@ class Likelihood:
         return other
 
     def refined(self, thetas: Floats) -> "Likelihood":
-        """Itself if its integrals are accurate at `thetas`, otherwise a copy whose are."""
+        """Itself if its integrals are accurate at `thetas`, otherwise a more accurate copy."""
         groups = list(self.groups)
         for j in range(len(groups)):
             while (finer := groups[j].refined(self.model, thetas)) is not groups[j]:
