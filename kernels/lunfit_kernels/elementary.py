@@ -1,4 +1,4 @@
-"""exp and log in plain arithmetic. Numba's own call libm one number at a time; these vectorise."""
+"""exp, log and sin in plain arithmetic. Numba's own call libm for each number; these vectorise."""
 
 import math
 
@@ -17,6 +17,7 @@ _WHOLE, _REAL = ir.IntType(64), ir.DoubleType()
 # The polynomial through e^r at nine Chebyshev points of |r| ≤ ln 2 / 2, lowest power first.
 _POINTS = np.cos(np.pi * (np.arange(9) + 0.5) / 9) * _LOG_2 / 2
 _EXP_SERIES = np.linalg.solve(np.vander(_POINTS, increasing=True), np.exp(_POINTS)).tolist()
+_SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(9)]
 
 
 @elementwise
@@ -46,6 +47,16 @@ def log(x: Code) -> Code:
     series = 1 + z2 * (1 / 3 + z2 * (1 / 5 + z2 * (1 / 7 + z2 * high)))
     # floor keeps fast-math from adding the small terms to 2^52 before that is taken off.
     return power.call("floor") * _LOG_2 + 2 * z * series
+
+
+@elementwise
+def sin(x: Code) -> Code:
+    """sin x to 1e-13, for |x| ≤ π / 2."""
+    square = x * x
+    series = square * _SINE_SERIES[-1]
+    for coefficient in _SINE_SERIES[-2:0:-1]:
+        series = square * (series + coefficient)
+    return x + x * series
 
 
 @elementwise

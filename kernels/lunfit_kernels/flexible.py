@@ -84,6 +84,17 @@ def flexible_thetas(points: Floats, places: Floats, image: Floats) -> Floats:
 
 
 @kernel
+def from_ridge(points: Floats, origin: Floats, centre: float, power: float) -> Floats:
+    """Add `origin` to each point, and stretch its μ from `centre` by σ^`power`, in place."""
+    for i in range(len(points)):
+        for k in range(len(origin)):
+            points[i, k] += origin[k]
+    for i in range(len(points)):
+        points[i, 0] = centre + (points[i, 0] - centre) * exp(power * points[i, 1])
+    return points
+
+
+@kernel
 def log_logistic(x: Floats) -> Floats:
     """ln of each row's density, if its numbers follow the standard logistic distribution."""
     flat, out = x.ravel(), np.empty(len(x))

@@ -140,13 +140,16 @@ def respond(masses: Floats, response: Response) -> Floats:
 
 
 @kernel
-def binned_sums(masses: Floats, response: Floats, spans: Integers, counts: Floats) -> Floats:
-    """(2, θ): Σ counts · ln(a bin's chance), and the sum of the chances, for each row of masses.
+def binned_sums(
+    masses: Floats, response: Floats, spans: Integers, counts: Floats, weight: float
+) -> tuple[Floats, Floats]:
+    """For each row of masses, n ln p + weight · Σ counts · ln(a bin's chance / p); and p.
 
-    `response` is (bins / WIDTH, nodes, WIDTH), so that a lane holds a bin. Row g of `spans` gives
-    the nodes, a multiple of four, outside which the bins of `response[g]` see nothing.
+    p is the sum of the chances, and n that of the counts. `response` is (bins / WIDTH, nodes,
+    WIDTH), so that a lane holds a bin. Row g of `spans` gives the nodes, a multiple of four,
+    outside which the bins of `response[g]` see nothing.
     """
-    out, size = np.empty((2, len(masses))), masses.shape[1]
+    sums, fractions, size = np.empty(len(masses)), np.empty(len(masses)), masses.shape[1]
     for i in range(len(masses)):
         own, log_sum, total = masses[i], spread(0.0), spread(0.0)
         for group in range(len(response)):
@@ -161,5 +164,14 @@ def binned_sums(masses: Floats, response: Floats, spans: Integers, counts: Float
             impossible = if_less(0.0, count, -math.inf, 0.0)
             log_sum += if_less(1e-300, chance, count * log(chance), impossible)
             total += chance
-        out[0, i], out[1, i] = lane_sum(log_sum), lane_sum(total)
-    return out
+        sums[i], fractions[i] = lane_sum(log_sum), lane_sum(total)
+    n = 0.0
+    for k in range(len(counts)):
+        n += counts[k]
+    for i in range(len(sums)):
+        # The trapezoid rule may take p just over 1, so the shape is normalised by its own p.
+        p = fractions[i]
+        log_p = log(larger(p, 1e-300))
+        value = weight * (sums[i] - n * log_p) + n * smaller(log_p, 0.0)
+        sums[i], fractions[i] = if_less(0.0, p, value, -math.inf), smaller(1.0, p)
+    return sums, fractions

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lunfit_kernels.arrays import Flags, Floats, Integers
-from lunfit_kernels.elementary import exp, log
+from lunfit_kernels.arrays import Floats, Integers
+from lunfit_kernels.elementary import exp, log, sin
 from lunfit_kernels.jit import inner_kernel, kernel
 
 TAILS = 8.0  # the degrees of freedom of each component; heavy enough for a posterior's tails
@@ -165,6 +165,22 @@ def fit_mixture(columns: Floats, weights: Floats, uniforms: Floats, best: int) -
 
 
 @kernel
+def standard_normals(uniforms: Floats) -> Floats:
+    """A normal number for each of an even count of uniform ones in [0, 1) (Box & Muller 1958).
+
+    NumPy makes its own one at a time, which would be the largest cost of a move.
+    """
+    half, normals = len(uniforms) // 2, np.empty(len(uniforms))
+    for i in range(half):
+        j = np.uintp(half + i)
+        radius = math.sqrt(abs(2 * log(1 - uniforms[i])))
+        half_angle = math.pi * (uniforms[j] - 0.5)
+        sine, cosine = sin(half_angle), sin(math.pi / 2 - abs(half_angle))
+        normals[i], normals[j] = 2 * radius * sine * cosine, radius * (1 - 2 * sine * sine)
+    return normals
+
+
+@kernel
 def propose(
     points: Floats,
     mixture: Mixture,
@@ -218,20 +234,30 @@ def propose(
 
 @kernel
 def accept(
-    state: Floats, proposed: Floats, log_q: Floats, power: float, exponentials: Floats
-) -> Flags:
-    """The Metropolis–Hastings decision. Accepted rows of `proposed` are copied into `state`.
+    state: Floats,
+    proposed: Floats,
+    log_q: Floats,
+    power: float,
+    exponentials: Floats,
+    steps: Floats,
+    memory: Floats,
+) -> tuple[float, float]:
+    """The Metropolis–Hastings decision. Returns the share accepted, and the mean of `memory`.
 
-    A row starts with the ln density at the power 0 and the ln ratio by which that changes up to
-    the power 1. `exponentials` are −ln of uniform numbers.
+    Accepted rows of `proposed` are copied into `state`. A row starts with the ln density at the
+    power 0 and the ln ratio by which that changes up to the power 1. `exponentials` are −ln of
+    uniform numbers. `memory` is each point's correlation with its start, which a step lowers.
     """
-    moved = np.empty(len(state), np.bool_)
+    accepted = remembered = 0.0
     for i in range(len(state)):
         gain = proposed[i, 0] - state[i, 0] + power * (proposed[i, 1] - state[i, 1])
-        moved[i] = gain + log_q[i, 0] - log_q[i, 1] > -exponentials[i]
-        for a in range(state.shape[1] if moved[i] else 0):
-            state[i, a] = proposed[i, a]
-    return moved
+        if gain + log_q[i, 0] - log_q[i, 1] > -exponentials[i]:
+            for a in range(state.shape[1]):
+                state[i, a] = proposed[i, a]
+            memory[i] *= math.sqrt(1 - steps[i] ** 2)
+            accepted += 1
+        remembered += memory[i]
+    return accepted / len(state), remembered / len(state)
 
 
 @kernel

@@ -28,6 +28,9 @@ _MOST_POWERS = 200  # a fit needs 5 to 40
 _MEMORY = 0.35  # moves go on until the points' mean correlation with their starts is below this
 _MOST_MOVES = 40  # at one power
 _ACCEPTANCE = 0.35  # at which the size of the local moves aims
+# Local steps lie up to this far in ln below their scale, and are cut off short of a fresh draw,
+# which is a step of 1. Where that draw is often accepted the scale rises, and most are long.
+_STEP_RANGE, _LONGEST_STEP, _LARGEST_SCALE = 1.2, 0.9, 2.2
 _POINTS_PER_COMPONENT = 16  # for each dimension; fewer leave a component's shape to chance
 _MOST_COMPONENTS = 8
 _SNAPSHOTS, _MOST_SNAPSHOTS = 4, 16  # of the final population; the last four are the samples
@@ -55,7 +58,7 @@ BRISK = Pace(0.5, 0.55, evidence_error=0.04)
 
 
 class _Population:
-    """Points on their way from one density to another."""
+    """An even number of points, on their way from one density to another."""
 
     def __init__(
         self,
@@ -66,7 +69,7 @@ class _Population:
     ) -> None:
         self.rows, self._rows_at, self._rng, self._pace = rows, rows_at, rng, pace
         self.halves = slice(len(rows) // 2), slice(len(rows) // 2, None)
-        self.power, self._step = 0.0, 0.5
+        self.power, self._step = 0.0, 1.0
         self.log_evidence = self.evidence_variance = 0.0
         self.log_weights: list[Floats] = []  # posterior / proposal, of the last fresh draws
 
@@ -110,32 +113,33 @@ class _Population:
         """Fresh draws and local moves in turn. Returns whether the points forgot their starts."""
         count, memory, self.log_weights = len(self.rows), np.ones(len(self.rows)), []
         for move in range(_MOST_MOVES):
-            fresh = move % 2 == 0
-            # Local steps have a range of sizes, since a posterior may have a range of widths.
-            steps = np.ones(count) if fresh else self._step * 0.3 ** self._rng.random(count)
-            moved = self._try(steps, fresh)
-            memory *= np.sqrt(1 - moved * steps**2)
-            if not fresh:
-                self._step = min(self._step * math.exp(2 * (moved.mean() - _ACCEPTANCE)), 0.99)
-            if move and memory.mean() < allowed_memory:
+            if move % 2 == 0:
+                _, remembered = self._try(np.ones(count), memory, fresh=True)
+            else:
+                # Local steps have a range of sizes, since a posterior may have a range of widths.
+                steps = self._step * np.exp(-_STEP_RANGE * self._rng.random(count))
+                accepted, remembered = self._try(np.minimum(steps, _LONGEST_STEP), memory)
+                self._step = min(self._step * math.exp(2 * (accepted - _ACCEPTANCE)), _LARGEST_SCALE)
+            if move and remembered < allowed_memory:
                 return True
         return False
 
-    def _try(self, steps: Floats, fresh: bool) -> np.ndarray:
+    def _try(self, steps: Floats, memory: Floats, fresh: bool = False) -> tuple[float, float]:
+        """One move of every point, with the results of `population.accept`."""
         rng, x = self._rng, self.rows[:, _X]
-        proposals, log_q = np.empty(x.shape), np.empty((len(x), 2))
-        chi_squares = rng.chisquare(population.TAILS + (0 if fresh else x.shape[1]), len(x))
-        uniforms = rng.random(len(x))
-        for half, mixture in zip(self.halves, self._mixtures, strict=True):
-            normals = rng.standard_normal(x[half].shape[::-1])
-            random = normals, uniforms[half], chi_squares[half]
+        count, size = x.shape
+        proposals, log_q = np.empty(x.shape), np.empty((count, 2))
+        chi_squares = rng.chisquare(population.TAILS + (0 if fresh else size), count)
+        normals = population.standard_normals(rng.random(x.size)).reshape(2, size, -1)
+        uniforms = rng.random(count)
+        for half, mixture, own in zip(self.halves, self._mixtures, normals, strict=True):
+            random = own, uniforms[half], chi_squares[half]
             population.propose(x[half], mixture, steps[half], *random, proposals[half], log_q[half])
         rows = self._rows_at(proposals)
         if fresh:
             self.log_weights.append(rows[:, _START] + rows[:, _RISE] - log_q[:, 1])
-        return population.accept(
-            self.rows, rows, log_q, self.power, rng.standard_exponential(len(x))
-        )
+        exponentials = rng.standard_exponential(count)
+        return population.accept(self.rows, rows, log_q, self.power, exponentials, steps, memory)
 
 
 def sample(

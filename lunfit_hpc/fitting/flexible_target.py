@@ -30,7 +30,7 @@ from lunfit_hpc.likelihood.widths import with_width
 from lunfit_hpc.models.flexible import FlexibleDensity, flexible_model
 from lunfit_hpc.models.priors import Normal, parse_prior
 from lunfit_kernels.arrays import Floats
-from lunfit_kernels.flexible import flexible_thetas, log_logistic, log_normal
+from lunfit_kernels.flexible import flexible_thetas, from_ridge, log_logistic, log_normal
 
 # The starting distribution is logistic along each axis, with this scale in the Gaussian's σ. Its
 # own σ is 1.8 times that, and its tails are heavier than the posterior's.
@@ -91,8 +91,7 @@ class FlexibleTarget(ModelTarget):
 
     def _coordinates(self, x: Floats) -> Floats:
         """The priors' own coordinates."""
-        points, median = x @ self.axes + self.origin, self.places[_MEDIAN]
-        points[:, 0] = median + (points[:, 0] - median) * np.exp(_RIDGE_POWER * points[:, 1])
+        points = from_ridge(x @ self.axes, self.origin, self.places[_MEDIAN], _RIDGE_POWER)
         return flexible_thetas(points, self.places, self.image)
 
     @cached_property

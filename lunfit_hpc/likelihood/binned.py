@@ -190,13 +190,9 @@ class BinnedLikelihood(GroupLikelihood):
         )
 
     def integrate(self, model: Model, thetas: Floats) -> tuple[Floats, Floats]:
-        log_product, p = binned_sums(model.density.masses(self.grid, thetas), *self._packed)
-        # The trapezoid rule may take p just over 1, so the shape is normalised by its own p.
-        with np.errstate(all="ignore"):
-            n, log_p = len(self.brightness), np.log(np.maximum(p, 1e-300))
-            shape = log_product - n * log_p - self._log_widths
-        log_product = np.where(p > 0, self.weight * shape + n * np.minimum(log_p, 0), -math.inf)
-        return log_product, np.minimum(p, 1.0)
+        masses = model.density.masses(self.grid, thetas)
+        log_product, p = binned_sums(masses, *self._packed, self.weight)
+        return log_product - self.weight * self._log_widths, p
 
     @cached_property
     def replicas(self) -> Sequence["BinnedLikelihood"]:
