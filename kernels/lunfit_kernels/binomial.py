@@ -11,9 +11,11 @@ import math
 import numpy as np
 
 from lunfit_kernels.arrays import Floats
-from lunfit_kernels.elementary import log
-from lunfit_kernels.jit import kernel
-from lunfit_kernels.special import log_choose, log_rising
+from lunfit_kernels.elementary import exp, log
+from lunfit_kernels.jit import inline_kernel, kernel
+from lunfit_kernels.lanes import if_less, smaller
+from lunfit_kernels.piecewise import locate
+from lunfit_kernels.special import LARGE, log_choose, log_rising, log_rising_of_large
 
 # I_p turns from 0 to 1 over a range of logit p, where its series need about √n terms. That range
 # is tabulated, in units of its width, so that the cost does not grow with n.
@@ -123,28 +125,31 @@ def _tabulate_missed(
     while end < max_missed and _log_mass(end, shape, log_miss) > lowest:
         end = min(end + stride, max_missed)
     step = np.ceil((end + 1 - start) / _CELLS)
+    # The first loop vectorises. The second mends the cells at which Stirling's series fails.
+    masses = cumulative[1:]
+    for cell in range(_CELLS):
+        first = start + cell * step
+        size = smaller(step, end + 1 - first)
+        middle = first + (size - 1) / 2
+        log_mass = log_rising_of_large(middle + 1, shape - 1) + middle * log_miss
+        masses[cell] = if_less(0.0, size, size * exp(log_mass - lowest), 0.0)
     cumulative[0] = 0.0
     for cell in range(_CELLS):
         first = start + cell * step
-        size = min(step, end + 1 - first)
-        mass = math.exp(_log_mass(first + (size - 1) / 2, shape, log_miss) - lowest)
-        cumulative[cell + 1] = cumulative[cell] + (size * mass if size > 0 else 0.0)
+        if first < LARGE and first <= end:
+            size = min(step, end + 1 - first)
+            masses[cell] = size * exp(_log_mass(first + (size - 1) / 2, shape, log_miss) - lowest)
+        masses[cell] += cumulative[cell]
     return start, step, end + 1
 
 
-@kernel
+@inline_kernel
 def _invert(level: float, cumulative: Floats, cells: tuple[float, float, float]) -> float:
     start, step, end = cells
     target = level * cumulative[_CELLS]
-    low, high = 0, _CELLS
-    while high - low > 1:
-        middle = (low + high) // 2
-        if cumulative[middle] <= target:
-            low = middle
-        else:
-            high = middle
+    low = max(locate(cumulative[:_CELLS], target), 0)
     first = start + low * step
-    within = (target - cumulative[low]) / (cumulative[high] - cumulative[low])
+    within = (target - cumulative[low]) / (cumulative[low + 1] - cumulative[low])
     return first + within * min(step, end - first)
 
 

@@ -166,8 +166,8 @@ def binned_sums(
             total += chance
         sums[i], fractions[i] = lane_sum(log_sum), lane_sum(total)
     n = 0.0
-    for k in range(len(counts)):
-        n += counts[k]
+    for row in range(len(counts)):
+        n += counts[row]
     for i in range(len(sums)):
         # The trapezoid rule may take p just over 1, so the shape is normalised by its own p.
         p = fractions[i]

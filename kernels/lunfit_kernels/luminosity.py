@@ -127,7 +127,10 @@ def schechter(theta: Floats, t: Floats, u: Floats, size: int, out: Floats, marks
     s_min, s_star, alpha = theta[0], theta[1], theta[2]
     if not (0 < s_min < math.inf and 0 < s_star < math.inf and abs(alpha) < math.inf):
         return -1
-    knee, height = math.log(s_star), -log_upper_gamma(1 - alpha, s_min / s_star)
+    # The normalisation costs more than a short call's points, so it is kept beside θ.
+    if math.isnan(theta[3]):
+        theta[3] = -log_upper_gamma(1 - alpha, s_min / s_star)
+    knee, height = math.log(s_star), theta[3]
     for i in range(size):
         value = height + (1 - alpha) * (u[i] - knee) - t[i] / s_star
         out[i] = value if t[i] >= s_min else -math.inf

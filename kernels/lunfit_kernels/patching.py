@@ -107,13 +107,14 @@ def _sum_rows(
     """ln f from the first `count` panels, where it is NaN and they give it accurately."""
     t, h, weighted, scale = work[3], work[5], work[6], 1 / rules.noise
     # Beyond its reach the noise lets through at most this, whatever g does there.
-    unseen, reach = floor + _UNSEEN * tolerance, _reach(tolerance) * rules.noise
+    unseen, reach = _UNSEEN * tolerance, _reach(tolerance) * rules.noise
     for group in range(len(log_f) // WIDTH):
         row = group * WIDTH
         old, s = load(log_f, row), load(rules.measured, row)
         lowest = -lane_max(if_less(old, math.inf, -math.inf, 0.0 - s)) - reach
         highest = lane_max(if_less(old, math.inf, -math.inf, s)) + reach
-        f, error = spread(0.0), spread(unseen)
+        # The mass below the panels, at most `floor`, lies at t = 0.
+        f, error = spread(0.0), unseen + floor * exp(-0.5 * scale * scale * s * s)
         for panel in range(count):
             k = panel * ORDER
             if (

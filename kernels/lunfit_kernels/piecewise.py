@@ -37,13 +37,12 @@ _NARROWEST_CLOSED_FORM = 1e-3  # on a narrower piece the closed form cancels, an
 @inline_kernel
 def locate(edges: Floats, x: float) -> int:
     """The last i with edges[i] ≤ x, or −1."""
-    low, high = -1, len(edges)
-    while high - low > 1:
-        middle = (low + high) >> 1
-        if edges[middle] <= x:
-            low = middle
-        else:
-            high = middle
+    # The search has no branch that depends on x, since a processor could not predict it.
+    low, span = -1, len(edges) + 1
+    while span > 1:
+        half = span >> 1
+        low += half * (edges[np.uintp(low + half)] <= x)
+        span -= half
     return low
 
 

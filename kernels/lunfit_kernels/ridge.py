@@ -11,7 +11,7 @@ import numpy as np
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.jit import kernel
 from lunfit_kernels.piecewise import locate
-from lunfit_kernels.slices import bend, integrate_slices, new_nodes, slice_quantiles
+from lunfit_kernels.slices import CELLS, bend, integrate_slices, new_nodes, slice_quantiles
 
 ROUNDING = 1e-10  # the relative precision of h, which matters only for a hopeless model
 _SIGMAS = (-3.5, -1.7, 0.0, 1.7, 3.5)  # the quantiles by which a ridge is followed
@@ -108,7 +108,7 @@ def _new_slices(slices: Slices, tolerance: float) -> tuple[Floats, Floats]:
     log_total, misses = allowed[0], _ridge_misses(places, quantiles)
     for j in range(len(misses)):
         # Samples lie on straight lines between slices, so a bend misplaces its share of them.
-        misplaced = (cells[j + 1, 0, 0] - cells[j, 0, 0]) * misses[j] / 2
+        misplaced = (cells[0, CELLS * (j + 1)] - cells[0, CELLS * j]) * misses[j] / 2
         log_errors[j] = np.maximum(log_errors[j], np.log(misplaced) + log_total)
     allowed[0] = log_total + math.log(tolerance) + ROUNDING * abs(log_total)
     new_places = new_nodes(places, slices.log_masses, whole, log_errors, allowed)[0]

@@ -12,9 +12,10 @@ import numpy as np
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.elementary import exp, log
 from lunfit_kernels.jit import inline_kernel, kernel
+from lunfit_kernels.lanes import if_less, larger, smaller
 from lunfit_kernels.piecewise import locate
 
-_CELLS = 4  # in an interval; h is straight across each
+CELLS = 4  # in an interval; h is straight across each
 _STEEPEST = 1e100  # a larger change of h between nodes is a cliff
 _HIGHEST = 30.0  # above the best node; only the rounding of a hopeless model's h gives more
 _END_MARGIN = 4.0  # an open end is followed until it holds e^−4 of the allowance
@@ -44,63 +45,80 @@ def _peak(start: float, end: float, left_excess: float, right_excess: float) -> 
     return max(end, start + right_excess) if right_excess > 0 else max(start, end)
 
 
+@inline_kernel
+def _cubic(x: Floats, h: Floats, i: int, first: int, last: int) -> tuple[float, float, float]:
+    """The bends of h at the two ends of interval i, and ln of the error of its integral."""
+    width = x[i + 1] - x[i]
+    left, right = bend(x, h, i, first, last), bend(x, h, i + 1, first, last)
+    before, after = x[i + 1] - x[max(i - 1, first)], x[min(i + 2, last)] - x[i]
+    peak = _peak(h[i], h[i + 1], -left * width * before, -right * width * after)
+    left, right = left * width * width, right * width * width
+    doubt = abs(left - right) / 4 if left == left and right == right else 0.5
+    left = left if left == left else (right if right == right else 0.0)
+    right = right if right == right else left
+    # The cubic's bend runs in a straight line between those of the two parabolas.
+    slope = (right - left) * width / (before + after - width)
+    left += slope * (before - width) / width
+    right = left + slope
+    doubt = 0.1 * doubt + 0.01 * (max(abs(left), abs(right)) / 4) ** 2
+    if not doubt < 0.15:
+        left, right, doubt = 0.0, 0.0, 1.0
+    return left, right, peak + log(width * doubt + 1e-300)
+
+
+@inline_kernel
+def _log_cliff_mass(x: Floats, h: Floats, i: int, first: int, last: int) -> float:
+    """What interval i would hold if h went on as it came, up to a cliff at the far end."""
+    edge, inner = (i, i - 1) if h[i] > h[i + 1] else (i + 1, i + 2)
+    width, gain = x[i + 1] - x[i], 0.0
+    if first <= inner <= last and h[inner] > -math.inf:
+        gain = max(h[edge] - h[inner], 0.0) * width / abs(x[edge] - x[inner])
+    return h[edge] + gain + log(width)
+
+
 @kernel
 def integrate_slices(x: Floats, h: Floats, starts: Integers) -> tuple[Floats, Floats, Floats]:
     """Returns ln of each slice's integral, ln of each interval's error, and the cells.
 
     An interval that is not resolved has all the mass that it could hide as its error. The cells
-    are (nodes, _CELLS, 2): the share of the slice below each cell, and the rise of h across it.
+    are (2, nodes × CELLS): the share of the slice below each cell, and the rise of h across it.
     """
     log_masses, log_errors = np.empty(len(starts) - 1), np.empty(len(x))
-    cells = np.empty((len(x), _CELLS, 2))
+    cells = np.empty((2, len(x) * CELLS))
+    below, rises = cells[0], cells[1]
     for j in range(len(log_masses)):
-        first, last = starts[j], starts[j + 1] - 1
-        top, total = -math.inf, 0.0
+        first, last, top = starts[j], starts[j + 1] - 1, -math.inf
         for i in range(first, last + 1):
             top = max(top, h[i])
+            for cell in range(i * CELLS, (i + 1) * CELLS):
+                below[cell], rises[cell] = -math.inf, 0.0
+        log_masses[j], log_errors[last] = top, -math.inf
         for i in range(first, last):
-            width, rise = x[i + 1] - x[i], h[i + 1] - h[i]
-            left = right = 0.0
-            if abs(rise) < _STEEPEST:
-                left, right = bend(x, h, i, first, last), bend(x, h, i + 1, first, last)
-                before = x[i + 1] - x[max(i - 1, first)]
-                after = x[min(i + 2, last)] - x[i]
-                peak = _peak(h[i], h[i + 1], -left * width * before, -right * width * after)
-                left, right = left * width * width, right * width * width
-                doubt = abs(left - right) / 4 if left == left and right == right else 0.5
-                left = left if left == left else (right if right == right else 0.0)
-                right = right if right == right else left
-                # The cubic's bend runs in a straight line between those of the two parabolas.
-                slope = (right - left) * width / (before + after - width)
-                left += slope * (before - width) / width
-                right = left + slope
-                doubt = 0.1 * doubt + 0.01 * (max(abs(left), abs(right)) / 4) ** 2
-                if not doubt < 0.15:
-                    left, right, doubt = 0.0, 0.0, 1.0
-                log_errors[i] = peak + log(width * doubt + 1e-300)
-            else:
-                # A cliff. Up to its edge, h goes on as it came.
-                edge, inner = (i, i - 1) if h[i] > h[i + 1] else (i + 1, i + 2)
-                gain = 0.0
-                if first <= inner <= last and h[inner] > -math.inf:
-                    gain = max(h[edge] - h[inner], 0.0) * width / abs(x[edge] - x[inner])
-                log_errors[i] = h[edge] + gain + log(width)
-            previous = h[i]
-            for k in range(_CELLS):
-                cells[i, k, 0], cells[i, k, 1] = total, 0.0
-                if abs(rise) < _STEEPEST:
-                    z = (k + 1) / _CELLS
-                    value = h[i] + z * rise - z * (1 - z) * (left + z * (right - left))
-                    step = value - previous
-                    mean = (1 - exp(-abs(step))) / abs(step) if abs(step) > 1e-6 else 1.0
-                    sag = (left + right) / (12 * _CELLS**2)
-                    height = min(max(value, previous) - top - sag, _HIGHEST)
-                    total += exp(height) * mean * width / _CELLS
-                    cells[i, k, 1], previous = step, value
-        log_masses[j], log_errors[last] = top + math.log(total), -math.inf
-        for i in range(first, last + 1):
-            for k in range(_CELLS):
-                cells[i, k, 0] = cells[i, k, 0] / total if i < last and total > 0 else 1.0
+            rise, previous = h[i + 1] - h[i], h[i]
+            if not abs(rise) < _STEEPEST:
+                log_errors[i] = _log_cliff_mass(x, h, i, first, last)
+                continue
+            left, right, log_errors[i] = _cubic(x, h, i, first, last)
+            sag = (left + right) / (12 * CELLS**2)
+            for k in range(CELLS):
+                z, cell = (k + 1) / CELLS, i * CELLS + k
+                value = h[i] + z * rise - z * (1 - z) * (left + z * (right - left))
+                below[cell] = min(max(value, previous) - top - sag, _HIGHEST)
+                rises[cell], previous = value - previous, value
+    # `below` holds each cell's highest h, then its mean of e^h, and then the share below it. The
+    # exponentials have a loop of their own, which vectorises.
+    for cell in range(len(below)):
+        fall = abs(rises[cell])
+        below[cell] = exp(below[cell]) * if_less(1e-6, fall, (1 - exp(-fall)) / fall, 1.0)
+    for j in range(len(log_masses)):
+        first, last, total = starts[j], starts[j + 1] - 1, 0.0
+        for i in range(first, last):
+            width = (x[i + 1] - x[i]) / CELLS
+            for cell in range(i * CELLS, (i + 1) * CELLS):
+                below[cell], total = total, total + below[cell] * width
+        log_masses[j] += math.log(total)
+        for cell in range(first * CELLS, (last + 1) * CELLS):
+            below[cell] = below[cell] / total if cell < last * CELLS and total > 0 else 1.0
     return log_masses, log_errors, cells
 
 
@@ -110,22 +128,27 @@ def slice_quantiles(
 ) -> tuple[Floats, Floats]:
     """Each given slice's quantile at the level in (0, 1) beside it, and d(quantile)/d(level)."""
     quantiles, stretches = np.empty(len(levels)), np.empty(len(levels))
-    below = cells.reshape((-1, 2))[:, 0]
+    below, found = cells[0], np.empty((3, len(levels)))
     for m in range(len(levels)):
-        first, end = _CELLS * starts[slices[m]], _CELLS * (starts[slices[m] + 1] - 1)
+        first, end = CELLS * starts[slices[m]], CELLS * (starts[slices[m] + 1] - 1)
         cell = first + max(locate(below[first:end], levels[m]), 0)
-        i, k = cell // _CELLS, cell % _CELLS
-        mass, rise = below[cell + 1] - below[cell] + 1e-300, cells[i, k, 1]
-        within = min(max((levels[m] - below[cell]) / mass, 1e-12), 1 - 1e-12)
-        position, stretch = within, 1.0
-        if abs(rise) > 1e-6:
-            # Measured from the cell's higher end, so that nothing overflows.
-            fall = 1 - exp(-abs(rise))
-            height = 1 - fall * (within if rise < 0 else 1 - within)
-            position, stretch = -log(height) / abs(rise), fall / (abs(rise) * height)
-            position = position if rise < 0 else 1 - position
-        width = (x[i + 1] - x[i]) / _CELLS
-        quantiles[m], stretches[m] = x[i] + (k + position) * width, stretch * width / mass
+        i, mass = cell // CELLS, below[cell + 1] - below[cell] + 1e-300
+        width = (x[i + 1] - x[i]) / CELLS
+        quantiles[m], stretches[m] = x[i] + cell % CELLS * width, width / mass
+        found[0, m], found[1, m], found[2, m] = (
+            (levels[m] - below[cell]) / mass,
+            cells[1, cell],
+            width,
+        )
+    for m in range(len(levels)):
+        within, rise = smaller(larger(found[0, m], 1e-12), 1 - 1e-12), found[1, m]
+        # Measured from the cell's higher end, so that nothing overflows.
+        fall = 1 - exp(-abs(rise))
+        height = 1 - fall * if_less(rise, 0.0, within, 1 - within)
+        depth = -log(height) / abs(rise)
+        position = if_less(rise, 0.0, depth, 1 - depth)
+        quantiles[m] += if_less(1e-6, abs(rise), position, within) * found[2, m]
+        stretches[m] *= if_less(1e-6, abs(rise), fall / (abs(rise) * height), 1.0)
     return quantiles, stretches
 
 

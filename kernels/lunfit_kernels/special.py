@@ -2,8 +2,11 @@
 
 import math
 
-from lunfit_kernels.elementary import LOG_SQRT_2PI
-from lunfit_kernels.jit import kernel
+from lunfit_kernels.elementary import LOG_SQRT_2PI, log
+from lunfit_kernels.jit import inline_kernel, kernel
+from lunfit_kernels.lanes import if_less
+
+LARGE = 100.0  # from here on, two terms of Stirling's series give ln Γ to 1e-13
 
 
 @kernel
@@ -15,14 +18,20 @@ def log_normal_cdf(z: float) -> float:
     return -0.5 * z * z - math.log(-z) - LOG_SQRT_2PI + math.log1p(w * (-1 + w * (3 - 15 * w)))
 
 
+@inline_kernel
+def log_rising_of_large(x: float, count: float) -> float:
+    """`log_rising` for x ≥ `LARGE`, by Stirling's series. A loop over it vectorises."""
+    y, r = x + count, count / x
+    series = r * (1 - r * (1 / 2 - r * (1 / 3 - r * (1 / 4 - r * (1 / 5 - r * (1 / 6 - r / 7))))))
+    log_ratio = if_less(abs(r), 1e-2, series, log(1 + r))
+    stirling = (1 / y - 1 / x) / 12 - (1 / y**3 - 1 / x**3) / 360
+    return (x - 0.5) * log_ratio + count * (log(y) - 1) + stirling
+
+
 @kernel
 def log_rising(x: float, count: float) -> float:
     """ln Γ(x + count) − ln Γ(x), without the cancellation that a huge x brings."""
-    if x < 100:
-        return math.lgamma(x + count) - math.lgamma(x)
-    y = x + count
-    stirling = (1 / y - 1 / x) / 12 - (1 / y**3 - 1 / x**3) / 360
-    return (x - 0.5) * math.log1p(count / x) + count * (math.log(y) - 1) + stirling
+    return math.lgamma(x + count) - math.lgamma(x) if x < LARGE else log_rising_of_large(x, count)
 
 
 @kernel

@@ -119,7 +119,9 @@ class _Population:
                 # Local steps have a range of sizes, since a posterior may have a range of widths.
                 steps = self._step * np.exp(-_STEP_RANGE * self._rng.random(count))
                 accepted, remembered = self._try(np.minimum(steps, _LONGEST_STEP), memory)
-                self._step = min(self._step * math.exp(2 * (accepted - _ACCEPTANCE)), _LARGEST_SCALE)
+                self._step = min(
+                    self._step * math.exp(2 * (accepted - _ACCEPTANCE)), _LARGEST_SCALE
+                )
             if move and remembered < allowed_memory:
                 return True
         return False
@@ -127,18 +129,17 @@ class _Population:
     def _try(self, steps: Floats, memory: Floats, fresh: bool = False) -> tuple[float, float]:
         """One move of every point, with the results of `population.accept`."""
         rng, x = self._rng, self.rows[:, _X]
-        count, size = x.shape
-        proposals, log_q = np.empty(x.shape), np.empty((count, 2))
-        chi_squares = rng.chisquare(population.TAILS + (0 if fresh else size), count)
-        normals = population.standard_normals(rng.random(x.size)).reshape(2, size, -1)
-        uniforms = rng.random(count)
+        proposals, log_q = np.empty(x.shape), np.empty((len(x), 2))
+        chi_squares = rng.chisquare(population.TAILS + (0 if fresh else x.shape[1]), len(x))
+        normals = population.standard_normals(rng.random(x.size)).reshape(2, x.shape[1], -1)
+        uniforms = rng.random(len(x))
         for half, mixture, own in zip(self.halves, self._mixtures, normals, strict=True):
             random = own, uniforms[half], chi_squares[half]
             population.propose(x[half], mixture, steps[half], *random, proposals[half], log_q[half])
         rows = self._rows_at(proposals)
         if fresh:
             self.log_weights.append(rows[:, _START] + rows[:, _RISE] - log_q[:, 1])
-        exponentials = rng.standard_exponential(count)
+        exponentials = rng.standard_exponential(len(x))
         return population.accept(self.rows, rows, log_q, self.power, exponentials, steps, memory)
 
 

@@ -82,7 +82,7 @@ BUILTIN_MODELS = (
     # ∝ t^−α exp(−t / s_star) above s_min
     Model(
         "schechter",
-        CompiledDensity("schechter"),
+        CompiledDensity("schechter", spare_column=True),
         {"s_min": _BRIGHTNESS, "s_star": _BRIGHT_END, "alpha": "uniform(-2,5)"},
         scaling={"s_min": "linear", "s_star": "linear"},
         breaks=["s_min"],

@@ -59,12 +59,17 @@ class Density(ABC):
 
 
 class CompiledDensity(Density):
-    """A function of `lunfit_kernels.luminosity`, compiled on first use."""
+    """A function of `lunfit_kernels.luminosity`, compiled on first use.
 
-    def __init__(self, kernel_name: str) -> None:
-        self._kernel_name = kernel_name
+    With `spare_column`, each θ is followed by a NaN, in whose place the function may keep a number.
+    """
+
+    def __init__(self, kernel_name: str, spare_column: bool = False) -> None:
+        self._kernel_name, self._spare_column = kernel_name, spare_column
 
     def run(self, kernel: KernelCall, thetas: Floats) -> Any:
+        if self._spare_column:
+            thetas = np.column_stack((thetas, np.full(len(thetas), np.nan)))
         return kernel(compiled(getattr(luminosity, self._kernel_name)), thetas)
 
 

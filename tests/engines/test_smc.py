@@ -117,3 +117,11 @@ def test_the_proposals_density_is_a_mixture_of_t_distributions():
         )
         assert found == pytest.approx(np.log(expected), abs=1e-8)
     assert mixture.factors[0] @ mixture.factors[0].T == pytest.approx(np.cov(x.T, bias=True))
+
+
+def test_normal_numbers_are_the_box_muller_transform_of_uniform_ones():
+    u = np.random.default_rng(7).random((2, 4001))
+    u[:, :2] = [[0, 1 - 2**-53], [1 - 2**-53, 0]]
+    radius, angle = np.sqrt(-2 * np.log1p(-u[0])), 2 * math.pi * (u[1] - 0.5)
+    expected = np.concatenate((radius * np.sin(angle), radius * np.cos(angle)))
+    assert population.standard_normals(u.ravel()) == pytest.approx(expected, abs=1e-10)

@@ -19,9 +19,13 @@ from tests import oracle
 
 @pytest.mark.parametrize(
     ("name", "x"),
-    [("exp", np.linspace(-707, 708, 8000)), ("log", np.geomspace(1e-300, 1e300, 8000))],
+    [
+        ("exp", np.linspace(-707, 708, 8000)),
+        ("log", np.geomspace(1e-300, 1e300, 8000)),
+        ("sin", np.linspace(-math.pi / 2, math.pi / 2, 8000)),
+    ],
 )
-def test_exp_and_log_equal_numpy_for_numbers_and_for_lanes(name, x):
+def test_elementary_functions_equal_numpy_for_numbers_and_for_lanes(name, x):
     function = getattr(elementary, name)
 
     @numba.njit
@@ -41,7 +45,7 @@ def test_exp_and_log_equal_numpy_for_numbers_and_for_lanes(name, x):
 def test_special_functions_hold_in_their_tails():
     for z in (-300, -30.1, -29.9, 0, 9):
         assert log_normal_cdf(float(z)) == pytest.approx(special.log_ndtr(z), abs=1e-9)
-    for total, chosen in ((5, 0), (5, 5), (300, 17), (10**15, 40)):
+    for total, chosen in ((5, 0), (5, 5), (300, 17), (5000, 48), (5000, 51), (10**15, 40)):
         expected = math.log(math.comb(total, chosen))
         assert log_choose(float(total), float(chosen)) == pytest.approx(expected, abs=1e-9)
 
