@@ -6,11 +6,12 @@ too. Without noise or incompleteness that is exactly a^k exp(−a Σ ln(s_i / X)
 usual α = 1 + k / Σ ln(s_i / X). The prior is 1/a, for which the intervals are then exact for any k.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc, eval_legendre, ndtri
 
 from lunfit_hpc.likelihood.bright import BrightPulses
 from lunfit_hpc.results.intervals import QUANTILES, Interval
@@ -52,7 +53,7 @@ def fit_power_law(
     reach = min(1 + 6 / math.sqrt(k), 5)
     low, high = math.log(k / total) - reach, min(math.log(k / total) + reach, math.log(_STEEPEST))
     for _ in range(_MOST_ZOOMS):
-        grid = np.linspace(low, high, _POINTS)
+        grid = low + (high - low) / (_POINTS - 1) * np.arange(_POINTS)
         values = log_likelihood(np.exp(grid))
         held = np.flatnonzero(values > values.max() - _NEGLIGIBLE)
         if len(held) > _POINTS // 2:
@@ -63,7 +64,7 @@ def fit_power_law(
     a = np.exp(log_a[0] + np.array([0, -1e-4, 1e-4]))
     best, below, above = log_chances(a)
     # With each pool's count fixed, the expected counts follow from the chances within it.
-    totals = np.broadcast_to(_totals(pulses.counts, steady), pulses.counts.shape).ravel()
+    totals = (_totals(pulses.counts, steady) + np.zeros(pulses.counts.shape)).ravel()
     expected, score = totals * np.exp(best), (above - below) / 2e-4
     information = expected @ score**2 + 1e-300
     # The counts that each replica expects, and how far they would move ln a.
@@ -109,16 +110,20 @@ def _log_chances(pulses: BrightPulses, matrix: Floats, a: Floats, steady: bool) 
     return (np.log(chances) - np.log(_totals(chances, steady))).reshape(len(a), -1)
 
 
+@functools.cache
+def _parabolas() -> Floats:
+    """The matrix from the grid to a fine one, by a parabola through the three nearest points."""
+    fine = np.linspace(0, _POINTS - 1, _FINE_POINTS)[:, None]
+    nearest = np.clip(np.round(fine), 1, _POINTS - 2)
+    x, side = fine - nearest, np.arange(_POINTS) - nearest
+    return (side == 0) * (1 - x**2) + (np.abs(side) == 1) * x * (x + side) / 2
+
+
 def _quantiles(grid: Floats, log_density: Floats) -> Floats:
     """An interval's points, from a smooth ln density on an even grid."""
-    # A parabola through each point and its neighbours.
-    fine = np.linspace(0, len(grid) - 1, _FINE_POINTS)
-    nearest = np.clip(np.round(fine).astype(int), 1, len(grid) - 2)
-    x, (left, middle, right) = fine - nearest, (log_density[nearest + i] for i in (-1, 0, 1))
-    values = middle + x * (right - left) / 2 + x**2 * (right + left - 2 * middle) / 2
-    density = np.exp(values - values.max())
-    below = np.cumsum(density) - density / 2
-    return np.interp(QUANTILES * density.sum(), below, np.linspace(grid[0], grid[-1], _FINE_POINTS))
+    density = np.exp(_parabolas() @ (log_density - log_density.max()))
+    below = density.cumsum() - density / 2
+    return np.interp(QUANTILES * density.sum(), below, _parabolas() @ grid)
 
 
 def _smooth_statistic(
@@ -131,8 +136,8 @@ def _smooth_statistic(
     """
     table = expected.reshape(counts.shape) + 1e-300
     shares = table / table.sum(axis=1, keepdims=True)
-    ranks = np.cumsum(shares, axis=1) - shares / 2
-    terms = np.polynomial.legendre.legvander(2 * ranks - 1, _TEST_DEGREE)[..., 1:]
+    ranks = shares.cumsum(axis=1) - shares / 2
+    terms = eval_legendre(np.arange(1, _TEST_DEGREE + 1), 2 * ranks[..., None] - 1)
     terms = (terms - (shares[..., None] * terms).sum(axis=1, keepdims=True)).reshape(len(score), -1)
     terms -= np.outer(score, (expected * score) @ terms / (expected @ score**2 + 1e-300))
     covariance = terms.T @ (expected[:, None] * terms)

@@ -74,7 +74,7 @@ class BrightPulses:
         reach = max(1.001 * excess.max(initial=0), 2 * mean) + math.log(
             (starts * scales).max() / (starts * scales).min()
         )
-        steps = mean * np.sinh(np.linspace(0, math.asinh(reach / mean), _BINS + 1))
+        steps = mean * np.sinh(math.asinh(reach / mean) / _BINS * np.arange(_BINS + 1))
         counts = np.array(
             [np.bincount(np.searchsorted(steps[1:], x), minlength=_BINS + 1) for x in excesses]
         )
@@ -83,8 +83,9 @@ class BrightPulses:
         inner = np.log(
             [_true_at(each, row) for each, row in zip(selections, edges, strict=True)]
         ) + np.log(scales[:, None] / brightness)
-        below = np.geomspace(_DEPTH, min(steps[1], _DEPTH / 10), _PANELS_BELOW)
-        panels = np.hstack((inner[:, :1] - below, inner, inner[:, -1:] + mean * _PANELS_ABOVE))
+        shrinking = min(steps[1] / _DEPTH, 0.1) ** (np.arange(_PANELS_BELOW) / (_PANELS_BELOW - 1))
+        below, beyond = inner[:, :1] - _DEPTH * shrinking, inner[:, -1:] + mean * _PANELS_ABOVE
+        panels = np.concatenate((below, inner, beyond), axis=1)
         u, weights = gauss_rule(panels)
         shares = np.array([seen.share for seen in dataset.likelihoods])
         return cls(
@@ -92,7 +93,7 @@ class BrightPulses:
             excess,
             mean,
             shares,
-            np.pad(edges, ((0, 0), (0, 1)), constant_values=math.inf),
+            starts[:, None] * np.exp(np.append(steps, math.inf)),
             steps,
             counts,
             panels,

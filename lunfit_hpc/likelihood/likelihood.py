@@ -249,8 +249,8 @@ class BinomialTerm:
 
     def draw(self, p: Floats) -> Floats:
         """One N for each p. Neighbours in p get evenly spread quantiles, which adds no noise."""
-        order = np.argsort(p)
-        levels = (0.5 + _GOLDEN_RATIO * np.arange(len(p))) % 1.0
+        order, turns = p.argsort(), 0.5 + _GOLDEN_RATIO * np.arange(len(p))
+        levels = turns - np.floor(turns)
         missed = np.empty(len(p))
         missed[order] = binomial.missed_quantiles(p[order], levels, self._shape, self._most_missed)
         return missed + self.n_detected

@@ -15,7 +15,7 @@ from lunfit_kernels.lanes import WIDTH
 _CHEBYSHEV_NODES = (1 - np.cos(np.pi * (np.arange(12) + 0.5) / 12)) / 2
 _VANDERMONDE = np.vander(_CHEBYSHEV_NODES, increasing=True)
 _NOISE_REACH = 10  # in σ_d; a Gaussian holds 1e-23 beyond it
-_SEARCH_POINTS_PER_PIECE = 256
+_SEARCH_STEPS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,13 +149,15 @@ class Curve:
 
     def first_reaching(self, level: float) -> float | None:
         """The lowest brightness at which the curve is at least `level`, if there is one."""
-        steps = np.linspace(
-            0, len(self.edges) - 1, _SEARCH_POINTS_PER_PIECE * (len(self.edges) - 1) + 1
-        )
-        s = np.interp(steps, np.arange(len(self.edges)), self.edges)
-        values = self(s)
-        if values.max() < level:
-            return None
-        above = int((values >= level).argmax())
-        bracket = slice(max(above - 1, 0), above + 1)
-        return float(np.interp(level, values[bracket], s[bracket]))
+        s = self.edges
+        # The pieces are searched coarsely, and then the step in which the curve gets there.
+        for _ in range(2):
+            steps = np.arange(_SEARCH_STEPS * (len(s) - 1) + 1) / _SEARCH_STEPS
+            s = np.interp(steps, np.arange(len(s)), s)
+            values = self(s)
+            if values.max() < level:
+                return None
+            above = int((values >= level).argmax())
+            bracket = slice(max(above - 1, 0), above + 1)
+            s = s[bracket]
+        return float(np.interp(level, values[bracket], s))
