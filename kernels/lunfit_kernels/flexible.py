@@ -11,7 +11,7 @@ import numpy as np
 
 from lunfit_kernels.arrays import Floats
 from lunfit_kernels.elementary import exp, log
-from lunfit_kernels.gridded import Grid
+from lunfit_kernels.gridded import Grid, four_products
 from lunfit_kernels.jit import inline_kernel, kernel
 from lunfit_kernels.lanes import (
     WIDTH,
@@ -40,27 +40,38 @@ def _log_generalised_gamma(z: Lanes, shape: float) -> Lanes:
 @kernel
 def flexible_masses(thetas: Floats, grid: Grid, bumps: Floats) -> Floats:
     """(θ, nodes): each node's probability. θ starts μ, ln σ, Q, w; `bumps` is B, (w, nodes)."""
-    size = len(grid.u)
-    masses = np.empty((len(thetas), size))
-    for i in range(len(thetas)):
-        theta, row, top, total = thetas[i], masses[i], spread(-math.inf), spread(0.0)
+    # Each step is done for every θ before the next, so that none waits for another's result.
+    size, count = len(grid.u), len(thetas)
+    masses, sharpness, each = np.empty((count + 3, size)), np.empty(count), np.empty(count)
+    for i in range(count):
         # A peak is kept wide enough for the grid.
-        mu, sharpness = theta[0], 1 / math.sqrt(exp(2 * theta[1]) + grid.narrowest**2)
+        sharpness[i] = 1 / math.sqrt(exp(2 * thetas[i, 1]) + grid.narrowest**2)
+    for i in range(0, count, 4):
         for first in range(0, size, WIDTH):
-            h = _log_generalised_gamma((load(grid.u, first) - mu) * sharpness, theta[2])
-            for k in range(len(bumps)):
-                h += load(bumps, k * size + first) * theta[np.uintp(3 + k)]
-            store(row, first, h)
+            four = four_products(thetas, i, range(3, 3 + len(bumps)), bumps, first - 3 * size, size)
+            for j in range(4):
+                store(masses, (i + j) * size + first, four[j])
+    for i in range(count):
+        mu, scale, shape, top = thetas[i, 0], sharpness[i], thetas[i, 2], spread(-math.inf)
+        for first in range(0, size, WIDTH):
+            h = _log_generalised_gamma((load(grid.u, first) - mu) * scale, shape)
+            h += load(masses, i * size + first)
+            store(masses, i * size + first, h)
             top = larger(h, top)
-        highest = lane_max(top)
+        each[i] = lane_max(top)
+    for i in range(count):
+        highest, total = each[i], spread(0.0)
         for first in range(0, size, WIDTH):
-            mass = exp(larger(load(row, first) - highest, _LOG_FLOOR)) * load(grid.u_steps, first)
-            store(row, first, mass)
+            h = larger(load(masses, i * size + first) - highest, _LOG_FLOOR)
+            mass = exp(h) * load(grid.u_steps, first)
+            store(masses, i * size + first, mass)
             total += mass
-        scale = 1 / lane_sum(total)
-        for first in range(0, size, WIDTH):
-            store(row, first, load(row, first) * scale)
-    return masses
+        each[i] = 1 / lane_sum(total)
+    for i in range(count):
+        scale = each[i]
+        for first in range(i * size, (i + 1) * size, WIDTH):
+            store(masses, first, load(masses, first) * scale)
+    return masses[:count]
 
 
 @kernel

@@ -8,8 +8,18 @@ import numpy as np
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.density import MAX_LANDMARKS, call_density
 from lunfit_kernels.elementary import exp, log
-from lunfit_kernels.jit import inner_kernel, kernel
-from lunfit_kernels.lanes import WIDTH, if_less, lane_sum, larger, load, smaller, spread, store
+from lunfit_kernels.jit import inline_kernel, inner_kernel, kernel
+from lunfit_kernels.lanes import (
+    WIDTH,
+    Lanes,
+    if_less,
+    lane_sum,
+    larger,
+    load,
+    smaller,
+    spread,
+    store,
+)
 from lunfit_kernels.piecewise import locate
 
 _LOG_FLOOR = -300.0  # of a mass; products of smaller ones would be denormal, and slow
@@ -139,6 +149,26 @@ def respond(masses: Floats, response: Response) -> Floats:
     return out
 
 
+@inline_kernel
+def four_products(
+    rows: Floats, first: int, columns: range, matrix: Floats, start: int, stride: int
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Σ row[k] × (the lanes of `matrix` at start + k · stride), for four rows from `first` on.
+
+    Reading the matrix is the larger cost, and the rows share it. The last row stands in for any
+    beyond it.
+    """
+    last = len(rows) - 1
+    row_a, row_b = rows[first], rows[min(first + 1, last)]
+    row_c, row_d = rows[min(first + 2, last)], rows[min(first + 3, last)]
+    a = b = c = d = spread(0.0)
+    for column in columns:
+        k, lanes = np.uintp(column), load(matrix, start + column * stride)
+        a, b = a + lanes * row_a[k], b + lanes * row_b[k]
+        c, d = c + lanes * row_c[k], d + lanes * row_d[k]
+    return a, b, c, d
+
+
 @kernel
 def binned_sums(
     masses: Floats, response: Floats, spans: Integers, counts: Floats, weight: float
@@ -146,25 +176,25 @@ def binned_sums(
     """For each row of masses, n ln p + weight · Σ counts · ln(a bin's chance / p); and p.
 
     p is the sum of the chances, and n that of the counts. `response` is (bins / WIDTH, nodes,
-    WIDTH), so that a lane holds a bin. Row g of `spans` gives the nodes, a multiple of four,
-    outside which the bins of `response[g]` see nothing.
+    WIDTH), so that a lane holds a bin. Row g of `spans` gives the nodes outside which the bins of
+    `response[g]` see nothing.
     """
     sums, fractions, size = np.empty(len(masses)), np.empty(len(masses)), masses.shape[1]
-    for i in range(len(masses)):
-        own, log_sum, total = masses[i], spread(0.0), spread(0.0)
+    chances = np.empty((4, len(counts)))
+    for first in range(0, len(masses), 4):
         for group in range(len(response)):
-            a = b = c = d = spread(0.0)
-            for node in range(spans[group, 0], spans[group, 1], 4):
-                k, at = np.uintp(node), (group * size + node) * WIDTH
-                a += load(response, at) * own[k]
-                b += load(response, at + WIDTH) * own[k + np.uintp(1)]
-                c += load(response, at + 2 * WIDTH) * own[k + np.uintp(2)]
-                d += load(response, at + 3 * WIDTH) * own[k + np.uintp(3)]
-            chance, count = a + b + c + d, load(counts, group * WIDTH)
-            impossible = if_less(0.0, count, -math.inf, 0.0)
-            log_sum += if_less(1e-300, chance, count * log(chance), impossible)
-            total += chance
-        sums[i], fractions[i] = lane_sum(log_sum), lane_sum(total)
+            nodes = range(spans[group, 0], spans[group, 1])
+            four = four_products(masses, first, nodes, response, group * size * WIDTH, WIDTH)
+            for j in range(4):
+                store(chances, j * len(counts) + group * WIDTH, four[j])
+        for j in range(min(4, len(masses) - first)):
+            log_sum = total = spread(0.0)
+            for at in range(0, len(counts), WIDTH):
+                chance, count = load(chances, j * len(counts) + at), load(counts, at)
+                impossible = if_less(0.0, count, -math.inf, 0.0)
+                log_sum += if_less(1e-300, chance, count * log(chance), impossible)
+                total += chance
+            sums[first + j], fractions[first + j] = lane_sum(log_sum), lane_sum(total)
     n = 0.0
     for row in range(len(counts)):
         n += counts[row]
