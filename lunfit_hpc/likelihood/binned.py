@@ -237,8 +237,8 @@ def packed(
     lanes[..., size, :] = response[..., ~filled, :].sum(axis=-2)
     lanes[lanes <= 1e-40] = 0  # products with still smaller chances would be denormal, and slow
     lanes = lanes.reshape(*leading, groups, WIDTH, nodes).swapaxes(-1, -2).copy()
-    seen = lanes.reshape(-1, groups, nodes // 4, 4 * WIDTH).max(axis=0).any(axis=2)
-    spans = 4 * np.column_stack((seen.argmax(axis=1), nodes // 4 - seen[:, ::-1].argmax(axis=1)))
+    seen = lanes.reshape(-1, groups, nodes, WIDTH).max(axis=0).any(axis=2)
+    spans = np.column_stack((seen.argmax(axis=1), nodes - seen[:, ::-1].argmax(axis=1)))
     return lanes, spans, np.concatenate((in_bins[filled], np.zeros(groups * WIDTH - size)))
 
 

@@ -56,7 +56,7 @@ class BinnedReplicas:
         log_shape, p = np.zeros((2, len(numbers), len(thetas)))
         for factor in self.factors:
             lanes, spans, counts = factor.packed
-            sums = np.array([binned_sums(masses, lanes[i], spans, counts) for i in numbers])
+            sums = np.array([binned_sums(masses, lanes[i], spans, counts, 1.0) for i in numbers])
             log_shape += sums[:, 0] - counts.sum() * np.log(sums[:, 1])
             p += factor.binned.share * sums[:, 1]
         return log_shape, p
