@@ -8,7 +8,7 @@ from lunfit_kernels.jit import inline_kernel, lean_kernel
 
 _RIDGE = 1e-4  # keeps the slope finite when no failure lies above any success
 _MOST_STEPS = 80
-_SETTLED = 1e-5  # twice the rise in ln L that a further step promises
+_SETTLED = 1e-4  # twice the rise in ln L that a further step promises
 
 
 @inline_kernel
@@ -76,8 +76,9 @@ def fit(bases: Floats, trials: Floats, found: Floats, start: Floats) -> tuple[Fl
     """
     count, size = max(len(bases), len(trials)), len(start)
     coefficients, scores = np.tile(start, (count, 1)), np.empty(count)
-    work = np.empty(bases.shape[2]), np.empty(size), np.empty((size, size + 1))
-    _climb(np.ascontiguousarray(bases), trials, found, coefficients, scores, *work)
+    work = np.empty((count, size, size + 1)), np.ones(count), np.empty(count)
+    scratch = np.empty(bases.shape[2]), np.empty(size)
+    _climb(np.ascontiguousarray(bases), trials, found, coefficients, scores, *work, *scratch)
     return coefficients, scores
 
 
@@ -88,28 +89,29 @@ def _climb(
     all_found: Floats,
     coefficients: Floats,
     scores: Floats,
+    steps: Floats,
+    lengths: Floats,
+    promised: Floats,
     chances: Floats,
     proposal: Floats,
-    work: Floats,
 ) -> None:
-    """Newton's method, with steps that are shortened until they gain."""
+    """Newton's method, with steps that are shortened until they gain, until all fits settle."""
     size = len(proposal)
-    for i in range(len(scores)):
-        basis, best, row = (
-            bases[min(i, len(bases) - 1)],
-            coefficients[i],
-            min(i, len(all_found) - 1),
-        )
-        trials, found, length = all_trials[row], all_found[row], 1.0
-        for step in range(_MOST_STEPS):
+    for turn in range(_MOST_STEPS):
+        settled = True
+        for i in range(len(scores)):
+            basis, row = bases[min(i, len(bases) - 1)], min(i, len(all_found) - 1)
+            trials, found, best = all_trials[row], all_found[row], coefficients[i]
             for k in range(size):
-                proposal[k] = best[k] + (length * work[k, size] if step else 0.0)
+                proposal[k] = best[k] + (lengths[i] * steps[i, k, size] if turn else 0.0)
             score = _log_likelihood(basis, trials, found, proposal, chances)
-            if step and not score >= scores[i]:
-                length /= 4
-                continue
-            for k in range(size):
-                best[k] = proposal[k]
-            scores[i], length = score, min(2 * length, 1.0)
-            if not _newton_step(basis, trials, found, best, chances, work) >= _SETTLED:
-                break
+            if turn == 0 or score >= scores[i]:
+                for k in range(size):
+                    best[k] = proposal[k]
+                scores[i], lengths[i] = score, min(2 * lengths[i], 1.0)
+                promised[i] = _newton_step(basis, trials, found, best, chances, steps[i])
+            else:
+                lengths[i] /= 4
+            settled &= not promised[i] >= _SETTLED
+        if settled:
+            break
