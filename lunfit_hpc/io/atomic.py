@@ -24,23 +24,31 @@ def replacing(path: str | Path, *, sync: bool = True) -> Iterator[Path]:
     temporary = _temporary_in(target.parent, target.suffix)
     try:
         with explaining_writes(target):
-            target.parent.mkdir(parents=True, exist_ok=True)
-            temporary.touch()
+            if not target.parent.is_dir():
+                target.parent.mkdir(parents=True, exist_ok=True)
+            temporary.touch(exist_ok=False)
             yield temporary
             if sync:
                 with temporary.open("rb") as stream:
                     os.fsync(stream.fileno())
             hold.check()
             temporary.replace(target)
-    finally:
+    except BaseException:
         with suppress(OSError):
             temporary.unlink()
+        raise
+
+
+def write_bytes(path: str | Path, content: bytes, *, sync: bool = True) -> None:
+    """Replace `path` with `content`."""
+    # Opened to append, as some file systems flush a file that was truncated when it is closed.
+    with replacing(path, sync=sync) as temporary, temporary.open("ab") as stream:
+        stream.write(content)
 
 
 def write_text(path: str | Path, text: str) -> None:
     """Replace `path` with `text` in UTF-8."""
-    with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8", newline="")
+    write_bytes(path, text.encode())
 
 
 def remove(path: Path) -> None:

@@ -15,18 +15,22 @@ from lunfit_hpc.results.estimate import MEASUREMENT
 from lunfit_hpc.results.records import POOR_FIT
 from lunfit_kernels.arrays import Flags
 
+_NULLING_FRACTION = [
+    f"nulling_fraction{end}" for end in ("", "_lower", "_upper", "_at_least", "_at_most")
+]
+# All that the figure reads, in a summary of this version.
+COLUMNS = (*_NULLING_FRACTION, "source", "n_detected", "kind", "method", "fit_p_value", "warnings")
 _MOST_NAMED = 60  # sources whose names fit on one page; a larger survey is drawn without names
 # The warnings that bear on an estimate from the models of a fixed shape.
 _MODELS_WARNINGS = {"weakly_constrained", "poor_fit", "models_disagree", "prior_conflict"}
 
 
 @styled
-def survey_figures(summary: str | Path) -> dict[str, Figure]:
+def survey_figures(summary: str | Path | Table) -> dict[str, Figure]:
     """Each source's estimate or limit, in order, over a histogram. Empty without any period."""
     table = read_table(summary)
     median, lower, upper, least, most = (
-        table.numbers(f"nulling_fraction{end}", allow_blank=True)
-        for end in ("", "_lower", "_upper", "_at_least", "_at_most")
+        table.numbers(name, allow_blank=True) for name in _NULLING_FRACTION
     )
     measured = np.array(estimate_kinds(table)) == MEASUREMENT
     undetected = ~measured & (table.numbers("n_detected", allow_blank=True) == 0)

@@ -12,6 +12,7 @@ from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.io.atomic import require_writable
 from lunfit_hpc.io.tables.files import TableSource, read_table, write_csv
 from lunfit_hpc.io.tables.memory import is_table
+from lunfit_hpc.io.tables.surveys import read_own_summary
 from lunfit_hpc.parallel import hold, recomputing
 from lunfit_hpc.parallel.farm import Farm
 from lunfit_hpc.parallel.tasks import Task, common_inputs
@@ -181,6 +182,7 @@ def _begin(
 
 def _draw(folder: Path, plot_format: str) -> list[Path]:
     from lunfit_hpc.plots.style import save_figures
-    from lunfit_hpc.plots.survey import survey_figures
+    from lunfit_hpc.plots.survey import COLUMNS, survey_figures
 
-    return save_figures(survey_figures(folder / survey_table.SUMMARY), folder, plot_format)
+    summary = read_own_summary(folder / survey_table.SUMMARY, COLUMNS)
+    return save_figures(survey_figures(summary), folder, plot_format)

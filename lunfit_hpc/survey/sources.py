@@ -5,13 +5,12 @@ of the `files` that it wrote, and what else it takes to tell later whether those
 """
 
 import functools
-import shutil
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from lunfit_hpc.core.digests import by_name, digest, file_digest
-from lunfit_hpc.io.atomic import replacing
+from lunfit_hpc.core.digests import by_name, digest
+from lunfit_hpc.io.atomic import write_bytes
 from lunfit_hpc.io.stored.results import load, save_result
 from lunfit_hpc.io.tables.rotations import write_rotations
 from lunfit_hpc.nulling.result import Nulling
@@ -34,9 +33,9 @@ def fit_source(
     assert entry.pulses is not None
     result = fit_file(entry.pulses, entry.options, source=entry.source, seed=seed)
     # Its fingerprint exposes a file that a power cut has damaged, so there is no need to flush.
-    save_result(result, folder / result_path(entry), sync=False)
+    content = save_result(result, folder / result_path(entry), sync=False)
     figures = _draw(result, folder / own_folder(entry), plot_format)
-    return _value(folder, entry, result, by_name(figures), read_while_fitting(entry.options))
+    return _value(entry, result, content, by_name(figures), read_while_fitting(entry.options))
 
 
 def run_source(folder: Path, entry: CatalogueEntry, farm: Farm) -> JournalValue:
@@ -88,11 +87,11 @@ def _collect(
 ) -> JournalValue:
     """Put a copy of the result in the source's own folder among the other sources' results."""
     own = folder / own_folder(entry) / "result.h5"
-    with replacing(folder / result_path(entry), sync=False) as temporary:
-        shutil.copyfile(own, temporary)
+    content = own.read_bytes()
+    write_bytes(folder / result_path(entry), content, sync=False)
     result = load(own)
     assert isinstance(result, Result | Nulling)
-    value = _value(folder, entry, result, files, model_data)
+    value = _value(entry, result, content, files, model_data)
     value["row"]["outputs"] = own_folder(entry)
     return value | {"observations": observation_names(entry)}
 
@@ -108,14 +107,14 @@ def _draw(result: Result | Nulling, out: Path, plot_format: str | None) -> Itera
 
 
 def _value(
-    folder: Path,
     entry: CatalogueEntry,
     result: Result | Nulling,
+    content: bytes,
     own_files: Mapping[str, str],
     model_data: Mapping[str, str],
 ) -> JournalValue:
     stored = result_path(entry)
-    files = {stored: file_digest(folder / stored)}
+    files = {stored: digest(content)}
     files |= {f"{own_folder(entry)}/{name}": known for name, known in own_files.items()}
     value = {"row": finished_row(result, stored), "files": files, "listing": listing_digest(entry)}
     return value | {"model_data": model_data} if model_data else value

@@ -10,6 +10,8 @@ import numpy as np
 import pytest
 
 import lunfit_hpc as lf
+from lunfit_hpc.io.tables.surveys import read_own_summary
+from lunfit_hpc.plots.survey import COLUMNS, survey_figures
 from tests.helpers import read_csv
 
 DEFAULTS = ("--threshold", 2, "--obs-time", "1h", "--model", "exponential", "--no-checks")
@@ -63,6 +65,20 @@ def test_a_row_is_the_stored_result_and_that_of_lunfit_fit(survey, lunfit, tmp_p
         float(row["exponential_k"]) == stored["models"]["exponential"]["parameters"]["k"]["median"]
     )
     assert float(row["exponential_k_jy"]) == pytest.approx(10 * float(row["exponential_k"]))
+
+
+def test_the_figure_needs_only_some_columns_of_the_summary(survey, tmp_path):
+    survey('source,pulses,period\n"=J1, a",a.csv,1.5\n"#2",b.csv,9\nJ3,lost.csv,1\n', status=1)
+    path = tmp_path / "out/summary.csv"
+    some, whole = (
+        survey_figures(summary)["nulling_fractions"].axes[0]
+        for summary in (read_own_summary(path, COLUMNS), path)
+    )
+    drawn = [
+        (str(axes.get_yticklabels()), [line.get_xydata().tolist() for line in axes.lines])
+        for axes in (some, whole)
+    ]
+    assert drawn[0] == drawn[1] and "=J1, a" in drawn[0][0]
 
 
 def test_a_row_follows_the_estimate_with_the_average_beside_it(survey, tmp_path):

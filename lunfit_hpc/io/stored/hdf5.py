@@ -3,6 +3,7 @@
 import functools
 import json
 import sys
+import threading
 import zlib
 from collections.abc import Mapping
 from pathlib import Path
@@ -12,10 +13,10 @@ import numpy as np
 
 from lunfit_hpc import __version__
 from lunfit_hpc.core.errors import InputError
-from lunfit_hpc.io.atomic import replacing
+from lunfit_hpc.io.atomic import write_bytes
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_LIBRARIES = ("numpy", "scipy", "numba", "dynesty", "h5py")
+_LIBRARIES = ("numpy", "scipy", "numba", "dynesty")
 
 
 def is_hdf5(path: str | Path) -> bool:
@@ -29,38 +30,74 @@ def is_hdf5(path: str | Path) -> bool:
 
 def write(
     path: str | Path, kind: str, version: int, items: Mapping[str, Any], *, sync: bool = True
-) -> None:
-    """Store each item as a dataset: an array as it is, and anything else as JSON text."""
+) -> bytes:
+    """Store each item as a dataset: an array as it is, and anything else as JSON text.
+
+    Returns the file's content. It is built in memory, since one write suits a shared file system
+    and needs no HDF5 lock.
+    """
     import h5py
 
     used = {name: sys.modules[name].__version__ for name in _LIBRARIES if name in sys.modules}
-    items = {"versions": {"lunfit-hpc": __version__, **used}, **items}
+    items = {"versions": {"lunfit-hpc": __version__, **used, "h5py": h5py.__version__}, **items}
     arrays = {
-        name: item if isinstance(item, np.ndarray) else np.array(json.dumps(item).encode())
+        name: np.asarray(item if isinstance(item, np.ndarray) else _json(item), order="C")
         for name, item in items.items()
     }
-    # Built in memory: one write suits a shared file system, and needs no HDF5 lock.
-    with h5py.File.in_memory() as file:
-        file.attrs.update(format=kind, format_version=version, checksum=_checksum(arrays))
-        _add_datasets(file, arrays)
-        file.flush()
-        image = file.id.get_file_image()
-    with replacing(path, sync=sync) as temporary:
-        temporary.write_bytes(image)
+    image = _image(
+        {"format": kind, "format_version": version, "checksum": _checksum(arrays)}, arrays
+    )
+    write_bytes(path, image, sync=sync)
+    return image
 
 
-def _add_datasets(file: Any, arrays: Mapping[str, np.ndarray]) -> None:
-    """`file[name] = array` for each, in a third of the time: a survey writes thousands of files."""
-    from h5py import h5d, h5p, h5s, h5t
+def _json(item: Any) -> bytes:
+    return json.dumps(item, check_circular=False).encode()
 
-    link, dataset = h5p.create(h5p.LINK_CREATE), h5p.create(h5p.DATASET_CREATE)
+
+def _image(attributes: Mapping[str, str | int], arrays: Mapping[str, np.ndarray]) -> bytes:
+    """An HDF5 file, by h5py's quicker low-level calls, since a survey makes thousands."""
+    from h5py import h5a, h5d, h5f, h5s, string_dtype
+
+    in_memory, creation, link, dataset = _properties()
+    # The name is never seen, but two files that are open at once must not share it.
+    file = h5f.create(b"%d" % threading.get_ident(), fcpl=creation, fapl=in_memory)
+    try:
+        for name, value in attributes.items():
+            array = np.array(value, string_dtype() if isinstance(value, str) else np.int64)
+            h5a.create(file, name.encode(), _hdf5_type(array.dtype), _space(())).write(array)
+        for name, array in arrays.items():
+            kind, space = _hdf5_type(array.dtype), _space(array.shape)
+            created = h5d.create(file, name.encode(), kind, space, dcpl=dataset, lcpl=link)
+            created.write(h5s.ALL, h5s.ALL, array, kind)
+        h5f.flush(file)
+        return bytes(file.get_file_image())
+    finally:
+        file.close()
+
+
+@functools.cache
+def _properties() -> tuple[Any, Any, Any, Any]:
+    """HDF5's property lists: for access to a file, and for making a file, a link and a dataset."""
+    from h5py import h5f, h5p, h5t
+
+    kinds = h5p.FILE_ACCESS, h5p.FILE_CREATE, h5p.LINK_CREATE, h5p.DATASET_CREATE
+    access, creation, link, dataset = map(h5p.create, kinds)
+    access.set_fapl_core(block_size=1 << 19, backing_store=False)
+    access.set_libver_bounds(h5f.LIBVER_EARLIEST, h5f.LIBVER_LATEST)
+    access.set_fclose_degree(h5f.CLOSE_STRONG)
     link.set_create_intermediate_group(True)
     link.set_char_encoding(h5t.CSET_UTF8)
-    dataset.set_obj_track_times(False)  # so that the same result is the same bytes
-    for name, array in arrays.items():
-        kind, space = _hdf5_type(array.dtype), h5s.create_simple(array.shape)
-        created = h5d.create(file.id, name.encode(), kind, space, dcpl=dataset, lcpl=link)
-        created.write(h5s.ALL, h5s.ALL, np.asarray(array, order="C"), kind)
+    for properties in (creation, dataset):
+        properties.set_obj_track_times(False)  # so that the same result is the same bytes
+    return access, creation, link, dataset
+
+
+@functools.lru_cache(maxsize=64)
+def _space(shape: tuple[int, ...]) -> Any:
+    from h5py import h5s
+
+    return h5s.create_simple(shape)
 
 
 @functools.lru_cache(maxsize=64)
@@ -120,5 +157,5 @@ def damaged(path: str | Path, cause: object) -> InputError:
 def _checksum(arrays: Mapping[str, np.ndarray]) -> int:
     checksum = 0
     for name in sorted(arrays):
-        checksum = zlib.crc32(arrays[name].tobytes(), zlib.crc32(name.encode(), checksum))
+        checksum = zlib.crc32(arrays[name].data, zlib.crc32(name.encode(), checksum))
     return checksum

@@ -75,8 +75,11 @@ def save_selection(selection: SelectionFunction, path: str | Path) -> None:
     hdf5.write(path, SELECTION, VERSIONS[SELECTION], _selection_items(selection, ""))
 
 
-def save_result(result: Result, path: str | Path, *, sync: bool = True) -> None:
-    """Write a result with its inputs. `sync=False` leaves the flush to disk to the system."""
+def save_result(result: Result, path: str | Path, *, sync: bool = True) -> bytes:
+    """Write a result with its inputs, and return the file's content.
+
+    `sync=False` leaves the flush to disk to the system.
+    """
     items: dict[str, Any] = {
         "summary": result.to_dict() | {"format_version": FORMAT_VERSION},
         "pulses": _table(_arrays(result.pulses)),
@@ -100,7 +103,7 @@ def save_result(result: Result, path: str | Path, *, sync: bool = True) -> None:
         items |= _estimate_items(result.from_detections, "from_detections")
     if result.rotations:
         items |= rotation_items(result.rotations)
-    hdf5.write(path, RESULT, VERSIONS[RESULT], items, sync=sync)
+    return hdf5.write(path, RESULT, VERSIONS[RESULT], items, sync=sync)
 
 
 def _result(items: Mapping[str, Any]) -> Result:

@@ -102,6 +102,8 @@ def _cells(values: Iterable[Any]) -> Iterable[str]:
 
 
 def _cell(value: Any) -> str:
+    if type(value) is float:  # the commonest by far
+        return repr(value) if value == value else ""
     if isinstance(value, np.generic):
         value = value.item()
     if value is None or value != value:

@@ -44,6 +44,8 @@ def choose_separator(sample: Sequence[str], given: str | None) -> tuple[str, int
     without numbers up to 200 for known column names. So clean numbers or names decide.
     """
     present = [mark for mark in SEPARATORS.values() if any(mark in line for line in sample)]
+    if not present:
+        return UNSPLIT, 1
     if "\t" in present and " " not in present:
         present.append(" ")
     if given not in (None, UNSPLIT) and not any(str(given) in line for line in sample):

@@ -1,11 +1,23 @@
 """Reading a survey's summary table, whichever release wrote it."""
 
+import csv
 import math
+from collections.abc import Collection
+from pathlib import Path
 
 from lunfit_hpc.io.tables.columns import Table
 from lunfit_hpc.results.estimate import kind_stated
 from lunfit_hpc.results.intervals import Bounds
 from lunfit_hpc.results.records import Limits
+
+
+def read_own_summary(path: Path, names: Collection[str]) -> Table:
+    """Some columns of a summary that was just written. The others never fill the memory."""
+    with path.open(encoding="utf-8", newline="") as stream:
+        rows = csv.reader(stream)
+        places = {name: place for place, name in enumerate(next(rows)) if name in names}
+        cells = [[row[place] for place in places.values()] for row in rows]
+    return Table(path, list(places), [list(column) for column in zip(*cells, strict=True)])
 
 
 def estimate_kinds(summary: Table) -> list[str]:
