@@ -1,6 +1,7 @@
 """How dynesty's new live points are found: in batches, which may be shared out or replayed."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,12 +30,11 @@ class Walk:
     walkers: int
     steps: int
 
-    def run(self, target: Target, part: int = 0, parts: int = 1) -> NewPoints:
-        """Walk one of `parts` slices of the walkers. Joined in order, they equal the whole."""
+    def run(self, target: Target, own: slice = slice(None)) -> NewPoints:
+        """Walk a slice of the walkers. Joined in order, the slices equal the whole."""
         rng = np.random.default_rng([self.seed, self.index])
         starts = self.live[rng.integers(len(self.live), size=self.walkers)]
         jumps, log_uniforms = _draw_moves(self.live, self.steps, self.walkers, rng)
-        own = slice(self.walkers * part // parts, self.walkers * (part + 1) // parts)
         return _walk(target, self.log_threshold, starts[own], jumps[:, own], log_uniforms[:, own])
 
 
@@ -49,8 +49,9 @@ class WalkRunner:
         """Called once before each run."""
         self._target = target
 
-    def advance(self, walk: Walk) -> NewPoints:
-        """The outcome of `walk`."""
+    def advance(self, walk: Walk, meanwhile: Callable[[], None]) -> NewPoints:
+        """The outcome of `walk`. `meanwhile` must be called once, and may run beside the walk."""
+        meanwhile()
         return walk.run(self._target)
 
     def shared(self, target: Target) -> Target:

@@ -60,6 +60,10 @@ class Dispatcher:
 
     def _dispatch(self) -> None:
         try:
+            if self._request.meanwhile:
+                # This process's own worker would only take turns with it.
+                self._send_chunks(sparing=self._pool.own_worker)
+                self._request.meanwhile()
             while (self._request.n_unfinished or self._staged) and not self._stop_signal():
                 if self._staged:
                     self._step_with_staged_tasks()
@@ -95,11 +99,13 @@ class Dispatcher:
     def _stop_signal(self) -> int:
         return stopping.received() or self._signal
 
-    def _send_chunks(self) -> None:
+    def _send_chunks(self, sparing: int | None = None) -> None:
         if self._on_trial:
             return
         requests = [*self._staged.requests, self._request]
         for worker in self._pool.idle():
+            if worker == sparing:
+                continue
             if (request := next((each for each in requests if each.waiting), None)) is None:
                 # A suspect waits until nothing else runs: another task may have used the memory.
                 if self._suspects and not self._in_progress and not self._staged.n_between_stages:
@@ -120,7 +126,7 @@ class Dispatcher:
 
     def _next_positions(self, request: Request) -> list[int]:
         waiting = request.waiting
-        if waiting[0] in request.lost_once:
+        if request.singly or waiting[0] in request.lost_once:
             return [waiting.popleft()]
         # Chunks shrink towards the end, so that the workers finish together.
         fair = len(waiting) / (2 * self._pool.size)

@@ -195,21 +195,31 @@ class Farm:
 
         A `SharedFunction` stays with the workers from one call to the next.
         """
-        results = self.attempt(function, items)
-        for result in results:
-            if isinstance(result, Failure):
-                raise result.exception()
-        return results
+        return _unless_failed(self.attempt(function, items))
 
     def attempt(
         self, function: Callable[[Any], Any] | SharedFunction, items: Sequence[Any]
     ) -> list[Any]:
         """As `map`, but an item that raises or kills its worker has a `Failure` as its result."""
         shared = function if isinstance(function, SharedFunction) else SharedFunction(function)
+        return self._results(shared, items)
+
+    def share(
+        self, function: SharedFunction, parts: Sequence[Any], meanwhile: Callable[[], None] | None
+    ) -> list[Any]:
+        """As `map`, for the parts of one job, which go out one by one and the longest first.
+
+        This process calls `meanwhile` once the other processes have their first parts.
+        """
+        return _unless_failed(self._results(function, parts, singly=True, meanwhile=meanwhile))
+
+    def _results(self, function: SharedFunction, items: Sequence[Any], **manner: Any) -> list[Any]:
         found: dict[int, Any] = {}
-        self._runner.run(
-            Request(shared, items, lambda *arrived: found.update(zip(*arrived, strict=True)))
-        )
+
+        def keep(positions: list[int], results: list[Any]) -> None:
+            found.update(zip(positions, results, strict=True))
+
+        self._runner.run(Request(function, items, keep, **manner))
         return [found[position] for position in range(len(items))]
 
     def call(self, *calls: Callable[[], Any]) -> list[Any]:
@@ -262,6 +272,13 @@ class Farm:
     def _say(self, message: str) -> None:
         if not self._quiet:
             say(message)
+
+
+def _unless_failed(results: list[Any]) -> list[Any]:
+    for result in results:
+        if isinstance(result, Failure):
+            raise result.exception()
+    return results
 
 
 def _perform(

@@ -106,6 +106,7 @@ class RankPool(MPIPool, Pool):
         self._own_chunks: queue.Queue[Chunk] = queue.Queue()
         self._root_works = self._world.size <= MAX_RANKS_WITH_ROOT_WORKING
         if self._root_works:
+            self.own_worker = 0
             self._idle.add(0)
             sys.setswitchinterval(_THREAD_SWITCH_SECONDS)
             threading.Thread(target=self._work_here, daemon=True).start()

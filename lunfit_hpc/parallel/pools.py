@@ -22,6 +22,7 @@ class Pool(ABC):
 
     size: int
     description: str  # for the log, such as "4 local processes"
+    own_worker: int | None = None  # the one that is a thread of this process, if any
 
     @abstractmethod
     def idle(self) -> list[int]:

@@ -22,10 +22,20 @@ class Request:
 
     `deliver(positions, results)` is called in the dispatcher's thread as results arrive, in any
     order. While none arrives it may be called with empty lists, to keep a display up to date.
+    `singly` and `meanwhile` are for `Farm.share`.
     """
 
-    def __init__(self, function: SharedFunction, items: Sequence[Any], deliver: Deliver) -> None:
+    def __init__(
+        self,
+        function: SharedFunction,
+        items: Sequence[Any],
+        deliver: Deliver,
+        *,
+        singly: bool = False,
+        meanwhile: Callable[[], None] | None = None,
+    ) -> None:
         self.function, self.items, self._deliver = function, items, deliver
+        self.singly, self.meanwhile = singly, meanwhile
         self.waiting = deque(range(len(items)))  # the positions in `items` that no worker holds
         self.lost_once: set[int] = set()  # the positions that a worker held when it died
         self.n_unfinished = len(items)

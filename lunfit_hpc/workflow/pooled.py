@@ -2,8 +2,9 @@
 
 A run is a function of its seed and of its batches of new live points. Each batch is split among
 the workers and joined again in order, and so are the points that are evaluated before and after
-the run. The result is therefore that of one process. The checkpoint is a journal of the batches,
-which a second run replays.
+the run. The result is therefore that of one process. While the workers start on a batch, this
+process has dynesty take in the last one. The checkpoint is a journal of the batches, which a second
+run replays.
 """
 
 import functools
@@ -14,6 +15,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +40,11 @@ from lunfit_kernels.jit import start_compiler
 
 _TRIAL_POINTS = 32
 _SHORTEST_PART_SECONDS = 0.01  # less work than this costs more to send than to do
+# To even out the workers, a job is divided further, into parts that are no shorter than this.
+# Each costs some 5 ms more, as the likelihood is called for fewer points at once.
+_SHORTEST_EXTRA_PART_SECONDS = 0.05
+# Each of those has this share of what is left for one worker, who may thus be slower by a third.
+_SHARE_OF_REST = 2 / 3
 
 
 def fit_pooled(
@@ -84,9 +91,9 @@ class _PooledRunner(WalkRunner):
         self._shared = _SharedTarget(target, self._farm)
         self._runs[target.name] += 1
 
-    def advance(self, walk: Walk) -> NewPoints:
+    def advance(self, walk: Walk, meanwhile: Callable[[], None]) -> NewPoints:
         if self._journal is None:
-            return self._walk(walk)
+            return self._walk(walk, meanwhile)
         model = self._target.name
         key = f"{model}/{self._runs[model]}/{walk.index}"
         state = [
@@ -98,8 +105,9 @@ class _PooledRunner(WalkRunner):
         ]
         inputs = {**self._inputs, "the sampler's state": digest(state)}
         if (record := self._saved.pop(key, None)) and (batch := self._replayed(record, inputs)):
+            meanwhile()
             return batch
-        batch = self._walk(walk)
+        batch = self._walk(walk, meanwhile)
         stopping.check()
         self._journal.add([encode(key, inputs, value=vars(batch))])
         return batch
@@ -120,11 +128,12 @@ class _PooledRunner(WalkRunner):
             say(message)
         return None if changed else NewPoints(x, log_likelihood, record["value"]["accepted"])
 
-    def _walk(self, walk: Walk) -> NewPoints:
+    def _walk(self, walk: Walk, meanwhile: Callable[[], None]) -> NewPoints:
         batches = self._shared.in_parts(
-            lambda part, parts: functools.partial(_walk_part, walk, part, parts),
-            most_parts=walk.walkers,
-            n_points=walk.walkers * walk.steps,
+            lambda own: functools.partial(_walk_part, walk, own),
+            walk.walkers,
+            walk.steps,
+            meanwhile,
         )
         return NewPoints(
             np.concatenate([batch.x for batch in batches]),
@@ -156,35 +165,58 @@ class _SharedTarget:
         return SharedFunction(functools.partial(_timed, self._target))
 
     def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
-        def some(part: int, parts: int) -> Callable[[Target], Any]:
-            return operator.methodcaller("evaluate", x[part::parts].copy())
+        def some(own: slice) -> Callable[[Target], Any]:
+            return operator.methodcaller("evaluate", x[own])
 
         if self.seconds_per_point == math.inf and len(x) > _TRIAL_POINTS:
             # Here, so that the workers are told what the target learns at its first use: whether a
             # user's density broadcasts.
             _timed(self._target, operator.methodcaller("evaluate", x[:_TRIAL_POINTS]))
-        values = np.empty((2, len(x)))
-        answers = self.in_parts(some, most_parts=len(x), n_points=len(x))
-        for part, answer in enumerate(answers):
-            values[:, part :: len(answers)] = answer
-        return values[0], values[1]
+        log_likelihood, derived = np.concatenate(self.in_parts(some, len(x)), axis=1)
+        return log_likelihood, derived
 
     def in_parts(
-        self, work: Callable[[int, int], Callable[[Target], Any]], most_parts: int, n_points: int
+        self,
+        work: Callable[[slice], Callable[[Target], Any]],
+        n_items: int,
+        points_per_item: int = 1,
+        meanwhile: Callable[[], None] | None = None,
     ) -> list[Any]:
-        """`work(part, parts)(target)` for each part of a job that evaluates about `n_points`."""
-        worthwhile = n_points * self.seconds_per_point / _SHORTEST_PART_SECONDS
-        parts = int(min(self._farm.pool.size, most_parts, worthwhile))
-        if parts <= 1:
-            answers = [_timed(self._target, work(0, 1))]
+        """`work(own)(target)` for slices of the items, in order. See `Farm.share` for the last."""
+        n_points = max(n_items * points_per_item, 1)
+        parts = _divided(n_items, n_points * self.seconds_per_point, self._farm.pool.size)
+        if len(parts) > 1:
+            answers = self._farm.share(self._function, list(map(work, parts)), meanwhile)
         else:
-            answers = self._farm.map(self._function, [work(part, parts) for part in range(parts)])
-        self.seconds_per_point = sum(seconds for _, seconds in answers) / max(n_points, 1)
+            if meanwhile:
+                meanwhile()
+            answers = [_timed(self._target, work(parts[0]))]
+        self.seconds_per_point = sum(seconds for _, seconds in answers) / n_points
         return [answer for answer, _ in answers]
 
 
-def _walk_part(walk: Walk, part: int, parts: int, target: Target) -> NewPoints:
-    return walk.run(target, part, parts)
+def _divided(n_items: int, seconds: float, workers: int) -> list[slice]:
+    """Slices of items that take `seconds` in all, which is infinite if it is not yet known.
+
+    Workers differ in speed, and so do items. The parts of a long job therefore get shorter and
+    shorter, and whoever is free takes the next, so that all finish together.
+    """
+    workers = int(min(workers, n_items, seconds / _SHORTEST_PART_SECONDS))
+    if workers <= 1:
+        return [slice(0, n_items)]
+    shortest = math.ceil(n_items * _SHORTEST_EXTRA_PART_SECONDS / seconds)
+    if not 0 < shortest <= n_items / (2 * workers):
+        ends = [n_items * part // workers for part in range(workers + 1)]
+    else:
+        ends = [0]
+        while left := n_items - ends[-1]:
+            size = max(int(_SHARE_OF_REST * left / workers), shortest)
+            ends.append(ends[-1] + size if left - size > shortest / 2 else n_items)
+    return [slice(*pair) for pair in pairwise(ends)]
+
+
+def _walk_part(walk: Walk, own: slice, target: Target) -> NewPoints:
+    return walk.run(target, own)
 
 
 def _timed(target: Target, work: Callable[[Target], Any]) -> tuple[Any, float]:

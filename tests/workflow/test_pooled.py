@@ -8,6 +8,7 @@ import pytest
 from scipy import special
 
 import lunfit_hpc as lf
+from lunfit_hpc.engines import nested
 from lunfit_hpc.engines.walks import Walk
 from lunfit_hpc.workflow import pooled
 
@@ -44,8 +45,29 @@ def test_work_is_shared_if_that_pays_and_the_result_is_the_same(
     serial, batches = lunfit(*command).stdout, walks[:]
     walks.clear()
     monkeypatch.setattr(pooled, "_SHORTEST_PART_SECONDS", shortest)
+    monkeypatch.setattr(pooled, "_SHORTEST_EXTRA_PART_SECONDS", max(shortest, 1e-4))
     assert lunfit(*command, "--workers", 3).stdout == serial
     assert walks == ([] if shared else batches)
+
+
+def test_parts_hold_every_item_once_and_those_of_a_long_job_get_shorter():
+    rng = np.random.default_rng(5)
+    for _ in range(300):
+        n_items, workers = int(rng.integers(400)), int(rng.integers(1, 70))
+        parts = pooled._divided(n_items, rng.choice([0, 1e-3, 0.1, 3, 500, np.inf]), workers)
+        assert [item for part in parts for item in range(n_items)[part]] == list(range(n_items))
+        assert n_items == 0 or all(part.stop > part.start for part in parts)
+    sizes = [part.stop - part.start for part in pooled._divided(333, 1.4, 2)]
+    assert sizes[:3] == [111, 74, 49] and max(sizes[-3:]) < 20
+
+
+def test_walking_ahead_of_dynesty_changes_nothing_and_wastes_no_batch(
+    fit, lunfit, monkeypatch, walks
+):
+    ahead, batches = lunfit(*fit).stdout, walks[:]
+    walks.clear()
+    monkeypatch.setattr(nested._Supply, "can_walk_ahead", False)
+    assert (lunfit(*fit).stdout, walks) == (ahead, batches)
 
 
 def test_a_users_density_rounds_alike_however_the_points_are_divided():
