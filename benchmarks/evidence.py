@@ -1,6 +1,7 @@
 """The evidence by importance sampling, as a second method beside the engines."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import special, stats
@@ -8,16 +9,16 @@ from scipy.cluster.vq import kmeans2
 
 import lunfit_hpc as lf
 from lunfit_hpc.models.priors import parse_prior
+from lunfit_hpc.results.records import ModelResult
 
 
 def importance_evidence(
-    likelihood: lf.Likelihood, result: lf.Result, draws: int = 40_000, seed: int = 1
+    likelihood: lf.Likelihood, runs: Sequence[ModelResult], draws: int = 40_000, seed: int = 1
 ) -> tuple[float, float]:
-    """ln Z and its error. The samples only shape the proposal, a mixture of Student's t."""
+    """ln Z and its error. The runs' samples only shape the proposal, a mixture of Student's t."""
     model, rng = likelihood.model, np.random.default_rng(seed)
-    specs = result.to_dict()["models"][model.name]["priors"]
-    priors = {name: parse_prior(spec) for name, spec in specs.items()}
-    samples = result.models[model.name].samples
+    priors = {name: parse_prior(spec) for name, spec in runs[0].priors.items()}
+    samples = {name: np.concatenate([run.samples[name] for run in runs]) for name in priors}
     x = np.column_stack([prior.to_free(samples[name]) for name, prior in priors.items()])
     labels = kmeans2(x / x.std(axis=0), 16, minit="++", rng=rng)[1]
     floor = 0.003 * np.atleast_2d(np.cov(x.T))

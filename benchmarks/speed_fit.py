@@ -117,14 +117,14 @@ def _likelihood_rows() -> Iterator[Row]:
     yield Row("100 groups over 10, with 50 pulses each", 10 * hundreds / tens, 10, at_most=True)
 
 
-def _source(name: str) -> tuple[Floats, tuple[Floats, Floats]]:
+def reference_source(name: str) -> tuple[Floats, tuple[Floats, Floats]]:
     """A reference source and its curve."""
     curve = np.loadtxt(REFERENCE / "curve.csv", delimiter=",", skiprows=1)
     return np.loadtxt(REFERENCE / f"{name}.csv", skiprows=1), (curve[:, 0], curve[:, 1])
 
 
 def _fit_rows(name: str) -> Iterator[Row]:
-    (pulses, curve), (obs_time, period) = _source(name), SOURCES[name][3:]
+    (pulses, curve), (obs_time, period) = reference_source(name), SOURCES[name][3:]
 
     def fit(selection: lf.Selection | None = None, **settings: object) -> lf.Result:
         selection = selection or lf.Selection.from_curve(*curve, noise=0.4, cut=2)

@@ -1,6 +1,6 @@
 """The long checks of the fit. Each prints the tables of the validation page.
 
-python -m benchmarks.validate_fit [reference] [frb121102] [--data FOLDER]
+python -m benchmarks.validate_fit [reference] [evidences] [frb121102] [--data FOLDER]
 """
 
 import json
@@ -10,8 +10,11 @@ import click
 import numpy as np
 
 import lunfit_hpc as lf
+from benchmarks import shapes
+from benchmarks.evidence import importance_evidence
 from benchmarks.harness import OUT, print_rows, run_checks
-from benchmarks.speed_fit import REFERENCE
+from benchmarks.speed_fit import EACH_MODEL, REFERENCE, SOURCES, reference_source
+from benchmarks.validate_estimate import selection
 from lunfit_hpc.core.formatting import with_errors
 from lunfit_hpc.io.tables.files import read_table
 from lunfit_hpc.plots.style import save_figures
@@ -53,6 +56,33 @@ def reference(data: Path) -> None:
     )
 
 
+def evidences(data: Path) -> None:
+    """The sampled models' ln Z under ten seeds, beside importance sampling from all ten runs."""
+    sources = {}
+    for name, (*_, obs_time, period) in SOURCES.items():
+        pulses, curve = reference_source(name)
+        telescope = lf.Selection.from_curve(*curve, noise=0.4, cut=2)
+        sources[name] = pulses, telescope, int(obs_time / period)
+    for name in ("two_peaks", "tail", "giant_pulses"):
+        pulses, total = shapes.simulate(name, 1000, 0.6, seed=1)
+        sources[name] = pulses, selection(), 10 * total
+
+    def misses(model: str, pulses: np.ndarray, telescope: lf.Selection, bound: int) -> np.ndarray:
+        settings = {"models": model, "max_pulses": bound, "checks": False}
+        runs = [lf.fit(pulses, telescope, seed=k, **settings).models[model] for k in range(10)]
+        likelihood = lf.Likelihood(model, pulses, telescope, max_pulses=bound)
+        second, _ = importance_evidence(likelihood, runs, 200_000)
+        return np.abs([run.log_evidence - second for run in runs])
+
+    def row(model: str) -> list[object]:
+        found = np.concatenate([misses(model, *source) for source in sources.values()])
+        rms = np.sqrt(np.mean(found**2))
+        return [model, len(found), f"{rms:.3f}", f"{found.max():.2f}", (found > 0.1).sum()]
+
+    sampled = [model for model, theta in EACH_MODEL.items() if len(theta) > 2]
+    print_rows("model | fits | rms miss in ln Z | largest | over 0.1", map(row, sampled))
+
+
 def _ranking(result: lf.Result) -> None:
     ranked = sorted(result.to_dict()["models"].items(), key=lambda item: -item[1]["log_evidence"])
     rows = (
@@ -92,4 +122,4 @@ if __name__ == "__main__":
         default=REFERENCE.parents[2] / "shared",
         help="Holds data/, the real telescope data.",
     )
-    run_checks([reference, frb121102], folder)
+    run_checks([reference, evidences, frb121102], folder)

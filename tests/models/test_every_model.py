@@ -128,7 +128,9 @@ def test_recovery_and_evidence(name, model, telescope):
         )
     assert result.to_dict()["models"][model.name]["fit_p_value"] > 0.01
     likelihood = lf.Likelihood(model, made.brightness, telescope, max_pulses=5000)
-    second, error = importance_evidence(likelihood, result, 2000 if model.name == "own" else 20_000)
+    second, error = importance_evidence(
+        likelihood, [result.models[model.name]], 2000 if model.name == "own" else 20_000
+    )
     assert fitted.log_evidence == pytest.approx(
         second, abs=3.5 * math.hypot(error, fitted.log_evidence_error)
     )
