@@ -220,7 +220,7 @@ def _by_importance(log_weights: list[Floats]) -> tuple[float, float]:
     """
     estimates = []
     for count in range(_SNAPSHOTS, len(log_weights) + 1):
-        draws = np.nan_to_num(np.concatenate(log_weights[-count:]), nan=-np.inf, neginf=-np.inf)
+        draws = np.fmax(np.concatenate(log_weights[-count:]), -np.inf)  # NaN counts as no weight
         error = math.sqrt(1 / effective_size(draws) - 1 / len(draws) + 1e-6)
         estimates.append((error, log_mean_exp(draws)))
     return min(estimates)

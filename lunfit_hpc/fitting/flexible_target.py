@@ -17,7 +17,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit
 
 from lunfit_hpc.core.records import WIDTH_PARAMETERS
 from lunfit_hpc.fitting import check_of_fit
@@ -27,7 +27,7 @@ from lunfit_hpc.likelihood.binned import MOST_PULSES
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.likelihood import BinomialTerm, Likelihood
 from lunfit_hpc.likelihood.widths import with_width
-from lunfit_hpc.models.flexible import FlexibleDensity, flexible_model
+from lunfit_hpc.models.flexible import FlexibleDensity, at_ranks, flexible_model
 from lunfit_hpc.models.priors import Normal, parse_prior
 from lunfit_kernels.arrays import Floats
 from lunfit_kernels.flexible import flexible_thetas, from_ridge, log_logistic, log_normal
@@ -40,6 +40,7 @@ _STEP_SHARES = np.array([1.0, 0.5, 0.2, 0.05, 0.01])  # of a Gauss–Newton step
 _RIDGE_POWER = 1.5  # between the slope's 2 and the 1 that suits a source whose peak is seen
 _MEDIAN = 6  # the place in _RANKS from which μ is measured
 _RANKS = np.array([0, 1, 4, 10, 20, 32, 44, 56, 68, 78, 86, 92, 96, 98, 99.3, 99.8]) / 100
+_RANK_SHARES = np.gradient(_RANKS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,12 +68,8 @@ class FlexibleTarget(ModelTarget):
             model = with_width(model, dataset.likelihoods).with_priors(given)
         likelihood = Likelihood.of(model, dataset, binomial, density.grid)
         priors = model.priors
-        places = np.log(
-            np.maximum(
-                np.quantile(brightness, _RANKS, method="lower"), math.exp(density.centres[3])
-            )
-        )
-        counts = min(len(brightness), MOST_PULSES) * np.gradient(_RANKS)
+        places = np.log(np.maximum(at_ranks(brightness, _RANKS), math.exp(density.centres[3])))
+        counts = min(len(brightness), MOST_PULSES) * _RANK_SHARES
         # The pulses do not see a constant added to ln g.
         information = np.diag(counts) - np.outer(counts, counts) / counts.sum()
         bumps = density.bumps(places)
@@ -121,7 +118,8 @@ class FlexibleTarget(ModelTarget):
         return log_likelihood + log_prior + log_jacobian - self.log_prior(x), p
 
     def from_cube(self, levels: Floats) -> Floats:
-        return logit(np.clip(levels, 1e-16, 1 - 1e-16))
+        inside = np.clip(levels, 1e-16, 1 - 1e-16)
+        return np.log(inside / (1 - inside))
 
     def to_cube(self, x: Floats) -> Floats:
         return np.clip(expit(x), 1e-16, 1 - 1e-16)
@@ -145,7 +143,7 @@ class FlexibleTarget(ModelTarget):
             step = directions @ (directions.T @ (slopes @ residuals[0]) / curvatures)
             tried = point - _STEP_SHARES[:, None] * step
             falls = residuals[0] @ residuals[0] - (self._residuals(tried) ** 2).sum(axis=1)
-            best = int(np.nan_to_num(falls, nan=-1.0).argmax())
+            best = int(np.fmax(falls, -1.0).argmax())
             point = tried[best] if falls[best] > 0 else point
             if not falls[best] > _SETTLED:
                 break

@@ -8,12 +8,12 @@ import numpy as np
 from lunfit_hpc.fitting.above import RatesAbove
 from lunfit_hpc.fitting.posterior import Posterior
 from lunfit_hpc.fitting.setup import Exposure
-from lunfit_hpc.likelihood.binned import BinnedLikelihood
 from lunfit_hpc.likelihood.dataset import Dataset
-from lunfit_hpc.likelihood.groups import Group, GroupLikelihood
+from lunfit_hpc.likelihood.groups import GroupLikelihood
 from lunfit_hpc.likelihood.unbinned import UnbinnedLikelihood
 from lunfit_hpc.models import Model
 from lunfit_hpc.models.flexible import FlexibleDensity
+from lunfit_hpc.models.grid import shares_above
 from lunfit_hpc.models.priors import rescale
 from lunfit_hpc.results.intervals import LEVELS, Bounds, Interval, mixture_quantiles
 from lunfit_hpc.results.records import (
@@ -151,18 +151,16 @@ def _in_jy(own: dict[str, Interval], model: Model, factor: float) -> dict[str, I
 
 
 @functools.lru_cache(maxsize=16)
-def _everything_above(brightness: float) -> tuple[Selection, GroupLikelihood]:
+def _everything_above(brightness: float) -> GroupLikelihood:
     """A perfect threshold, whose detected fraction is the share of pulses above it."""
-    step = Selection.from_threshold(brightness)
-    return step, UnbinnedLikelihood.of(np.empty(0), step)
+    return UnbinnedLikelihood.of(np.empty(0), Selection.from_threshold(brightness))
 
 
 def _pulses_above(brightness: float, posterior: Posterior) -> np.ndarray:
     """Samples of the number of pulses expected to be truly brighter than this."""
     model, thetas = posterior.target.likelihood.model, posterior.thetas[:_RATE_DRAWS]
-    step, everything = _everything_above(brightness)
-    if isinstance(model.density, FlexibleDensity):
-        everything = BinnedLikelihood.joint(
-            [(np.empty(0), Group("", step, 1.0))], model.density.grid
-        )
-    return everything.integrate(model, thetas)[1] * posterior.n_total[:_RATE_DRAWS]
+    if isinstance(density := model.density, FlexibleDensity):
+        shares = density.masses(density.grid, thetas) @ shares_above(density.grid, brightness)
+    else:
+        shares = _everything_above(brightness).integrate(model, thetas)[1]
+    return shares * posterior.n_total[:_RATE_DRAWS]

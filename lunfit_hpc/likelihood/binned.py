@@ -20,7 +20,7 @@ import numpy as np
 from lunfit_hpc.likelihood.groups import Group, GroupLikelihood
 from lunfit_hpc.likelihood.rules import gauss_rule
 from lunfit_hpc.models import Model
-from lunfit_hpc.models.flexible import OPEN_SHARE
+from lunfit_hpc.models.flexible import OPEN_SHARE, at_ranks
 from lunfit_hpc.models.grid import brightness_grid
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.selection.equations import chance_in_bins
@@ -111,7 +111,7 @@ def _inner_edges(brightness: Floats, noise: float, bins: int, open_share: float)
     """Edges that are half way between even steps in rank and even steps in asinh(s / σ_d)."""
     if len(brightness) == 0:
         return np.empty(0)
-    brightest = np.quantile(brightness, 1 - open_share, method="lower")
+    [brightest] = at_ranks(brightness, np.array([1 - open_share]))
     values, counts = np.unique(brightness[brightness <= brightest], return_counts=True)
     unit, ranks = noise or 1e-6 * float(np.abs(values).min() or 1), np.cumsum(counts)
     v = np.arcsinh(values / unit)

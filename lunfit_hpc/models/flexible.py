@@ -80,10 +80,15 @@ class FlexibleDensity(Density):
         return np.nan_to_num(np.exp(smooth(u) - u))
 
 
+def at_ranks(brightness: Floats, levels: Floats) -> Floats:
+    """The pulse at or just below each quantile. `np.quantile` takes many times as long for this."""
+    return np.sort(brightness)[(levels * (len(brightness) - 1)).astype(int)]
+
+
 def flexible_model(brightness: Floats, noise: float) -> Model:
     """The model for pulses of this measured brightness, which has about this noise."""
-    levels = [0, 0.16, 0.5, 0.84, 1 - OPEN_SHARE]
-    points = np.log(np.maximum(np.quantile(brightness, levels, method="lower"), noise))
+    levels = np.array([0, 0.16, 0.5, 0.84, 1 - OPEN_SHARE])
+    points = np.log(np.maximum(at_ranks(brightness, levels), noise))
     low, below, middle, above, high = points.tolist()
     high = max(high, low + _NARROWEST_SPAN)
     among = np.linspace(low, high, len(_BUMP_SCATTERS) - len(_BUMPS_BELOW))

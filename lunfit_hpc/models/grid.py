@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from lunfit_kernels.arrays import Floats
 from lunfit_kernels.gridded import Grid
 from lunfit_kernels.lanes import WIDTH
 
@@ -23,3 +24,11 @@ def brightness_grid(faintest: float, brightest: float, step: float) -> Grid:
         (-outer[::-1], np.arange(count), count - 1 + outer)
     )
     return Grid(np.exp(u), u, np.gradient(u), SMOOTHING * step)
+
+
+def shares_above(grid: Grid, brightness: float) -> Floats:
+    """The share of each node's mass that is brighter, if it is a triangle up to its neighbours."""
+    steps = np.diff(grid.u)
+    above = np.clip((grid.u[1:] - math.log(brightness)) / steps, 0, 1)  # of each step
+    rising, falling = steps * (1 - (1 - above) ** 2), steps * above**2
+    return (np.append(0, rising) + np.append(falling, 0)) / np.convolve(steps, [1, 1])

@@ -9,6 +9,7 @@ from lunfit_hpc.likelihood.binned import BinnedLikelihood
 from lunfit_hpc.likelihood.unbinned import UnbinnedLikelihood
 from lunfit_hpc.models import get_model
 from lunfit_hpc.models.flexible import flexible_model
+from lunfit_hpc.models.grid import brightness_grid, shares_above
 from tests.oracle import TYPICAL
 
 
@@ -52,3 +53,10 @@ def test_the_flexible_density_holds_the_usual_shapes(sigma, shape, expected):
     ratio = density.curves(t, theta)[0] / expected.pdf(t)
     bump = np.exp(0.7 * np.exp(-0.5 * ((np.log(t) - density.centres[5]) / density.widths[5]) ** 2))
     assert ratio / ratio.mean() == pytest.approx(bump / bump.mean(), rel=0.04)
+
+
+@pytest.mark.parametrize("brightness", [1e-9, 0.7, 2.0, 9.0, 1e9])
+def test_the_mass_above_a_brightness_is_that_of_the_distribution(brightness):
+    grid, distribution = brightness_grid(0.5, 20, 0.03), stats.norm(0.8, 0.5)
+    above = distribution.pdf(grid.u) * grid.u_steps @ shares_above(grid, brightness)
+    assert above == pytest.approx(distribution.sf(np.log(brightness)), abs=3e-4)
