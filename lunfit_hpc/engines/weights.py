@@ -11,6 +11,14 @@ def resample(log_weights: Floats, size: int, rng: np.random.Generator) -> Intege
     return np.searchsorted(cumulative, (np.arange(size) + rng.random()) / size * cumulative[-1])
 
 
+def resample_rows(weights: Floats, size: int, rng: np.random.Generator) -> Integers:
+    """As `resample`, for each row of weights. These are not logarithms, and each row sums to 1."""
+    count, length = weights.shape
+    rows = np.arange(count)[:, None]
+    levels = rows + (np.arange(size) + rng.random((count, 1))) / size
+    return np.clip(weights.cumsum().searchsorted(levels) - rows * length, 0, length - 1)
+
+
 def effective_size(log_weights: Floats) -> float:
     """The number of equal weights that would give as small a variance: (Σ w)² / Σ w²."""
     weights = np.exp(log_weights - log_weights.max())

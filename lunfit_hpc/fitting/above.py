@@ -59,8 +59,7 @@ def rates_above(
         return None
     pulses = bright.BrightPulses.of(dataset, brightness)
     matrix = pulses.matrix(bright.responses(dataset, theta))
-    others = [] if fixed_selection else bright.replica_responses(dataset, theta)
-    replicas = [pulses.matrix(each) for each in others]
+    replicas = np.empty(0) if fixed_selection else pulses.replica_matrices(dataset, theta)
     variation = counts.variation if counts else None
     steady = dataset.steady and not (variation and variation.rates_differ)
     slope, p_value = fit_power_law(pulses, matrix, replicas, steady)

@@ -7,12 +7,10 @@ fit. Where the selection is complete and there is no noise, the correction is 1 
 """
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from lunfit_hpc.fitting.power_law import mean_square
 from lunfit_hpc.likelihood.bright import BrightPulses
 from lunfit_hpc.likelihood.rules import gauss_rule
 from lunfit_kernels.arrays import Floats
@@ -34,7 +32,7 @@ class Correction:
 
 
 def fit_correction(
-    pulses: BrightPulses, matrix: Floats, replicas: Sequence[Floats], steady: bool
+    pulses: BrightPulses, matrix: Floats, replicas: Floats, steady: bool
 ) -> Correction:
     """The arguments are those of `fit_power_law`."""
     shape = _Shape.of(pulses)
@@ -77,18 +75,17 @@ def fit_correction(
     sensitivity = _mean(slopes, chances, (0, 1)).ravel() - true @ true_basis / true.sum()
     influence = np.linalg.solve(information, sensitivity)
 
-    shifts, pool_shifts = [], []
-    per_pool = chances.sum(axis=1)
-    for replica in replicas:
-        other = (replica @ density[..., None])[..., 0] + 1e-300
-        # It expects more pulses or fewer, and the shape would bend to undo its other change.
-        moved = totals * other / other.sum(axis=axis, keepdims=True) - expected
-        change = math.log(other.sum() / chances.sum())
-        shifts.append(change - float(moved.ravel() @ scores @ influence))
-        changes = np.log(other.sum(axis=1) / per_pool) - change
-        pool_shifts.append(math.sqrt(per_pool @ changes**2 / per_pool.sum()))
-    variance = float(sensitivity @ influence) + mean_square(shifts)
-    return Correction(per_pool / true.sum(), variance, mean_square(pool_shifts))
+    per_pool, variance, pool_variance = chances.sum(axis=1), float(sensitivity @ influence), 0.0
+    if len(replicas):
+        others = (replicas @ density[..., None])[..., 0] + 1e-300
+        # Each expects more pulses or fewer, and the shape would bend to undo its other change.
+        moved = totals * others / others.sum(axis=(1, 2) if steady else 2, keepdims=True) - expected
+        change = np.log(others.sum(axis=(1, 2)) / chances.sum())
+        shifts = change - moved.reshape(len(others), -1) @ (scores @ influence)
+        variance += float(np.mean(shifts**2))
+        pool_shifts = np.log(others.sum(axis=2) / per_pool) - change[:, None]
+        pool_variance = float(np.mean(pool_shifts**2 @ per_pool) / per_pool.sum())
+    return Correction(per_pool / true.sum(), variance, pool_variance)
 
 
 def _mean(slopes: Floats, chances: Floats, axis: int | tuple[int, int]) -> Floats:

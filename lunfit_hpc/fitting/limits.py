@@ -23,15 +23,15 @@ def pulses_above_the_cut(dataset: Dataset, fixed_selection: bool) -> int:
     variance Σ (1 − D_i) / D_i² (Horvitz & Thompson 1952), to which the selection's own is added.
     """
     total = variance = 0.0
-    replica_totals: list[list[float]] = []
+    replica_totals: list[Floats] = []
     for group, seen in zip(dataset.pools, dataset.likelihoods, strict=True):
         selection, calibrated = group.selection, seen.brightness / group.scale
         if isinstance(seen, WidthLikelihood):
             # A pulse's true width is uncertain, so it is given the best chance of any width.
             chances = seen.selection.detection(calibrated, seen.selection.omega).max(axis=1)
-            weights = 1 / np.maximum(chances, _LEAST_CHANCE)
+            weights = _weights(chances)
         else:
-            weights = _weights(selection, calibrated)
+            weights = _weights(selection(calibrated))
             if selection.replicas and len(calibrated) and not fixed_selection:
                 replica_totals.append(_replica_totals(selection, calibrated))
         total, variance = total + weights.sum(), variance + float(weights @ (weights - 1))
@@ -40,15 +40,13 @@ def pulses_above_the_cut(dataset: Dataset, fixed_selection: bool) -> int:
     return max(math.floor(total - _ONE_SIDED_95 * math.sqrt(variance) + 1e-6), dataset.n_detected)
 
 
-def _weights(selection: Selection, calibrated: Floats) -> Floats:
-    return 1 / np.maximum(selection(calibrated), _LEAST_CHANCE)
+def _weights(chances: Floats) -> Floats:
+    return 1 / np.maximum(chances, _LEAST_CHANCE)
 
 
-def _replica_totals(selection: Selection, calibrated: Floats) -> list[float]:
+def _replica_totals(selection: Selection, calibrated: Floats) -> Floats:
     """The sum under each replica. A thousand quantiles stand in for more pulses than that."""
     some = thinned(np.sort(calibrated), min(len(calibrated), 1000))
     measured = selection.calibration.undo(some) if selection.calibration else some
-    return [
-        len(calibrated) * float(_weights(replica, replica.calibrated(measured)).mean())
-        for replica in selection.replicas
-    ]
+    chances = [replica.after_cut(replica.calibrated(measured)) for replica in selection.replicas]
+    return len(calibrated) * _weights(np.array(chances)).mean(axis=1)

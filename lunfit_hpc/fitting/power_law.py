@@ -8,7 +8,6 @@ usual α = 1 + k / Σ ln(s_i / X). The prior is 1/a, for which the intervals are
 
 import functools
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import chdtrc, eval_legendre, ndtri
@@ -27,12 +26,13 @@ _SEARCHED_FOR_TIES = 4000  # pulses
 
 
 def fit_power_law(
-    pulses: BrightPulses, matrix: Floats, replicas: Sequence[Floats], steady: bool
+    pulses: BrightPulses, matrix: Floats, replicas: Floats, steady: bool
 ) -> tuple[Interval | None, float | None]:
     """α, and the p-value of the power law; None for each if the pulses are too few.
 
-    `matrix` and its `replicas` are from `pulses.matrix`. Unless the source is `steady`, only the
-    brightness within each pool counts, and not how many pulses each pool has.
+    `matrix` is from `pulses.matrix`, and `replicas`, which may be empty, from `replica_matrices`.
+    Unless the source is `steady`, only the brightness within each pool counts, and not how many
+    pulses each pool has.
     """
     k, total = len(pulses.excess), float(pulses.excess.sum())
     if k < _FEWEST_FOR_SLOPE or k >= _STEEPEST * total:
@@ -67,13 +67,14 @@ def fit_power_law(
     totals = (_totals(pulses.counts, steady) + np.zeros(pulses.counts.shape)).ravel()
     expected, score = totals * np.exp(best), (above - below) / 2e-4
     information = expected @ score**2 + 1e-300
-    # The counts that each replica expects, and how far they would move ln a.
-    others = [totals * np.exp(log_chances(a[:1], replica)[0]) for replica in replicas]
-    shifts = [float((other - expected) @ score / information) for other in others]
-    log_a = widened(log_a, ndtri(QUANTILES) ** 2 * mean_square(shifts))
+    moved = np.zeros((1, len(expected)))
+    if len(replicas):
+        # How each replica changes the counts that are expected, and how far that would move ln a.
+        moved = totals * np.exp(log_chances(a[:1], replicas)) - expected
+        log_a = widened(log_a, ndtri(QUANTILES) ** 2 * np.mean((moved @ score / information) ** 2))
     p_value = None
     if k >= _FEWEST_FOR_TEST:
-        statistic = _smooth_statistic(pulses.counts, expected, score, others)
+        statistic = _smooth_statistic(pulses.counts, expected, score, moved)
         # Rounded values tie. A tie displaces the ranks by up to half of its share of the pulses,
         # against a scatter of 1 / √k, and that is no fault of the power law.
         some = pulses.excess[:: k // _SEARCHED_FOR_TIES + 1]
@@ -87,27 +88,25 @@ def widened(points: Floats, squares: Floats) -> Floats:
     return points[0] + np.sign(QUANTILES - 0.5) * np.sqrt((points - points[0]) ** 2 + squares)
 
 
-def mean_square(shifts: Sequence[float]) -> float:
-    """The variance that replicas with these shifts stand for; 0 if there are none."""
-    return float(np.mean(np.square(shifts))) if shifts else 0.0
-
-
 def _totals(counts: np.ndarray, steady: bool) -> np.ndarray:
     """Sums over the last two axes, the pools and the bins; or over the bins alone."""
     return counts.sum(axis=(-2, -1) if steady else -1, keepdims=True)
 
 
 def _log_chances(pulses: BrightPulses, matrix: Floats, a: Floats, steady: bool) -> Floats:
-    """(a, pools × bins): ln of each bin's share of the pulses that are expected."""
+    """(a, pools × bins): ln of each bin's share of the pulses that are expected.
+
+    With one a and a stack of matrices, there is a row for each matrix.
+    """
     origin = pulses.starts.min()
-    chances = (matrix @ np.exp((origin - pulses.u)[:, :, None] * a)).transpose(2, 0, 1)
+    chances = matrix @ np.exp((origin - pulses.u)[:, :, None] * a)
     # Beyond the last panel the response is taken as constant, and the integral is exp(−a u) / a.
-    recovered = matrix[:, -1, -1] / np.maximum(pulses.weights[:, -1], 1e-300) * pulses.shares
-    chances[:, :, -1] += (
-        recovered * np.exp(a[:, None] * (origin - pulses.panels[:, -1])) / a[:, None]
-    )
+    recovered = matrix[..., -1, -1:] / np.maximum(pulses.weights[:, -1:], 1e-300)
+    beyond = pulses.shares[:, None] * np.exp((origin - pulses.panels[:, -1:]) * a) / a
+    chances[..., -1, :] += recovered * beyond
+    chances = chances.transpose(2, 0, 1) if matrix.ndim == 3 else chances[..., 0]
     chances += 1e-300
-    return (np.log(chances) - np.log(_totals(chances, steady))).reshape(len(a), -1)
+    return (np.log(chances) - np.log(_totals(chances, steady))).reshape(len(chances), -1)
 
 
 @functools.cache
@@ -126,9 +125,7 @@ def _quantiles(grid: Floats, log_density: Floats) -> Floats:
     return np.interp(QUANTILES * density.sum(), below, _parabolas() @ grid)
 
 
-def _smooth_statistic(
-    counts: np.ndarray, expected: Floats, score: Floats, replicas: Sequence[Floats]
-) -> float:
+def _smooth_statistic(counts: np.ndarray, expected: Floats, score: Floats, moved: Floats) -> float:
     """χ² of Neyman's smooth test, which is keener than a test of bins on a bend or a cut-off.
 
     Under the power law, a pulse's rank within its pool is uniform. The statistic holds the first
@@ -140,9 +137,7 @@ def _smooth_statistic(
     terms = eval_legendre(np.arange(1, _TEST_DEGREE + 1), 2 * ranks[..., None] - 1)
     terms = (terms - (shares[..., None] * terms).sum(axis=1, keepdims=True)).reshape(len(score), -1)
     terms -= np.outer(score, (expected * score) @ terms / (expected @ score**2 + 1e-300))
-    covariance = terms.T @ (expected[:, None] * terms)
-    for replica in replicas:
-        shift = (replica - expected) @ terms
-        covariance += np.outer(shift, shift) / len(replicas)
+    shifts = moved @ terms
+    covariance = terms.T @ (expected[:, None] * terms) + shifts.T @ shifts / len(shifts)
     found = (counts.ravel() - expected) @ terms
     return float(found @ np.linalg.lstsq(covariance, found)[0])

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from lunfit_hpc.engines.target import Solution
-from lunfit_hpc.engines.weights import resample
+from lunfit_hpc.engines.weights import resample_rows
 from lunfit_hpc.fitting import check_of_fit
 from lunfit_hpc.fitting.flexible_target import FlexibleTarget
 from lunfit_hpc.fitting.solving import thinned
@@ -48,12 +48,14 @@ class UnderReplicas:
     ) -> None:
         self.target, self.solution = target, solution
         self._binned = binned if binned and self._is_resolved_by(binned) else None
-        drawn = self._reweighted(self._binned, rng) if self._binned else {}
-        for i in sorted(set(range(REPLICAS)) - set(drawn)):
-            x, p = solution.nearby(replace(target, likelihood=self._exact[i]), _SAMPLES, rng)
-            drawn[i] = target.thetas(x), p
-        self.thetas = np.array([drawn[i][0] for i in range(REPLICAS)])
-        self.fractions = np.array([drawn[i][1] for i in range(REPLICAS)])
+        self.thetas = np.empty((REPLICAS, _SAMPLES, len(target.priors)))
+        self.fractions = np.full((REPLICAS, _SAMPLES), np.nan)
+        if self._binned:
+            self._reweight(self._binned, rng)
+        for i in np.flatnonzero(np.isnan(self.fractions[:, 0])):
+            other = replace(target, likelihood=self._exact[i])
+            x, self.fractions[i] = solution.nearby(other, _SAMPLES, rng)
+            self.thetas[i] = target.thetas(x)
 
     def excesses(self, best: Floats) -> Floats:
         """What each replica adds to the check's G, beside samples of θ under the `best` one."""
@@ -66,7 +68,7 @@ class UnderReplicas:
             others = (check_of_fit.cells(self._exact[i], thetas[i // 2]) for i in numbers)
             return np.array([check_of_fit.excess(tables, other) for other in others])
         tables = self._binned.cells(model, best[None], np.zeros(1, dtype=int))
-        tables = [(chances, self._weight * counts) for chances, counts in tables]
+        tables = [(chances, self._shape_weight * counts) for chances, counts in tables]
         return check_of_fit.excess(tables, self._binned.cells(model, thetas, numbers + 1))
 
     @cached_property
@@ -74,7 +76,7 @@ class UnderReplicas:
         return self.target.likelihood.replicas()
 
     @property
-    def _weight(self) -> float:
+    def _shape_weight(self) -> float:
         """The power to which the model's own likelihood raises the shape of the counts."""
         is_flexible = isinstance(self.target, FlexibleTarget)
         return shape_weight(self.target.likelihood.n_detected) if is_flexible else 1.0
@@ -95,35 +97,33 @@ class UnderReplicas:
             follows &= np.log(binned_p / p).std() < _MOST_ERROR_IN_LOG_FRACTION
         return bool(follows)
 
-    def _reweighted(
-        self, binned: BinnedReplicas, rng: np.random.Generator
-    ) -> dict[int, tuple[Floats, Floats]]:
-        """θ and p under each replica for which weights will do."""
+    def _reweight(self, binned: BinnedReplicas, rng: np.random.Generator) -> None:
+        """Fill in θ and p under each replica for which weights will do."""
         # In order of p, both the parts and the draws from them spread evenly over N.
-        order, drawn = np.argsort(self.solution.derived), {}
+        order = np.argsort(self.solution.derived)
         all_thetas, all_fractions = self.target.thetas(self.solution.x), self.solution.derived
         for part, numbers in enumerate(np.arange(REPLICAS).reshape(_PARTS, -1)):
             rows = order[part::_PARTS]
             thetas = all_thetas[rows]
-            log_weights, p = self._log_weights(binned, thetas, all_fractions[rows], numbers)
-            with np.errstate(invalid="ignore"):  # a replica may rule out all the samples
-                weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
-            effective = weights.sum(axis=1) ** 2 / (weights**2).sum(axis=1)
-            for i in np.flatnonzero(effective > _LEAST_EFFECTIVE_SHARE * len(rows)):
-                chosen = resample(log_weights[i], _SAMPLES, rng)
-                drawn[int(numbers[i])] = thetas[chosen], p[i, chosen]
-        return drawn
+            weights, p = self._weights(binned, thetas, all_fractions[rows], numbers)
+            # NaN, from a replica that rules out all the samples, fails this too.
+            enough = (weights**2).sum(axis=1) < 1 / (_LEAST_EFFECTIVE_SHARE * len(rows))
+            chosen = resample_rows(weights[enough], _SAMPLES, rng)
+            self.thetas[numbers[enough]] = thetas[chosen]
+            self.fractions[numbers[enough]] = p[np.flatnonzero(enough)[:, None], chosen]
 
-    def _log_weights(
+    def _weights(
         self, binned: BinnedReplicas, thetas: Floats, p: Floats, numbers: Integers
     ) -> tuple[Floats, Floats]:
-        """ln(L under a replica / L), and p under it, each as (replicas, θ)."""
+        """L under a replica over L, scaled to a sum of 1, and p under it; each as (replicas, θ)."""
         likelihood = self.target.likelihood
         with np.errstate(all="ignore"):
             log_shape, ratios = binned.integrate(
                 likelihood.model, thetas, np.append(0, numbers + 1)
             )
             p = np.fmin(p * ratios / ratios[0], 1.0)
-            log_values = self._weight * log_shape + likelihood.n_detected * np.log(p)
+            log_values = self._shape_weight * log_shape + likelihood.n_detected * np.log(p)
             log_values += likelihood.binomial.log_marginal(p.ravel()).reshape(p.shape)
-            return log_values[1:] - log_values[0], p[1:]
+            log_weights = log_values[1:] - log_values[0]
+            weights = np.exp(log_weights - log_weights.max(axis=1, keepdims=True))
+            return weights / weights.sum(axis=1, keepdims=True), p[1:]

@@ -41,9 +41,9 @@ class GroupCounts:
         # What each pool should see of pulses of unknown width is left to the check of fit.
         if len(dataset.pools) > 1 and faintest and not fit_widths:
             pulses = bright.BrightPulses.of(dataset, faintest)
-            replicas = [] if fixed_selection else bright.replica_responses(dataset)
+            replicas = np.empty(0) if fixed_selection else pulses.replica_matrices(dataset)
             matrix = pulses.matrix(bright.responses(dataset))
-            correction = fit_correction(pulses, matrix, [*map(pulses.matrix, replicas)], True)
+            correction = fit_correction(pulses, matrix, replicas, True)
             found = np.bincount(dataset.group_of_pulse[pulses.chosen], minlength=len(found))
             in_pools = found.sum() * correction.per_pool / correction.per_pool.sum()
             variance = 2 * correction.pool_variance + _BETWEEN_POOLS**2

@@ -19,6 +19,7 @@ from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.rules import gauss_rule
 from lunfit_hpc.likelihood.widths import WidthLikelihood
 from lunfit_hpc.selection import Selection
+from lunfit_hpc.selection.equations import chance_in_bins
 from lunfit_kernels.arrays import Flags, Floats, Integers
 
 Response = Callable[[Floats, Floats], Floats]  # as `Selection.response`
@@ -112,6 +113,10 @@ class BrightPulses:
         rows = zip(responses, self.edges, self.true, strict=True)
         return np.array([response(edges, t) for response, edges, t in rows]) * self.weights[:, None]
 
+    def replica_matrices(self, dataset: Dataset, theta: Floats | None = None) -> Floats:
+        """`matrix` under one of each mirrored pair of replicas, along a new first axis."""
+        return np.array([self.matrix(each) for each in _replica_responses(dataset, theta)])
+
 
 def faintest(dataset: Dataset) -> float | None:
     """The highest X above which all pulses of positive brightness lie; None if there are none."""
@@ -133,7 +138,7 @@ def responses(dataset: Dataset, theta: Floats | None = None) -> list[Response]:
     ]
 
 
-def replica_responses(dataset: Dataset, theta: Floats | None = None) -> list[list[Response]]:
+def _replica_responses(dataset: Dataset, theta: Floats | None) -> list[list[Response]]:
     """The responses under one of each mirrored pair of replicas; none for exact selections."""
     columns: list[list[Response]] = []
     for pool, seen in zip(dataset.pools, dataset.likelihoods, strict=True):
@@ -154,7 +159,7 @@ def _as_replica(best: Selection, replica: Selection, edges: Floats, t: Floats) -
     """The response of a replica, whose own calibration moves the same bins."""
     if best.calibration:
         edges = replica.calibrated(best.calibration.undo(edges))
-    return replica.response(edges, t)
+    return chance_in_bins(replica, edges[:, None], t)
 
 
 def _start(selection: Selection, true: float) -> float:

@@ -72,7 +72,7 @@ class Curve:
     def cut_at(self, cut: float) -> "Curve":
         """The curve, made 0 below `cut`."""
         cut = max(cut, self.start)
-        piece = int(np.searchsorted(self.edges, cut, side="right")) - 1
+        piece = int(self.edges.searchsorted(cut, side="right")) - 1
         edges, coefficients = self.edges[piece:].copy(), self.coefficients[piece:].copy()
         if len(edges) > 1:
             # The first piece's x becomes a + (1 − a) x.
@@ -122,9 +122,8 @@ class Curve:
     @cached_property
     def _steepest(self) -> float:
         """The greatest slope of a curve of straight lines."""
-        widths = self.edges[1:, None] - self.edges[:-1, None]
-        with np.errstate(all="ignore"):
-            return float((np.abs(self.coefficients[:-1, 1:]) / widths).max(initial=0))
+        widths = np.maximum(self.edges[1:] - self.edges[:-1], 1e-300)
+        return float((np.abs(self.coefficients[:-1, 1:]) / widths[:, None]).max(initial=0))
 
     def _lines_in_bins(self, noise: float, bins: Floats, t: Floats) -> Floats:
         padded = np.concatenate((t, t[-1:].repeat(-len(t) % WIDTH)))

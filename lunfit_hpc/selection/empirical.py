@@ -15,7 +15,13 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import Injections
 from lunfit_hpc.selection import checks, measurement
 from lunfit_hpc.selection.detection import END_OF_RISE, MeasuredBins
-from lunfit_hpc.selection.equations import SelectionFunction, default_cut, with_warnings
+from lunfit_hpc.selection.equations import (
+    AnySelection,
+    SelectionFunction,
+    default_cut,
+    replica_of,
+    with_warnings,
+)
 from lunfit_hpc.selection.recovery import RecoveryFit
 from lunfit_hpc.selection.regressions import MeasurementRegression, RecoveryRegression
 from lunfit_hpc.selection.resampling import half_samples
@@ -109,7 +115,7 @@ class EmpiricalEstimator:
         """Compare the estimate with the injections."""
         return checks.misfit(selection)
 
-    def replicas(self, selection: SelectionFunction) -> list[SelectionFunction]:
+    def replicas(self, selection: AnySelection) -> list[AnySelection]:
         """The estimate from each half of the injections, by one Newton step from the best."""
         fits, bins = self._above(selection.cut), self._bins
         offsets = half_samples(self.injections, fits.influences())[1:] - 1
@@ -119,12 +125,9 @@ class EmpiricalEstimator:
         )
         raised = selection.curve(bins.centres) / bins.detected_fraction(fits.best)
         return [
-            SelectionFunction(
+            replica_of(
+                selection,
                 bins.curve(raised * bins.detected_fraction(response)),
-                selection.noise,
-                selection.cut,
-                "empirical",
-                "measured",
                 calibration=self._calibration,
                 empirical=response,
             )

@@ -34,6 +34,7 @@ from lunfit_hpc.selection.response import EmpiricalResponse
 from lunfit_kernels.arrays import Floats
 
 _Brightness = TypeVar("_Brightness", float, Floats)
+AnySelection = TypeVar("AnySelection", bound="SelectionFunction")
 
 SNR_CUT = 2.0  # the paper's cut
 _HIGHEST_SNR_TURN_ON = 1000  # a selection that turns on above this is not in S/N
@@ -284,6 +285,27 @@ def default_cut(curve: Curve, injections: Injections) -> float:
     ):
         return SNR_CUT
     return max(curve.first_reaching(_START_OF_SELECTION) or curve.start, 0.0)
+
+
+def replica_of(
+    selection: AnySelection,
+    curve: Curve,
+    *,
+    noise: float | None = None,
+    cut: float | None = None,
+    calibration: Calibration | None = None,
+    empirical: EmpiricalResponse | None = None,
+) -> AnySelection:
+    """A selection of the same class and method, without injections or an error of its own."""
+    return type(selection)(
+        curve,
+        selection.noise if noise is None else noise,
+        selection.cut if cut is None else cut,
+        selection.method,
+        selection.noise_source,
+        calibration=calibration,
+        empirical=empirical,
+    )
 
 
 def field_values(selection: SelectionFunction) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.core.records import Injections
 from lunfit_hpc.selection.checks import Misfit
 from lunfit_hpc.selection.empirical import EmpiricalEstimator, can_be_modelled
-from lunfit_hpc.selection.equations import SelectionFunction, with_warnings
+from lunfit_hpc.selection.equations import AnySelection, SelectionFunction, with_warnings
 from lunfit_hpc.selection.paper import PaperEstimator
 
 Estimator = PaperEstimator | EmpiricalEstimator
@@ -52,9 +52,7 @@ def estimate(
     return selection, estimator
 
 
-def resampled_replicas(
-    selection: SelectionFunction, estimator: Estimator | None
-) -> list[SelectionFunction]:
+def resampled_replicas(selection: AnySelection, estimator: Estimator | None) -> list[AnySelection]:
     """The estimate from each half of the selection's injections, starting from its own fits."""
     injections = selection.injections
     assert injections is not None

@@ -246,12 +246,8 @@ class Selection(PresentedSelection):
         that comes from the number of injections, or from `with_error`.
         """
         if self.position_error:
-            replicas = given.stretched_replicas(self)
-        elif self.injections is not None:
-            replicas = resampled_replicas(self, self._estimator)
-        else:
-            return ()
-        return [Selection(**field_values(replica)) for replica in replicas]
+            return given.stretched_replicas(self)
+        return () if self.injections is None else resampled_replicas(self, self._estimator)
 
     def scaled(self, factor: float) -> "Selection":
         """The same selection in another unit of brightness.

@@ -17,7 +17,7 @@ from lunfit_hpc.core import units
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.core.records import finite_array
 from lunfit_hpc.selection.curve import Curve
-from lunfit_hpc.selection.equations import SelectionFunction
+from lunfit_hpc.selection.equations import AnySelection, SelectionFunction, replica_of
 from lunfit_hpc.selection.resampling import REPLICAS
 from lunfit_kernels.arrays import Floats
 
@@ -67,10 +67,10 @@ def error_with_injections() -> InputError:
     )
 
 
-def stretched_replicas(selection: SelectionFunction) -> list[SelectionFunction]:
+def stretched_replicas(selection: AnySelection) -> list[AnySelection]:
     """The replicas for the selection's `position_error`."""
     factors = _stretch_factors(selection.position_error or 0.0)
-    return [_stretched(selection, factor) for factor in factors.tolist()]
+    return [replica_of(selection, _stretched(selection, factor)) for factor in factors.tolist()]
 
 
 def _stretch_factors(fraction: float) -> Floats:
@@ -82,8 +82,8 @@ def _stretch_factors(fraction: float) -> Floats:
     return np.exp(fraction * np.column_stack((quantiles, -quantiles)).ravel())
 
 
-def _stretched(selection: SelectionFunction, factor: float) -> SelectionFunction:
-    """The replica whose curve lies at `factor` times the given brightness, as far as it can."""
+def _stretched(selection: SelectionFunction, factor: float) -> Curve:
+    """The curve that lies at `factor` times the given brightness, as far as it can."""
     given, moved = selection.after_cut, selection.curve.stretched(factor)
     ruled_out = moved.start > selection.faintest_pulse > 0
     halved = [selection.faintest_pulse, moved.start] if ruled_out else []
@@ -97,7 +97,4 @@ def _stretched(selection: SelectionFunction, factor: float) -> SelectionFunction
     values = (1 - _TRACE) * values + _TRACE * given(inside)
     values[~given(inside).any(axis=1)] = 0
     rise = 2 * (values[:, 1] - values[:, 0])
-    curve = Curve(edges, np.column_stack((values[:, 0] - rise / 4, rise)))
-    return SelectionFunction(
-        curve, selection.noise, selection.cut, selection.method, selection.noise_source
-    )
+    return Curve(edges, np.column_stack((values[:, 0] - rise / 4, rise)))

@@ -13,10 +13,12 @@ from lunfit_hpc.core.records import Injections
 from lunfit_hpc.selection import checks, measurement
 from lunfit_hpc.selection.curve import Curve
 from lunfit_hpc.selection.equations import (
+    AnySelection,
     Calibration,
     SelectionFunction,
     check_noise,
     default_cut,
+    replica_of,
     with_warnings,
 )
 from lunfit_hpc.selection.recovery import RecoveryFit
@@ -104,7 +106,7 @@ class PaperEstimator:
         covariance = np.cov(lines.T / self._calibrations[0].slope)
         return checks.misfit(selection, checks.MeasurementErrors(log_noise, covariance))
 
-    def replicas(self, selection: SelectionFunction) -> list[SelectionFunction]:
+    def replicas(self, selection: AnySelection) -> list[AnySelection]:
         """The estimate from each half of the injections, cutting at the same measured value."""
         weights, noises = self._weights[1:], self._noises[1:].tolist()
         if isinstance(self._fit, RecoveryFit):
@@ -122,9 +124,7 @@ class PaperEstimator:
                 cut = calibration.apply(self._calibrations[0].undo(cut))
             curve = self._on_injected_scale(curve, row)
             replicas.append(
-                SelectionFunction(
-                    curve, noise, cut, self._method, self._noise_source, calibration=calibration
-                )
+                replica_of(selection, curve, noise=noise, cut=cut, calibration=calibration)
             )
         return replicas
 
