@@ -88,14 +88,14 @@ def _use_rare_kernels() -> None:
 
     from lunfit_hpc import Likelihood, Model, Selection
     from lunfit_kernels import piecewise
-    from lunfit_kernels.raw.scaling import dedisperse_levels, scale_levels
+    from lunfit_kernels.raw.dedispersion import dedisperse_floats
+    from lunfit_kernels.raw.scaling import scale_levels
     from lunfit_kernels.raw.words import aligned_words
 
     singles = np.ones((1, 1), dtype=np.float32)
     row, leads = singles[0], np.zeros(1, dtype=np.int64)
-    levels = 0, aligned_words(1, 1), 8, False, singles, row
-    scale_levels(*levels, singles, 0)
-    dedisperse_levels(*levels, row, row, leads, row, row)
+    scale_levels(0, aligned_words(1, 1), 8, False, singles, row, singles, 0)
+    dedisperse_floats(0, singles, row, row, leads, row, row)
     complete = Selection.from_threshold(2.0, noise=0.4)
     Likelihood("lognormal", [50.0], complete, max_pulses=10)([4.0, 0.1], 2)
     own = Model("own", lambda t, k: k * np.exp(-k * t), {"k": "uniform(0.1,10)"})

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lunfit_hpc.io.telescope.observation import Bytes, Observation
+from lunfit_hpc.io.telescope.observation import Bytes, Levels, Observation
 from lunfit_kernels.arrays import Integers
-from lunfit_kernels.raw import scaling, spectra
+from lunfit_kernels.raw import dedispersion, scaling
 from lunfit_kernels.raw.words import Singles, aligned_words, transpose
 
 _BLOCK_BYTES = 1 << 20  # about the size of one core's cache
@@ -21,6 +21,8 @@ class BlockReader:
         self.size = max(_BLOCK_BYTES // (4 * self._columns) // 512 * 512, fewest)
         self._spectra = aligned_words(self.size, self._columns)
         self.words = aligned_words(self._columns, self.size, padded=True)
+        ones = np.ones(observation.n_channels, dtype=np.float32)
+        self._unscaled = ones[None], 0 * ones  # scales and offsets
 
     def load(self, first: int, count: int) -> None:
         """Read `count` spectra from number `first` on."""
@@ -47,19 +49,22 @@ class BlockReader:
         series: Singles,
         zero_dm: Singles,
     ) -> None:
-        """Add `count` spectra to the sums, as `spectra.dedisperse` does.
+        """Add `count` spectra to the sums, as in `dedispersion`.
 
         `channels` are their weights, means and leads. Stored levels are summed as they are, since
         floats take four times the room in the cache.
         """
-        if (parts := self._observation.levels(first, first + count)) is None:
+        nbits, parts = self._observation.nbits, self._observation.levels(first, first + count)
+        if parts is None:
             self.load(first, count)
-            nbits = self._observation.nbits
-            spectra.dedisperse(self.words, count, nbits, *channels, series, zero_dm)
-            return
+            if nbits == 32:
+                floats = self.words.view(np.float32)
+                dedispersion.dedisperse_floats(count, floats, *channels, series, zero_dm)
+                return
+            parts = iter([Levels(first, count, self.words, nbits, False, *self._unscaled)])
         for part in parts:
             start = part.first - first
-            scaling.dedisperse_levels(*part[1:], *channels, series[start:], zero_dm[start:])
+            dedispersion.dedisperse_levels(*part[1:], *channels, series[start:], zero_dm[start:])
 
     def packed(self, count: int) -> Bytes:
         """What `words` now holds, in the file's layout."""

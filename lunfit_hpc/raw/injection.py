@@ -21,7 +21,7 @@ from lunfit_hpc.raw.narrow_band import boxcar_span, narrow_band
 from lunfit_hpc.raw.pulses import SegmentResult
 from lunfit_hpc.raw.series import downsampled
 from lunfit_kernels.arrays import Floats, Integers
-from lunfit_kernels.raw import spectra
+from lunfit_kernels.raw import injection
 from lunfit_kernels.raw.words import Singles
 
 _REACH = 4.0  # σ; a Gaussian is cut off at 0.03 % of its peak
@@ -120,7 +120,7 @@ class Injector:
                 if here.start == here.stop:
                     continue
                 reader.load(first, count)
-                spectra.inject(
+                injection.inject(
                     reader.words, count, observation.nbits, weights, gains,
                     prepared.delays, starts[here] - first, profiles[here], dithers[here],
                     changes[here], clipped[here], write is not None,

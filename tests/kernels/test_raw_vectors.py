@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from lunfit_kernels.jit import inner_kernel
-from lunfit_kernels.raw import boxcar, pulse_fit, scaling, spectra, whitening, words
+from lunfit_kernels.raw import boxcar, dedispersion, injection, pulse_fit, scaling, whitening, words
 
 WORDS, SINGLES, FLOATS = np.zeros(1, "u4"), np.zeros(1, "f4"), np.zeros(1)
 ONE, ROWS = np.float32(1), np.zeros((1, 1), "f4")
@@ -20,10 +20,9 @@ PULSES = (np.zeros(1, "i8"), ROWS, ROWS, ROWS, FLOATS)
 @pytest.mark.parametrize(
     ("function", "arguments"),
     [
-        (spectra._add_levels, (WORDS, 0, 255, ONE, ONE, SINGLES, SINGLES)),
-        (spectra._add_floats, (SINGLES, ONE, ONE, SINGLES, SINGLES)),
-        (spectra._raise_levels, (WORDS, 0, 255, (ONE, ONE, 0, ONE), PULSES, False)),
-        (scaling._add_to_sums, (WORDS, 0, 255, ONE, ONE, SINGLES, SINGLES)),
+        (dedispersion._add_levels, (WORDS, 0, 255, ONE, ONE, SINGLES, SINGLES)),
+        (dedispersion._add_floats, (SINGLES, ONE, ONE, SINGLES, SINGLES)),
+        (injection._raise_levels, (WORDS, 0, 255, (ONE, ONE, 0, ONE), PULSES, False)),
         (scaling._add_scaled, (WORDS, 0, 255, ONE, SINGLES)),
         (boxcar._count_above, (FLOATS, FLOATS, 1.0)),
         (whitening.clipped_moments, (FLOATS[None], np.zeros((1, 1), bool), FLOATS, FLOATS[None])),
@@ -48,7 +47,9 @@ def check_against_numpy():
 
     leads, weights = rng.integers(20, size=148), rng.random(148, dtype=np.float32)
     series, zero_dm = np.zeros(120, "f4"), np.zeros(100, "f4")
-    spectra.dedisperse(block, 100, 8, weights, np.full(148, 128, "f4"), leads, series, zero_dm)
+    ones = np.ones(148, "f4")
+    levels = 100, block, 8, False, ones[None], 0 * ones
+    dedispersion.dedisperse_levels(*levels, weights, 128 * ones, leads, series, zero_dm)
     values = (stored - 128.0) * weights
     expected = np.bincount((np.arange(100)[:, None] + leads).ravel(), values.ravel(), 120)
     assert np.allclose(series, expected, atol=0.01) and np.allclose(

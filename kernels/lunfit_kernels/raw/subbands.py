@@ -6,8 +6,7 @@ import numpy as np
 
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.jit import inline_kernel, inner_kernel, lean_kernel
-from lunfit_kernels.raw.spectra import CORRUPT
-from lunfit_kernels.raw.words import Singles, Words, level
+from lunfit_kernels.raw.words import CORRUPT, Singles, Words, level
 
 
 @inline_kernel
@@ -43,7 +42,7 @@ def accumulate(
     """Add this block's weight × (sample − mean) to sums[span, sub-band], and count them in `cells`.
 
     A span is (first, last) in spectra of the block at the highest frequency. Each channel reads it
-    later by its own delay. The block is as in `spectra`.
+    later by its own delay. The block is as in `dedispersion`.
     """
     per_word, top = 32 // nbits, (1 << nbits) - 1
     floats = words.view(np.float32)

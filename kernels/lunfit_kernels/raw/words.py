@@ -17,6 +17,8 @@ from lunfit_kernels.jit import array_parts, inline_kernel, kernel
 Words = NDArray[np.uint32]
 Singles = NDArray[np.float32]
 
+# A sample this far from its channel's mean, in weighted σ, is corrupt and counts as the mean.
+CORRUPT = np.float32(1e6)
 _TILE = 16  # words in one cache line
 
 
@@ -48,6 +50,12 @@ def _field(typing_context: Any, word: Any, shift: Any, top: Any) -> Any:
 def level(word: Any, shift: Any, top: Any) -> Any:
     """The integer sample that starts at bit `shift` of `word`; `top` is its highest level."""
     return _field(word, np.uint32(shift), np.uint32(top))
+
+
+@inline_kernel
+def place_of(index: int, nbits: int, high_bits_first: bool) -> tuple[int, int]:
+    """The word that holds this level of a spectrum, and the bit at which it starts."""
+    return index * nbits // 32, (index * nbits % 32) ^ (8 - nbits if high_bits_first else 0)
 
 
 @intrinsic

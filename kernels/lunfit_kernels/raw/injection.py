@@ -1,4 +1,4 @@
-"""Work on one block of spectra: dedispersing it, and adding dispersed pulses to it.
+"""Adding dispersed pulses to a block of spectra.
 
 A block is `words[word, time]` (see `words`), of which the first `count` times are filled.
 """
@@ -11,56 +11,7 @@ from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.jit import inline_kernel, inner_kernel, lean_kernel
 from lunfit_kernels.raw.words import Singles, Words, level
 
-# A float sample this far from its channel's mean, in weighted σ, is corrupt and counts as the mean.
-CORRUPT = np.float32(1e6)
 _GOLDEN = (5**0.5 - 1) / 2
-
-
-@inner_kernel
-def _add_levels(
-    row: Words, shift: int, top: int, weight: Any, mean: Any, series: Singles, zero_dm: Singles
-) -> None:
-    for time in range(len(row)):
-        value = (level(row[time], shift, top) - mean) * weight
-        series[time] += value
-        zero_dm[time] += value
-
-
-@inner_kernel
-def _add_floats(row: Singles, weight: Any, mean: Any, series: Singles, zero_dm: Singles) -> None:
-    for time in range(len(row)):
-        value = (row[time] - mean) * weight
-        value = value if abs(value) < CORRUPT else np.float32(0)
-        series[time] += value
-        zero_dm[time] += value
-
-
-@lean_kernel
-def dedisperse(
-    words: Words,
-    count: int,
-    nbits: int,
-    weights: Singles,
-    means: Singles,
-    leads: Integers,
-    series: Singles,
-    zero_dm: Singles,
-) -> None:
-    """Add weight × (sample − mean) of each channel to series[time + lead] and to zero_dm[time].
-
-    A channel's lead is the whole sweep less its own delay, in samples.
-    """
-    per_word, top = 32 // nbits, (1 << nbits) - 1
-    floats = words.view(np.float32)
-    for channel in range(len(weights)):
-        weight, mean, lead = weights[channel], means[channel], leads[channel]
-        if weight == 0:
-            continue
-        if nbits == 32:
-            _add_floats(floats[channel, :count], weight, mean, series[lead:], zero_dm)
-        else:
-            row, shift = words[channel // per_word, :count], channel % per_word * nbits
-            _add_levels(row, shift, top, weight, mean, series[lead:], zero_dm)
 
 
 @inline_kernel
