@@ -46,14 +46,14 @@ def measure_band(
     """
     size = min(_CHUNK_SPECTRA, last - first)
     starts, means, variances = _chunk_moments(observation, first, last, size)
-    variance = np.median(variances, axis=0)
+    variance = _median(variances)
     variance = np.where(variance > 0, variance, variances.mean(axis=0))
     alive = np.isfinite(variance) & (variance > 0)
     good = alive & ~masked
     if options.auto_mask and good.sum() >= 16:
         # A lone flare is left to the test of bandwidth, which costs no sensitivity.
         spared = _SPARED_FLARE if options.min_bandwidth else 0
-        chunks = Chunks(observation, starts, size, delays, np.median(means, axis=0), variance**0.5)
+        chunks = Chunks(observation, starts, size, delays, _median(means), variance**0.5)
         good[good] = ~_interference(chunks, good, means[:, good], variances[:, good], spared)
     if not good.any():
         raise InputError(
@@ -72,13 +72,19 @@ def measure_band(
     )
 
 
+def _median(values: Floats) -> Floats:
+    """Of each column. Sorting uses vector instructions, and is twice as fast as `median`."""
+    ordered = np.sort(values, axis=0)
+    return (ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
+
+
 def _levels(means: Floats, variance: Floats) -> Floats:
     """Each channel's mean over the chunks, with those that hold a bright burst clipped.
 
     An error that differs between channels would pass for a pulse wherever some of them are blanked.
     """
-    usual = np.median(means, axis=0)
-    wander = MAD_TO_SIGMA * np.median(abs(means - usual), axis=0)
+    usual = _median(means)
+    wander = MAD_TO_SIGMA * _median(abs(means - usual))
     limit = np.maximum(np.sqrt(variance), _OUTLIER_SIGMAS * wander)
     return means.clip(usual - limit, usual + limit).mean(axis=0)
 
@@ -156,10 +162,10 @@ def _standing_out(means: Floats, variances: Floats, typical: Floats, spared: flo
     """
     # A change that all channels share comes from the sky or the gain, so it is taken out first.
     drifts = (means - means.mean(axis=0)) / np.sqrt(typical)
-    drifts -= np.median(drifts, axis=1, keepdims=True)
+    drifts -= _median(drifts.T)[:, None]
     flares = variances / typical
-    flares /= np.maximum(np.median(flares, axis=1, keepdims=True), 1)
-    powers = flares + (drifts - np.median(drifts, axis=0)) ** 2
+    flares /= np.maximum(_median(flares.T)[:, None], 1)
+    powers = flares + (drifts - _median(drifts)) ** 2
     counted = (powers < powers.max(axis=0)) | (powers >= spared)
     counted |= counted.sum(axis=0) < _CHUNKS // 2
     drift = drifts.var(axis=0, where=counted) + 1 / _CHUNK_SPECTRA

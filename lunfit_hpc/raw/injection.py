@@ -19,7 +19,6 @@ from lunfit_hpc.raw.blocks import BlockReader
 from lunfit_hpc.raw.measurement import BOXCAR_PER_SIGMA, Guess, Window
 from lunfit_hpc.raw.narrow_band import boxcar_span, narrow_band
 from lunfit_hpc.raw.pulses import SegmentResult
-from lunfit_hpc.raw.series import downsampled
 from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.raw import injection
 from lunfit_kernels.raw.words import Singles
@@ -133,7 +132,8 @@ class Injector:
     def recover(self) -> dict[str, np.ndarray]:
         """Search and measure each copy as real data are; return the injections table's columns."""
         series, prepared = self._searched.series, self._searched.series.prepared
-        changes = downsampled(self.stream(prepared.observation), prepared.downsample)
+        by_spectrum = self.stream(prepared.observation)
+        changes = by_spectrum.reshape(-1, self._length, prepared.downsample).sum(2, dtype=float)
         indices = self._firsts[:, None] + np.arange(self._length)
         inside = (indices >= 0) & (indices < len(series.values))
         results = np.full((len(changes), 4), np.nan)

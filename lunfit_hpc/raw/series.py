@@ -10,6 +10,7 @@ from lunfit_hpc.raw.preparation import PADDING_SPECTRA, PreparedObservation
 from lunfit_hpc.raw.search import Whitened, whiten
 from lunfit_hpc.raw.zero_dm import undispersed_bursts
 from lunfit_kernels.arrays import Flags, Floats, Integers
+from lunfit_kernels.raw.dedispersion import downsample
 from lunfit_kernels.raw.words import Singles, aligned_words
 
 _LEAST_COVERAGE = 0.5  # of the unmasked band; with less, a sample is not observing time
@@ -74,9 +75,10 @@ class _Sums:
         length = (last - first) * prepared.downsample + prepared.sweep
         self.zero_dm = aligned_words(1, length)[0].view(np.float32)
         self.blank = np.zeros(length, dtype=bool)
-        self._channels = np.zeros(length, dtype=np.float32)
         self._swept = np.zeros(length + prepared.sweep, dtype=np.float32)
-        self._swept_steps = np.zeros(length + prepared.sweep + 1, dtype=np.int32)
+        # By spectrum, how many more cells each kind of sum has than it had at the one before.
+        self._zero_dm_changes = np.zeros(length + 1, dtype=np.int32)
+        self._swept_changes = np.zeros(length + prepared.sweep + 1, dtype=np.int32)
         self._baselines = prepared.baselines(self._origin, self._origin + length)
         self._add(0, length, 1)
 
@@ -91,9 +93,9 @@ class _Sums:
                 reader.dedisperse(
                     origin + start, count, (signed, means, self._leads), swept, zero_dm
                 )
-            self._channels[low - origin : high - origin] += sign * len(leads)
-            np.add.at(self._swept_steps, low - origin + leads, sign)
-            np.add.at(self._swept_steps, high - origin + leads, -sign)
+            for end, change in ((low - origin, sign), (high - origin, -sign)):
+                self._zero_dm_changes[end] += change * len(leads)
+                np.add.at(self._swept_changes, end + leads, np.int32(change))
 
     def blank_out(self, ranges: Integers) -> None:
         """Take spectra out again. Dedispersion is linear, so only those are read again."""
@@ -106,28 +108,21 @@ class _Sums:
 
     def dedispersed(self) -> tuple[Floats, Floats]:
         """The downsampled mean at the source's DM, and its number of cells."""
-        whole = slice(self._prepared.sweep, len(self.zero_dm))
-        return self._mean(self._swept[whole], self._swept_steps.cumsum(dtype=np.int32)[whole])
+        sweep, length = self._prepared.sweep, len(self.zero_dm)
+        changes = self._swept_changes[sweep:].copy()
+        changes[0] += self._swept_changes[:sweep].sum()
+        return self._mean(self._swept[sweep:length], changes)
 
     def undispersed(self) -> tuple[Floats, Floats]:
         """The same at DM 0."""
-        return self._mean(self.zero_dm, self._channels)
+        return self._mean(self.zero_dm, self._zero_dm_changes)
 
-    def _mean(self, sums: Singles, counts: np.ndarray) -> tuple[Floats, Floats]:
+    def _mean(self, sums: Singles, changes: np.ndarray) -> tuple[Floats, Floats]:
         factor = self._prepared.downsample
-        cells = downsampled(counts, factor)
         channels = min(np.count_nonzero(band.weights) for band in self._baselines)
-        least = _LEAST_COVERAGE * factor * channels
-        return downsampled(sums, factor) / np.where(cells >= least, cells, np.nan), cells
-
-
-def downsampled(values: np.ndarray, factor: int) -> Floats:
-    """Sums of `factor` neighbours along the last axis."""
-    length = values.shape[-1] // factor * factor
-    sums = values[..., :length:factor].astype(float)
-    for offset in range(1, factor):
-        sums += values[..., offset:length:factor]
-    return sums
+        means, cells = np.empty((2, len(sums) // factor))
+        downsample(sums, changes, factor, _LEAST_COVERAGE * factor * channels, means, cells)
+        return means, cells
 
 
 def _whitened(values: Floats, cells: Floats, widest: int) -> Whitened:

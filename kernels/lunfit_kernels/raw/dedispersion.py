@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lunfit_kernels.arrays import Integers
+from lunfit_kernels.arrays import Floats, Integers
 from lunfit_kernels.jit import inner_kernel, lean_kernel
 from lunfit_kernels.raw.words import CORRUPT, Singles, Words, level, place_of
 
@@ -79,3 +79,20 @@ def dedisperse_levels(
             gain, swept = scales[polarisation, channel] * weight, series[leads[channel] :]
             _add_levels(words[word, :count], shift, top, gain, bias, swept, zero_dm)
             bias = np.float32(0)
+
+
+@lean_kernel
+def downsample(
+    sums: Singles, changes: Integers, factor: int, least: float, means: Floats, cells: Floats
+) -> None:
+    """Average each `factor` sums over their cells, or give NaN where those are fewer than `least`.
+
+    The number of cells in sums[i] is changes[0] + … + changes[i].
+    """
+    count = 0
+    for sample in range(len(means)):
+        total, n_cells = 0.0, 0
+        for time in range(sample * factor, (sample + 1) * factor):
+            count += changes[np.uint64(time)]
+            total, n_cells = total + sums[np.uint64(time)], n_cells + count
+        means[sample], cells[sample] = total / n_cells if n_cells >= least else np.nan, n_cells

@@ -6,10 +6,7 @@ in `words[word, time]` (see `words`), with all the channels of one polarisation 
 
 from typing import Any
 
-import numpy as np
-
-from lunfit_kernels.arrays import Integers
-from lunfit_kernels.jit import inline_kernel, inner_kernel, lean_kernel
+from lunfit_kernels.jit import inner_kernel, lean_kernel
 from lunfit_kernels.raw.words import Singles, Words, level, place_of
 
 
