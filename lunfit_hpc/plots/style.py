@@ -109,6 +109,9 @@ def _fix_layout(figure: Figure) -> None:
     """Lay a figure out for good. While it has a layout engine, `savefig` draws it twice."""
     if engine := figure.get_layout_engine():
         figure.set_dpi(_STYLE["savefig.dpi"])
+        # Ticks point inwards, so the frame takes no room. Measuring it would place them all again.
+        for axes in figure.axes:
+            axes.spines[:].set_in_layout(False)
         engine.execute(figure)
         with matplotlib.rc_context(
             {"figure.constrained_layout.use": False, "figure.autolayout": False}

@@ -4,10 +4,10 @@ Drawing takes most of a short source's time. In small tasks it keeps all workers
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 
-from lunfit_hpc.core.digests import Fingerprints, by_name
+from lunfit_hpc.core.digests import Fingerprints, by_name, file_digest
 from lunfit_hpc.io.stored.results import load
 from lunfit_hpc.raw.campaign.files import Columns
 from lunfit_hpc.results.cutout import Cutout
@@ -53,6 +53,13 @@ def _draw_stored(file: Path, name: str, plot_format: str) -> Fingerprints:
     from lunfit_hpc.plots.result import planned_figures
     from lunfit_hpc.plots.style import save_figures
 
+    draw = planned_figures(_stored(file, file_digest(file)))[name]
+    return by_name(save_figures({name: draw()}, file.parent, plot_format))
+
+
+@lru_cache(maxsize=1)
+def _stored(file: Path, fingerprint: str) -> Result:
+    """A worker mostly draws several figures of one result. The fingerprint tells a new one."""
     result = load(file)
     assert isinstance(result, Result)
-    return by_name(save_figures({name: planned_figures(result)[name]()}, file.parent, plot_format))
+    return result
