@@ -12,6 +12,7 @@ import numpy as np
 
 from lunfit_hpc.likelihood.binned import BinnedLikelihood, in_cells, packed
 from lunfit_hpc.likelihood.dataset import Dataset
+from lunfit_hpc.likelihood.widths import WidthLikelihood
 from lunfit_hpc.models import Model
 from lunfit_hpc.models.flexible import FlexibleDensity, flexible_model
 from lunfit_kernels.arrays import Floats, Integers
@@ -21,7 +22,7 @@ from lunfit_kernels.gridded import Grid, binned_sums
 class _Factor(NamedTuple):
     """The groups that share one rate. The first axis of each response is the selection."""
 
-    binned: BinnedLikelihood
+    share: float  # of the observing time
     packed: tuple[Floats, Integers, Floats]  # the arguments of `binned_sums`
     cells: Floats  # the response of the check's cells
     cell_counts: Floats
@@ -37,17 +38,20 @@ class BinnedReplicas:
     @classmethod
     def of(cls, dataset: Dataset) -> "BinnedReplicas | None":
         """None without pulses or replicas, and for a fit of widths."""
-        if not (dataset.n_detected and any(pool.selection.replicas for pool in dataset.pools)):
+        if not dataset.n_detected or isinstance(dataset.likelihoods[0], WidthLikelihood):
+            return None
+        if not any(pool.selection.replicas for pool in dataset.pools):
             return None
         density = flexible_model(dataset.brightness, dataset.least_noise).density
         assert isinstance(density, FlexibleDensity)
         grid, factors = density.grid, []
         for binned in dataset.on_grid(grid):
-            if not isinstance(binned, BinnedLikelihood):
-                return None
+            assert isinstance(binned, BinnedLikelihood)
             responses = [histogram.responses_with_replicas(grid) for histogram in binned.histograms]
             counts = [histogram.counts for histogram in binned.histograms]
-            factors.append(_Factor(binned, packed(responses, counts), *in_cells(responses, counts)))
+            factors.append(
+                _Factor(binned.share, packed(responses, counts), *in_cells(responses, counts))
+            )
         return cls(grid, tuple(factors))
 
     def integrate(self, model: Model, thetas: Floats, numbers: Integers) -> tuple[Floats, Floats]:
@@ -58,7 +62,7 @@ class BinnedReplicas:
             lanes, spans, counts = factor.packed
             sums = np.array([binned_sums(masses, lanes[i], spans, counts, 1.0) for i in numbers])
             log_shape += sums[:, 0] - counts.sum() * np.log(sums[:, 1])
-            p += factor.binned.share * sums[:, 1]
+            p += factor.share * sums[:, 1]
         return log_shape, p
 
     def cells(self, model: Model, thetas: Floats, numbers: Integers) -> list[tuple[Floats, Floats]]:

@@ -99,7 +99,7 @@ class EmpiricalEstimator:
         cut = default_cut(bins.curve(chance), self.injections) if cut is None else float(cut)
         selection = SelectionFunction(
             bins.curve(bins.raised_to_a_limit(chance, self._response, cut)),
-            noise=self._typical_noise(self._response),
+            noise=self._typical_noise(),
             cut=cut,
             method="empirical",
             noise_source="measured",
@@ -143,9 +143,9 @@ class EmpiricalEstimator:
             float(t[(recovery >= 0.95 * recovery.max()).argmax()]), self._recovered.recovery.turn_on
         )
 
-    def _typical_noise(self, response: EmpiricalResponse) -> float:
+    def _typical_noise(self) -> float:
         """Half the range of the middle 68 % of the measurements, at the top of the turn-on."""
-        low, high = response.quantile(np.full(2, self._complete), ndtr(np.array([1.0, -1.0])))
+        low, high = self._response.quantile(np.full(2, self._complete), ndtr(np.array([1.0, -1.0])))
         return float(high - low) / 2
 
     @cached_property

@@ -14,7 +14,6 @@ from lunfit_hpc.selection import checks, measurement
 from lunfit_hpc.selection.curve import Curve
 from lunfit_hpc.selection.equations import (
     AnySelection,
-    Calibration,
     SelectionFunction,
     check_noise,
     default_cut,
@@ -24,7 +23,7 @@ from lunfit_hpc.selection.equations import (
 from lunfit_hpc.selection.recovery import RecoveryFit
 from lunfit_hpc.selection.resampling import half_samples
 from lunfit_hpc.selection.warnings import coverage_warnings
-from lunfit_kernels.arrays import Flags, Floats
+from lunfit_kernels.arrays import Floats
 
 if TYPE_CHECKING:
     from lunfit_hpc.selection.forward import ForwardFit
@@ -59,7 +58,10 @@ class PaperEstimator:
         if len(self._top) >= measurement.FEWEST_FOR_A_LINE:
             self._top = self._top[measurement.brightest(t[self._top], self._raw[self._top])]
         self._weights = half_samples(injections, self._influences(direct, calibrate))
-        self._calibrations = self._calibrate(complete) if calibrate else None
+        self._calibrations = None
+        if calibrate:
+            weights = self._weights[:, complete]
+            self._calibrations = measurement.calibrations(t[complete], self._raw[complete], weights)
         self._noise_source, self._noises = self._find_noise(noise)
 
         self._fit: RecoveryFit | ForwardFit
@@ -140,11 +142,6 @@ class PaperEstimator:
             influences[top, 2] = squares - squares.mean()
             influences[fair, 3] = calibrate * measurement.residuals(t[fair], self._raw[fair])
         return influences
-
-    def _calibrate(self, complete: Flags) -> list[Calibration]:
-        return measurement.calibrations(
-            self.injections.injected[complete], self._raw[complete], self._weights[:, complete]
-        )
 
     def _find_noise(self, given: float | None) -> tuple[str, Floats]:
         """Where σ_d comes from, and its value for each row of weights."""

@@ -40,10 +40,9 @@ class RecoveryFit:
         x = np.bincount(self._bin, brightness) / trials
         found = np.bincount(self._bin, detected)
         # The turn-on is about where the misses would end if they were all the faintest.
-        missed_share = 1 - detected.mean() / max(
-            found[-len(x) // 4 :].sum() / trials[-len(x) // 4 :].sum(), detected.mean()
-        )
-        self._centre = float(np.quantile(brightness, missed_share))
+        brightest = slice(-len(x) // 4, None)
+        ceiling = max(found[brightest].sum() / trials[brightest].sum(), detected.mean())
+        self._centre = float(np.quantile(brightness, 1 - detected.mean() / ceiling))
         self._scale = (
             float(np.quantile(np.abs(brightness - self._centre), 0.3)) or float(np.ptp(x)) or 1.0
         )

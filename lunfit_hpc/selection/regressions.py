@@ -13,6 +13,7 @@ from lunfit_hpc.selection.recovery import RecoveryFit, quantile_bins
 from lunfit_hpc.selection.response import OUTLIER_WIDTH, outlier_density, outlier_survival
 from lunfit_hpc.selection.smoothing import Bumps, Evaluation, Term, maximise
 from lunfit_kernels.arrays import Flags, Floats
+from lunfit_kernels.elementary import LOG_SQRT_2PI
 
 _MOST_BINS = 300  # injections off a grid are binned for speed, far more finely than any turn-on
 _RECOVERY_BUMPS = 6
@@ -20,7 +21,6 @@ _FEWEST_STRAYS = 3  # fewer are taken for chance coincidences, and left out of t
 # The measurement has a bump for each step of about 30 % in brightness, within these numbers.
 _BUMP_SPACING, _FEWEST_BUMPS, _MOST_BUMPS = 0.3, 4, 12
 _LEAST_SCATTER = 1e-3  # of the brightness; q needs a width even if the measurement is exact
-_LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
 class RecoveryRegression:
@@ -200,7 +200,7 @@ class MeasurementRegression:
     def _design(self, t: Floats) -> list[Floats]:
         """The columns whose weighted sums are the location, ln of the scale, and the skew."""
         probit = np.clip(self._recovery.probit(self._recovery.parameters, t), -8, 8)
-        excess = np.exp(-0.5 * probit**2 - _LOG_SQRT_2PI - log_ndtr(probit))
+        excess = np.exp(-0.5 * probit**2 - LOG_SQRT_2PI - log_ndtr(probit))
         ones, missed, bumps = np.ones(len(t)), ndtr(-probit), self._bumps(t)
         line = self._ratio * np.column_stack((self._recovery.turn_on * ones, t))
         departures = self._rough_scale(t)[:, None] * np.column_stack((excess, bumps))
@@ -255,10 +255,10 @@ def _log_sinh_arcsinh(
     normal, normal_floor = np.sinh(angle), np.sinh(angle_floor)
     cosh, log_above = np.sqrt(1 + normal**2), log_ndtr(-normal_floor)
     squares = 1 + z**2
-    log_density = np.log(tail * cosh / np.sqrt(squares)) - normal**2 / 2 - _LOG_SQRT_2PI - log_above
+    log_density = np.log(tail * cosh / np.sqrt(squares)) - normal**2 / 2 - LOG_SQRT_2PI - log_above
 
     by_angle = -normal * normal**2 / cosh
-    hazard = np.exp(-(normal_floor**2) / 2 - _LOG_SQRT_2PI - log_above)
+    hazard = np.exp(-(normal_floor**2) / 2 - LOG_SQRT_2PI - log_above)
     by_angle_floor = hazard * np.sqrt(1 + normal_floor**2)
     slopes = [
         by_angle * tail / np.sqrt(squares) - z / squares,

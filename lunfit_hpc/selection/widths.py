@@ -5,7 +5,7 @@ Brightness is on the scale of the selection made from all the injections, and ω
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -137,11 +137,10 @@ def by_width(pooled: Selection) -> WidthSelection:
 
 
 def _rows(injections: Injections, chosen: Flags) -> Injections:
-    values: dict[str, Any] = {
-        entry.name: getattr(injections, entry.name) for entry in fields(injections)
-    }
     arrays: dict[str, Any] = {
-        name: v[chosen] for name, v in values.items() if isinstance(v, np.ndarray)
+        name: value[chosen]
+        for name, value in vars(injections).items()
+        if isinstance(value, np.ndarray)
     }
     return replace(injections, **arrays)
 
