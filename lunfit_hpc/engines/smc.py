@@ -37,6 +37,7 @@ _SNAPSHOTS, _MOST_SNAPSHOTS = 4, 16  # of the final population; the last four ar
 # The samples have not converged if a mean differs by this many standard errors between the halves,
 # or between the earlier snapshots and the later; nor if ln Z does between its two estimates.
 _ERRORS_APART = 4.0
+_SAME_LIKELIHOOD = 0.03  # a difference in ln L that the samples could not show
 _SECOND_ATTEMPT = 4  # times as many particles, after a run that did not converge
 _FEWEST_CARRIED = 192  # particles, from one posterior to a similar one
 
@@ -93,8 +94,13 @@ class _Population:
         raise NotConverged
 
     def retarget(self, rows_at: Callable[[Floats], Floats]) -> None:
-        """At the power 1, change to a likelihood so similar that the next moves can follow it."""
+        """At the power 1, change to a likelihood so similar that the next moves can follow it.
+
+        If it is the same at every point, the present one goes on serving.
+        """
         rows = rows_at(self.rows[:, _X])
+        if np.abs(rows[:, _RISE] - self.rows[:, _RISE]).max() < _SAME_LIKELIHOOD:
+            return
         self.log_evidence += log_mean_exp(rows[:, _RISE] - self.rows[:, _RISE])
         self.rows, self._rows_at = rows, rows_at
 
@@ -156,7 +162,7 @@ def sample(
 
     With a `precision`, only the derived quantity is wanted, and no better than that. Neither the
     coordinates nor the evidence are then checked. `on_the_way` is a quicker approximation of the
-    target, which serves until the power is 1. The samples and the evidence are the target's own.
+    target. It serves until the power is 1, and from then on only if no point can tell them apart.
     """
     with np.errstate(all="ignore"):
         try:

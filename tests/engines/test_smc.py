@@ -69,6 +69,20 @@ def test_an_approximation_on_the_way_leaves_no_trace():
     assert found.x.mean(axis=0) == pytest.approx([0.5] * 3, abs=0.012)
 
 
+def test_an_approximation_that_no_point_can_tell_apart_is_checked_once_and_kept():
+    calls = []
+
+    def exact(x):
+        calls.append(len(x))
+        return normal(x, 0.5, np.full(3, 0.1))
+
+    rough = posterior(3, lambda x: normal(x, 0.5, np.full(3, 0.1)) + 0.01 * np.sin(30 * x[:, 0]))
+    rng = np.random.default_rng(6)
+    found = smc.sample(posterior(3, exact), rng, pace=smc.BRISK, on_the_way=rough)
+    assert calls == [smc.PARTICLES]
+    assert found.log_evidence == pytest.approx(0, abs=0.05)
+
+
 @pytest.mark.parametrize("pace", [smc.CAREFUL, smc.BRISK])
 def test_the_stated_error_is_the_scatter(pace):
     target = posterior(8, narrow)
