@@ -79,7 +79,8 @@ def fit_pulses(
     for target in targets:
         first_engine(target, settings)  # refuses an engine that cannot serve, before any work
 
-    binned = None if settings.fixed_selection else BinnedReplicas.of(dataset)
+    # Without these, the engine runs again under each replica, which gives the numbers of 1.0.0.
+    binned = None if settings.fixed_selection or as_published else BinnedReplicas.of(dataset)
 
     def posterior_of(target: ModelTarget) -> Posterior:
         # Each model has its own stream, so its answer does not depend on which others are fitted.
