@@ -63,13 +63,17 @@ class UnderReplicas:
         # Replicas come in mirrored pairs, so one of each tells as much as both.
         numbers = np.arange(0, REPLICAS, 2)
         thetas = thinned(self.thetas[numbers].swapaxes(0, 1), _CHECK_DRAWS).swapaxes(0, 1)
-        if self._binned is None:
-            tables = check_of_fit.cells(likelihood, best)
-            others = (check_of_fit.cells(self._exact[i], thetas[i // 2]) for i in numbers)
-            return np.array([check_of_fit.excess(tables, other) for other in others])
-        tables = self._binned.cells(model, best[None], np.zeros(1, dtype=int))
-        tables = [(chances, self._shape_weight * counts) for chances, counts in tables]
-        return check_of_fit.excess(tables, self._binned.cells(model, thetas, numbers + 1))
+        if self._binned:
+            tables = self._binned.cells(model, best[None], np.zeros(1, dtype=int))
+            tables = [(chances, self._shape_weight * counts) for chances, counts in tables]
+            with np.errstate(invalid="ignore"):
+                found = check_of_fit.excess(tables, self._binned.cells(model, thetas, numbers + 1))
+            # A sample's peak may be so narrow that it falls between the bins' nodes.
+            if np.isfinite(found).all():
+                return found
+        tables = check_of_fit.cells(likelihood, best)
+        others = (check_of_fit.cells(self._exact[i], thetas[i // 2]) for i in numbers)
+        return np.array([check_of_fit.excess(tables, other) for other in others])
 
     @cached_property
     def _exact(self) -> list[Likelihood]:

@@ -77,3 +77,17 @@ def test_a_replica_that_starts_above_the_faintest_pulses_leaves_them_possible():
     vars(given)["replicas"] = [late, given] * 16
     result = lf.fit(pulses, given, max_pulses=10**4, models="flexible")
     assert result.estimate.method == "flexible" and result.estimate.selection_error
+
+
+def test_a_sample_that_falls_between_the_bins_nodes_leaves_the_check_a_number():
+    dataset = dataset_of("misplaced")
+    target, rng = target_of("lognormal", dataset), np.random.default_rng(1)
+    solution = quadrature.integrate(target)
+    with_bins, without = (
+        UnderReplicas(target, solution, bins, rng) for bins in (BinnedReplicas.of(dataset), None)
+    )
+    with_bins.thetas[0, :, 1] = 1e-6
+    without.thetas = with_bins.thetas
+    best = target.thetas(solution.x[::100])
+    assert np.isfinite(with_bins.excesses(best)).all()
+    assert with_bins.excesses(best)[1:] == pytest.approx(without.excesses(best)[1:], rel=0.5, abs=2)
