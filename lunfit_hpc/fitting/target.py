@@ -9,6 +9,7 @@ import numpy as np
 
 from lunfit_hpc.likelihood.likelihood import Likelihood
 from lunfit_hpc.models.priors import Fixed, LogUniform, Prior, Uniform
+from lunfit_hpc.models.python_density import PythonDensity
 from lunfit_kernels.arrays import Floats
 
 
@@ -51,7 +52,24 @@ class ModelTarget:
         return total
 
     def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
-        return self.likelihood.summed_over_n(self.thetas(x))
+        thetas = self.thetas(x)
+        log_likelihood, p = self.likelihood.summed_over_n(thetas)
+        return self._in_order(thetas, log_likelihood), p
+
+    def _in_order(self, thetas: Floats, log_likelihood: Floats) -> Floats:
+        """ln L, barred where ordered parameters are not in order. A user's density need not be."""
+        model = self.likelihood.model
+        if model.ordered is None or not isinstance(model.density, PythonDensity):
+            return log_likelihood
+        lower, upper = (thetas[:, model.parameters.index(name)] for name in model.ordered)
+        return np.where(lower <= self._like_the_lower(upper), log_likelihood, -np.inf)
+
+    def _like_the_lower(self, upper: Floats) -> Floats:
+        """The second of the ordered parameters, as its logarithm if the first is one."""
+        model = self.likelihood.model
+        first, second = (model.scaling.get(name) for name in model.ordered or ())
+        with np.errstate(all="ignore"):
+            return np.log(upper) if first == "log" != second else upper
 
     def from_cube(self, levels: Floats) -> Floats:
         pairs = zip(self.free, levels.T, strict=True)
@@ -73,9 +91,7 @@ class ModelTarget:
             return 0.0
         lower, upper = model.ordered
         with np.errstate(all="ignore"):
-            values = self.priors[upper].ppf((np.arange(4096) + 0.5) / 4096)
-            if model.scaling.get(lower) == "log" != model.scaling.get(upper):
-                values = np.log(values)
+            values = self._like_the_lower(self.priors[upper].ppf((np.arange(4096) + 0.5) / 4096))
             return float(np.log(np.nan_to_num(self.priors[lower].cdf(values)).mean()))
 
 
@@ -96,9 +112,10 @@ class JointTarget(ModelTarget):
 
     def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
         term, n_total = self.likelihood.binomial, self.n_total(x)
-        log_likelihood, p = self.likelihood.at_n(self.thetas(x), n_total)
+        thetas = self.thetas(x)
+        log_likelihood, p = self.likelihood.at_n(thetas, n_total)
         if term.prior != "uniform":
             # The whole part of a log-uniform number has weight ln(1 + 1/N), not quite 1/N.
             span = math.log((term.max_pulses + 1) / term.n_detected)
             log_likelihood += term.log_prior(n_total) - np.log(np.log1p(1 / n_total) / span)
-        return log_likelihood, p
+        return self._in_order(thetas, log_likelihood), p

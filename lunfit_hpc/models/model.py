@@ -42,7 +42,7 @@ class Model:
         Parameters that give the brightness of a jump or kink in the density. Naming them makes
         the integrals faster.
     ordered
-        Two parameters of which the first is the smaller; the density is 0 otherwise.
+        Two parameters of which the first is the smaller. A fit leaves out all other values.
     labels
         Parameter names for figures, which may hold Matplotlib's mathematics.
 

@@ -129,3 +129,20 @@ def test_a_density_that_broadcasts_is_called_far_less_often_than_once_for_each_t
     )
     assert mine == pytest.approx(builtin, abs=1e-3)
     assert len(calls) < 200
+
+
+def test_ordered_parameters_are_kept_in_order_though_the_density_allows_both():
+    def density(t, mu1, mu2):
+        return sum(stats.lognorm.pdf(t, 0.3, scale=np.exp(mu)) for mu in (mu1, mu2)) / 2
+
+    priors, fixed = {"mu1": "normal(1.5,1)", "mu2": "normal(1.5,1)"}, {"sigma1": 0.3, "sigma2": 0.3}
+    selection = lf.Selection.from_threshold(2, noise=0.4)
+    theta = 1.2, 0.3, 2.2, 0.3, 0.5
+    pulses = lf.simulate_pulses("double-lognormal", theta, selection, n_total=300).brightness
+    mine = lf.Model("mine", density, priors, ordered=("mu1", "mu2"))
+    own, builtin = (
+        lf.fit(pulses, selection, max_pulses=1000, models=model, priors=given).ranked_models[0]
+        for model, given in ((mine, {}), ("double-lognormal", priors | fixed | {"fraction": 0.5}))
+    )
+    assert (own.samples["mu1"] < own.samples["mu2"]).all()
+    assert own.log_evidence == pytest.approx(builtin.log_evidence, abs=0.01)
