@@ -12,12 +12,19 @@ the check of convergence.
 import functools
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from lunfit_hpc.engines.target import NotConverged, Solution, Target, ZeroLikelihood, prior_draws
+from lunfit_hpc.engines.target import (
+    NotConverged,
+    Solution,
+    Stratum,
+    Target,
+    ZeroLikelihood,
+    prior_draws,
+)
 from lunfit_hpc.engines.weights import effective_size, log_mean_exp, resample
 from lunfit_kernels import population
 from lunfit_kernels.arrays import Floats
@@ -39,6 +46,8 @@ _SNAPSHOTS, _MOST_SNAPSHOTS = 4, 16  # of the final population; the last four ar
 _ERRORS_APART = 4.0
 _SAME_LIKELIHOOD = 0.03  # a difference in ln L that the samples could not show
 _SECOND_ATTEMPT = 4  # times as many particles, after a run that did not converge
+_STRATUM_PARTICLES = 512
+_NEGLIGIBLE_SHARE = 0.01  # of the evidence
 _FEWEST_CARRIED = 192  # particles, from one posterior to a similar one
 
 # The columns of a population: ln density at the power 0, its rise to the power 1, the derived
@@ -74,6 +83,19 @@ class _Population:
         self.log_evidence = self.evidence_variance = 0.0
         self.log_weights: list[Floats] = []  # posterior / proposal, of the last fresh draws
 
+    @classmethod
+    def tempered(
+        cls, target: Target, particles: int, rng: np.random.Generator, pace: Pace
+    ) -> "_Population":
+        """Draws from the prior, carried to the posterior."""
+        x, log_likelihood, derived, possible_share = prior_draws(target, particles, rng)
+        rows = _rows(target.log_prior(x), log_likelihood, derived, x)
+        points = cls(rows, functools.partial(_rows_of, target), rng, pace)
+        points.log_evidence = math.log(possible_share)
+        points.evidence_variance = (1 - possible_share) / particles
+        points.temper()
+        return points
+
     def temper(self) -> None:
         """Raise the power to 1."""
         for _ in range(_MOST_POWERS):
@@ -83,7 +105,8 @@ class _Population:
             step = population.tempering_step(rise, remaining, self._pace.kept_share)
             self.power = 1.0 if step == remaining else self.power + step
             self.log_evidence += log_mean_exp(step * rise)
-            self.evidence_variance += 1 / effective_size(step * rise) - 1 / len(rise)
+            # The variance would be half of this if the moves left no memory.
+            self.evidence_variance += 2 * (1 / effective_size(step * rise) - 1 / len(rise))
             self.refit(step * rise)
             for half in self.halves:
                 own = self.rows[half]
@@ -92,6 +115,33 @@ class _Population:
             if self.power == 1:
                 return
         raise NotConverged
+
+    def explore(self, stratum: Stratum) -> None:
+        """At the power 1, run again within a stratum, and take over any mode that was missed.
+
+        A narrow mode may have no weight until the power is nearly 1, when no point is left near it.
+        """
+        try:
+            found = _Population.tempered(stratum, _STRATUM_PARTICLES, self._rng, self._pace)
+        except (NotConverged, ZeroLikelihood):
+            return
+        inside = stratum.holds(self.rows[:, _X])
+        log_inside = found.log_evidence + math.log(stratum.share)
+        log_evidence = float(
+            np.logaddexp(log_inside, self.log_evidence + np.log(1 - inside.mean()))
+        )
+        share = math.exp(log_inside - log_evidence)
+        if share < 2 * inside.mean() + _NEGLIGIBLE_SHARE:
+            return
+        for half, theirs in zip(self.halves, found.halves, strict=True):
+            own, new = self.rows[half], found.rows[theirs]
+            weights = ~inside[half] * (1 - share) / (1 - inside.mean()) / len(own)
+            log_weights = np.log(np.append(weights, np.full(len(new), share / len(new))))
+            self.rows[half] = np.vstack((own, new))[resample(log_weights, len(own), self._rng)]
+        self.log_evidence = log_evidence
+        self.evidence_variance += share**2 * found.evidence_variance
+        self.refit(np.zeros(len(self.rows)))
+        self.move()
 
     def retarget(self, rows_at: Callable[[Floats], Floats]) -> None:
         """At the power 1, change to a likelihood so similar that the next moves can follow it.
@@ -157,37 +207,37 @@ def sample(
     precision: float | None = None,
     pace: Pace = CAREFUL,
     on_the_way: Target | None = None,
+    strata: Sequence[tuple[int, float, float]] = (),
 ) -> Solution:
     """The evidence and samples. Raises `NotConverged` if a larger, careful run fails too.
 
     With a `precision`, only the derived quantity is wanted, and no better than that. Neither the
     coordinates nor the evidence are then checked. `on_the_way` is a quicker approximation of the
     target. It serves until the power is 1, and from then on only if no point can tell them apart.
+    `strata`, each with the arguments of a `Stratum`, are searched separately for modes.
     """
     with np.errstate(all="ignore"):
         try:
-            return _run(target, on_the_way or target, particles, rng, precision, pace)
+            return _run(target, on_the_way or target, strata, particles, rng, precision, pace)
         except NotConverged:
-            return _run(target, target, _SECOND_ATTEMPT * particles, rng, precision, CAREFUL)
+            more = _SECOND_ATTEMPT * particles
+            return _run(target, target, strata, more, rng, precision, CAREFUL)
 
 
 def _run(
     target: Target,
     on_the_way: Target,
+    strata: Sequence[tuple[int, float, float]],
     particles: int,
     rng: np.random.Generator,
     precision: float | None,
     pace: Pace,
 ) -> Solution:
-    def rows_of(target: Target) -> Callable[[Floats], Floats]:
-        return lambda x: _rows(target.log_prior(x), *target.evaluate(x), x)
-
-    x, log_likelihood, derived, possible_share = prior_draws(on_the_way, particles, rng)
-    rows = _rows(target.log_prior(x), log_likelihood, derived, x)
-    points = _Population(rows, rows_of(on_the_way), rng, pace)
-    points.temper()
+    points = _Population.tempered(on_the_way, particles, rng, pace)
+    for stratum in strata:
+        points.explore(Stratum(on_the_way, *stratum))
     if on_the_way is not target:
-        points.retarget(rows_of(target))
+        points.retarget(functools.partial(_rows_of, target))
     snapshots, log_weights = deque[Floats](maxlen=_SNAPSHOTS), list[Floats]()
     for _ in range(_MOST_SNAPSHOTS):
         points.refit(np.zeros(particles))
@@ -202,10 +252,8 @@ def _run(
     else:
         raise NotConverged("the points do not settle")
 
-    # Two estimates of the evidence: along the way from the prior, and by importance sampling. The
-    # first's variance would be as counted if the moves left no memory, and is about twice that.
-    tempered = points.log_evidence + math.log(possible_share)
-    tempered_error = math.sqrt(2 * points.evidence_variance + (1 - possible_share) / particles)
+    # Two estimates of the evidence: along the way from the prior, and by importance sampling.
+    tempered, tempered_error = points.log_evidence, math.sqrt(points.evidence_variance)
     # Either falls short if it misses a mode. That is harmless in the first if the last moves found
     # the mode, which they did if they could draw it well.
     shortfall = (tempered - weighted) / math.hypot(tempered_error, weighted_error)
@@ -273,6 +321,10 @@ def _carry(
             points.temper()
             rows = points.rows[rng.permutation(count)[:size]]
     return rows[:, _X], rows[:, _DERIVED]
+
+
+def _rows_of(target: Target, x: Floats) -> Floats:
+    return _rows(target.log_prior(x), *target.evaluate(x), x)
 
 
 def _rows(start: Floats, rise: Floats, derived: Floats, x: Floats) -> Floats:

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from lunfit_kernels.arrays import Floats
+from lunfit_kernels.arrays import Flags, Floats
 
 _MOST_PRIOR_DRAWS = 1000  # for each point that is wanted
 
@@ -74,6 +75,58 @@ def prior_draws(
     x, log_likelihood, derived = map(np.concatenate, zip(*batches, strict=True))
     kept = np.flatnonzero(log_likelihood > -1e290)[:count]
     return x[kept], log_likelihood[kept], derived[kept], found / tried
+
+
+@dataclass(frozen=True, eq=False)
+class Stratum:
+    """The part of a target in which one coordinate lies between two quantiles of its prior.
+
+    The coordinates must be independent under that prior.
+    """
+
+    whole: Target
+    axis: int
+    low: float
+    high: float
+
+    @property
+    def name(self) -> str:
+        return self.whole.name
+
+    @property
+    def dimensions(self) -> int:
+        return self.whole.dimensions
+
+    @property
+    def share(self) -> float:
+        """The share of the whole prior."""
+        return self.high - self.low
+
+    @cached_property
+    def _ends(self) -> Floats:
+        return self.from_cube(np.outer([0.0, 1.0], np.ones(self.dimensions)))[:, self.axis]
+
+    def holds(self, x: Floats) -> Flags:
+        """Whether each point lies in the stratum."""
+        return (x[:, self.axis] >= self._ends[0]) & (x[:, self.axis] <= self._ends[1])
+
+    def log_prior(self, x: Floats) -> Floats:
+        """That of the whole target, so that points can pass between the two."""
+        return self.whole.log_prior(x)
+
+    def evaluate(self, x: Floats) -> tuple[Floats, Floats]:
+        log_likelihood, derived = self.whole.evaluate(x)
+        return np.where(self.holds(x), log_likelihood, -np.inf), derived
+
+    def from_cube(self, levels: Floats) -> Floats:
+        levels = levels.copy()
+        levels[:, self.axis] = self.low + self.share * levels[:, self.axis]
+        return self.whole.from_cube(levels)
+
+    def to_cube(self, x: Floats) -> Floats:
+        levels = self.whole.to_cube(x)
+        levels[:, self.axis] = (levels[:, self.axis] - self.low) / self.share
+        return levels
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,12 +13,14 @@ from lunfit_hpc.engines.weights import log_mean_exp, resample
 from lunfit_hpc.fitting.flexible_target import FlexibleTarget
 from lunfit_hpc.fitting.settings import FitSettings
 from lunfit_hpc.fitting.target import JointTarget, ModelTarget
+from lunfit_hpc.models.priors import Fixed
 from lunfit_kernels.arrays import Floats
 
 # Samples are reweighted, in place of a new run, if ln of their weights spans less than this.
 MILD_REWEIGHTING = 3.0
 _MOST_REFINEMENTS = 3
 _FRACTION_PRECISION = 1e-3  # in the detected fraction, which is 0.1 % of N where that is well known
+_RARE_SHARE = 0.03  # of the prior on a mixture's fraction, at each end
 _FALLBACK_LIVE_POINTS = 150  # for the flexible model, whose evidence is not needed
 
 
@@ -79,6 +81,15 @@ def thinned(samples: Floats, count: int) -> Floats:
     return samples[(2 * np.arange(count) + 1) * len(samples) // (2 * count)]
 
 
+def _rare(target: ModelTarget) -> list[tuple[int, float, float]]:
+    """For a mixture, the strata in which one of its two peaks holds few of the pulses."""
+    free = [name for name, prior in target.priors.items() if not isinstance(prior, Fixed)]
+    if "fraction" not in free:
+        return []
+    axis = free.index("fraction")
+    return [(axis, 0.0, _RARE_SHARE), (axis, 1 - _RARE_SHARE, 1.0)]
+
+
 def _run_engine(
     target: ModelTarget, settings: FitSettings, runner: WalkRunner, rng: np.random.Generator
 ) -> Solved:
@@ -98,7 +109,9 @@ def _run_engine(
             particles = smc.PARTICLES * (1 if model.is_smooth or model.breaks else 2)
             rough = likelihood.with_groups(group.rough() for group in likelihood.groups)
             on_the_way = replace(target, likelihood=rough)
-            found = smc.sample(target, rng, particles, pace=smc.BRISK, on_the_way=on_the_way)
+            found = smc.sample(
+                target, rng, particles, pace=smc.BRISK, on_the_way=on_the_way, strata=_rare(target)
+            )
             return Solved(target, found)
 
     from lunfit_hpc.engines import nested  # dynesty is slow to import

@@ -141,3 +141,23 @@ def test_normal_numbers_are_the_box_muller_transform_of_uniform_ones():
     radius, angle = np.sqrt(-2 * np.log1p(-u[0])), 2 * math.pi * (u[1] - 0.5)
     expected = np.concatenate((radius * np.sin(angle), radius * np.cos(angle)))
     assert population.standard_normals(u.ravel()) == pytest.approx(expected, abs=1e-10)
+
+
+@pytest.mark.parametrize("end", [-1, 1])
+def test_a_stratum_finds_a_mode_that_has_no_weight_on_the_way(end):
+    def density(x):
+        broad = normal(x, 0.0, np.full(5, 0.3))
+        # A needle on a low hill, which lies beyond the prior's 97th percentile in x₀.
+        needle, hill = (normal(x, [2.3 * end, 0, 0, 0, 0], np.full(5, sd)) for sd in (0.03, 0.15))
+        return special.logsumexp([broad, needle, hill], b=np.array([[0.1], [0.9], [1e-4]]), axis=0)
+
+    strata, rng = [(0, 0.0, 0.03), (0, 0.97, 1.0)], np.random.default_rng(1)
+    with_strata, without = (
+        [smc.sample(posterior(5, density), rng, pace=smc.BRISK, strata=each) for _ in range(8)]
+        for each in (strata, ())
+    )
+    right = [
+        abs(run.log_evidence) < 0.1 and abs(np.mean(end * run.x[:, 0] > 2) - 0.9) < 0.05
+        for run in with_strata
+    ]
+    assert sum(right) >= 7 and sum(run.log_evidence < -1 for run in without) >= 2

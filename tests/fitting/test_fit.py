@@ -244,3 +244,13 @@ def test_the_stated_selection_error_is_the_scatter_over_injection_sets(telescope
     assert (sampled.mean(), sampled.std()) == pytest.approx(
         (stated[0][0].mean(), stated[0][0].std()), abs=0.004
     )
+
+
+def test_a_mixture_finds_a_few_giant_pulses_under_every_seed():
+    selection, rng = lf.Selection.from_threshold(2, noise=0.4), np.random.default_rng(1)
+    pulses = np.append(rng.lognormal(1.1, 0.45, 20_000), rng.lognormal(3.3, 0.04, 25))
+    pulses += rng.normal(0, 0.4, len(pulses))
+    settings = {"max_pulses": 80_000, "models": "double-lognormal", "checks": False}
+    fits = [lf.fit(pulses, selection, seed=seed, **settings).ranked_models[0] for seed in range(4)]
+    assert np.ptp([each.log_evidence for each in fits]) < 0.1
+    assert all(0.0005 < each.interval("fraction").median < 0.003 for each in fits)
