@@ -48,6 +48,14 @@ FURTHER_SHAPES: dict[str, Callable[[Generator, int], np.ndarray]] = {
     "transit": lambda r, k: r.lognormal(0, 0.35, k) * np.exp(-(r.uniform(-1.2, 1.2, k) ** 2)),
 }
 
+# These have no pulse below 1, and are densest there.
+SHARP_SHAPES: dict[str, Callable[[Generator, int], np.ndarray]] = {
+    "power law, α = 2": lambda r, k: 1 + r.pareto(1, k),
+    "power law, α = 3": lambda r, k: 1 + r.pareto(2, k),
+    "power law, α = 4.5": lambda r, k: 1 + r.pareto(3.5, k),
+    "shifted exponential": lambda r, k: 1 + r.exponential(1, k),
+}
+
 
 def completeness(s: np.ndarray) -> np.ndarray:
     """D(s), a logistic curve above the cut."""
@@ -65,6 +73,16 @@ def simulate(name: str, detections: int, fraction: float, seed: int) -> tuple[np
     """The measured S/N of the detected pulses, and the true N."""
     rng = np.random.default_rng([zlib.crc32(f"{name} {detections} {fraction}".encode()), seed])
     total = round(detections / fraction)
-    s = _scale_for(name, fraction) * (SHAPES | FURTHER_SHAPES)[name](rng, total)
-    s += rng.normal(0, NOISE, total)
-    return s[rng.random(total) < completeness(s)], total
+    t = _scale_for(name, fraction) * (SHAPES | FURTHER_SHAPES)[name](rng, total)
+    return _detected(t, rng), total
+
+
+def simulate_sharp_end(name: str, end: float, total: int, seed: int) -> np.ndarray:
+    """The measured S/N of those detected among `total` pulses, none truly fainter than `end`."""
+    rng = np.random.default_rng([zlib.crc32(f"{name} {end} {total}".encode()), seed])
+    return _detected(end * SHARP_SHAPES[name](rng, total), rng)
+
+
+def _detected(t: np.ndarray, rng: Generator) -> np.ndarray:
+    s = t + rng.normal(0, NOISE, len(t))
+    return s[rng.random(len(t)) < completeness(s)]

@@ -19,6 +19,7 @@ from lunfit_hpc.models.priors import parse_prior
 from lunfit_hpc.simulation.sources import typical_selection
 
 NULLING, COUNTS, FRACTIONS = (0, 0.5, 0.99), (150, 500, 2000), (0.3, 0.6, 0.9)
+_ENDS = (1.4, 1.8, 2.2, 2.6, 3.2)  # in S/N
 _STOPPING = {"poor_fit", "weakly_constrained", "models_disagree"}
 
 
@@ -120,6 +121,23 @@ def shapes(seeds: int) -> None:
 def further_shapes(seeds: int) -> None:
     """Seven more, on the same grid."""
     _shapes(sources.FURTHER_SHAPES, seeds)
+
+
+def sharp_ends(seeds: int) -> None:
+    """Luminosity functions that end sharply near the cut, which the flexible one cannot follow."""
+    telescope = selection()
+
+    def row(name: str) -> list[object]:
+        errors = []
+        for end, total, seed in itertools.product(_ENDS, (200, 700, 2500), range(seeds // 3)):
+            pulses = sources.simulate_sharp_end(name, end, total, seed)
+            result = lf.fit(pulses, telescope, obs_time=10 * total, period=1, models="flexible")
+            errors.append(result.limits.N.lower / total)
+        too_high = (_per_cent(error > bound for error in errors) for bound in (1, 1.03, 1.1))
+        return [name, len(errors), *too_high]
+
+    header = "shape | fits | lower limit too high | by 3 % | by 10 %"
+    print_rows(header, map(row, sources.SHARP_SHAPES))
 
 
 def slope(seeds: int) -> None:
@@ -237,7 +255,7 @@ def larger_models(seeds: int) -> None:
 
 if __name__ == "__main__":
     run_checks(
-        [shapes, further_shapes, slope, larger_models],
+        [shapes, further_shapes, sharp_ends, slope, larger_models],
         click.Option(
             ["--seeds"], default=50, help="For each cell of shapes; the others scale with it."
         ),

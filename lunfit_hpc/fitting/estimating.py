@@ -6,6 +6,7 @@ import numpy as np
 
 from lunfit_hpc.fitting.posterior import Posterior
 from lunfit_hpc.fitting.setup import Exposure
+from lunfit_hpc.fitting.sharp_end import SharpEnd, rival_with_a_sharp_end
 from lunfit_hpc.fitting.summarise import limits_from, model_result
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.results.estimate import LIMIT, Estimate, averaged_samples, kind_of, reaches_bound
@@ -18,6 +19,7 @@ from lunfit_hpc.results.verdict import SWAYING_PROBABILITY
 # show the turnover, and then its upper end is the prior's.
 _WIDEST_RATIO = 5.0
 _SEEN_SHARE = 2 / 3  # of N, that the detections must be for the turnover to be among them
+_MUCH_FEWER = 1.01  # the ratio by which a rival's N must lie below the 95 % interval
 _FEWEST_PULSES = 10  # fewer show no shape, and priors that follow their scale would pass for one
 # Many pulsars do not null at all. The default prior on N is therefore 1/N times
 # 1 + 1.5 (N / rotations)^8, without which faint ones would too often be said to null.
@@ -37,8 +39,11 @@ def from_flexible(
     least: int,
     n_found: int,
     default_prior: bool,
-) -> tuple[Estimate, Limits]:
-    """`least` is the lower limit that needs no shape, and `n_found` the pulses known to be real."""
+) -> tuple[Estimate, Limits, SharpEnd | None]:
+    """Also returns a power law that fits as well with fewer pulses, which leaves only a limit.
+
+    `least` is the lower limit that needs no shape, and `n_found` the pulses known to be real.
+    """
     n_prior, weights = posterior.target.likelihood.binomial.prior, np.ones(len(posterior.n_total))
     if default_prior and exposure.bounded_by_rotations:
         n_prior += ", raised towards no nulling"
@@ -53,6 +58,12 @@ def from_flexible(
     # The 5 % point holds too seldom for shapes that fall off faster than the prior expects.
     bounds = Bounds(count.lower95, float(np.quantile(posterior.n_total, 0.95, method="higher")))
     weak = shows_no_turnover(count, dataset.n_detected)
+    rival = None
+    if not weak and count.lower95 > _MUCH_FEWER * dataset.n_detected:
+        rival = rival_with_a_sharp_end(posterior, dataset.brightness)
+        if rival and count.lower95 <= _MUCH_FEWER * max(rival.n_total, least):
+            rival = None
+        weak = rival is not None
     # The bound may keep an interval short that would otherwise be wide.
     mostly_unseen = dataset.n_detected < _SEEN_SHARE * count.median
     if weak or (mostly_unseen and reaches_bound(count, exposure.max_pulses)):
@@ -76,7 +87,7 @@ def from_flexible(
         samples=fitted.samples,
         curves=Curves(fitted.curves.model, posterior.thetas[:FLEXIBLE_CURVE_DRAWS]),
     )
-    return estimate, limits
+    return estimate, limits, rival
 
 
 def from_models(

@@ -21,7 +21,13 @@ from lunfit_hpc.fitting.settings import FitSettings
 from lunfit_hpc.fitting.solving import first_engine
 from lunfit_hpc.fitting.target import ModelTarget
 from lunfit_hpc.fitting.variation import GroupCounts
-from lunfit_hpc.fitting.warnings import engine_warnings, fit_warnings, rate_warnings, unused_priors
+from lunfit_hpc.fitting.warnings import (
+    engine_warnings,
+    fit_warnings,
+    rate_warnings,
+    sharp_end_warnings,
+    unused_priors,
+)
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.groups import Group
 from lunfit_hpc.likelihood.likelihood import BinomialTerm, Likelihood
@@ -102,9 +108,10 @@ def fit_pulses(
             failure.append(Notice("flexible_failed", message, FLEXIBLE))
 
     least = pulses_above_the_cut(dataset, settings.fixed_selection) + n_real_below_cut
+    rival = None
     if flexible:
         n_found = dataset.n_detected + n_real_below_cut
-        estimate, limits = estimating.from_flexible(
+        estimate, limits, rival = estimating.from_flexible(
             flexible, dataset, exposure, least, n_found, settings.n_prior == "auto"
         )
     else:
@@ -151,6 +158,7 @@ def fit_pulses(
     )
     result = result.with_warnings(
         [
+            *sharp_end_warnings(result, rival),
             *fit_warnings(result, posteriors, dataset),
             *rate_warnings(result, dataset, rates, asked=settings.above is not None),
             *exposure.warnings,

@@ -12,6 +12,7 @@ from lunfit_hpc.fitting.above import RatesAbove
 from lunfit_hpc.fitting.brightness_checks import brightness_warnings
 from lunfit_hpc.fitting.estimating import shows_no_turnover
 from lunfit_hpc.fitting.posterior import Posterior
+from lunfit_hpc.fitting.sharp_end import SharpEnd
 from lunfit_hpc.likelihood.dataset import Dataset
 from lunfit_hpc.likelihood.widths import fitted_width_warnings
 from lunfit_hpc.models.flexible import FLEXIBLE
@@ -111,6 +112,19 @@ def _of_the_estimate(result: Result) -> Iterator[Notice]:
             "quote the nulling fraction; leave out --max-pulses for that."
         )
         yield Notice("more_pulses_than_rotations", message)
+
+
+def sharp_end_warnings(result: Result, rival: SharpEnd | None) -> Iterator[Notice]:
+    """`models_disagree`, if a power law fits as well as the flexible function with fewer pulses."""
+    if rival:
+        end = with_unit(float(f"{rival.s_min:.2g}"), result.unit)
+        message = (
+            f"A power law that ends sharply at {end} fits the pulses as well as the flexible "
+            f"luminosity function, with N of about {rival.n_total:,.0f} in place of "
+            f"{result.estimate.N}. Quote the limit, or try --model power-law. Check too that the "
+            "table is not cut above the selection that you gave."
+        )
+        yield Notice("models_disagree", message, FLEXIBLE)
 
 
 def rate_warnings(

@@ -217,3 +217,26 @@ def test_what_would_mislead_in_silence_is_named():
     assert "no nulling fraction" in unbounded.verdict
     rounded = lf.fit(2 * np.round(pulses / 2), lf.Selection.from_threshold(2.4), **settings)
     assert "coarse_rounding" in codes_of(rounded, None)
+
+
+def test_a_power_law_that_ends_near_the_cut_gives_a_limit_that_holds():
+    results = [
+        lf.fit(pulses, SELECTION, obs_time=1e4, period=1, models="flexible")
+        for seed in range(6)
+        for pulses in [shapes.simulate_sharp_end("power law, α = 2", 2.0, 2500, seed)]
+    ]
+    warned = [each for each in results if "models_disagree" in codes_of(each, "flexible")]
+    assert len(warned) >= 5
+    for result in warned:
+        assert result.estimate.kind == "limit" and "--model power-law" in result.warnings[0].message
+        # The flexible function's own interval misses.
+        assert result.limits.N.lower <= 2500 < result.estimate.N.lower95
+
+
+def test_smooth_shapes_have_no_rival_with_a_sharp_end():
+    results = [
+        lf.fit(pulses, SELECTION, obs_time=1e4, period=1, models="flexible")
+        for shape in ("lognormal", "gamma", "tail", "giant_pulses")
+        for pulses, _ in (shapes.simulate(shape, 2000, fraction, 0) for fraction in (0.6, 0.9))
+    ]
+    assert sum("models_disagree" in codes_of(each, "flexible") for each in results) <= 1
