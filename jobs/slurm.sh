@@ -72,6 +72,10 @@ run() {
 run lunfit compile >&2
 if [ "$status" -ne 0 ] && ! $out_of_time; then exit "$status"; fi
 
+# MPICH names its shared memory after the job and the step, and fails on what a killed rank left
+# there. A requeued job counts its steps from 0 again, so the numbers used before are passed over.
+for _ in $(seq "${SLURM_RESTART_COUNT:-0}"); do run srun --nodes=1 --ntasks=1 true; done
+
 : > "$LUNFIT_STATUS_FILE"
 if [ "${SLURM_NTASKS:-1}" -gt 1 ]; then export LUNFIT_MPI=1; fi
 run "${launcher[@]}" lunfit "$@"

@@ -46,7 +46,7 @@ class Farm:
     def __init__(self, workers: int = 1, *, quiet: bool = False) -> None:
         if workers < 1:
             raise InputError(f"There cannot be {workers} workers. Give 1 or more.")
-        self._workers, self._quiet = workers, quiet
+        self._workers, self._quiet, self._ended_early = workers, quiet, False
 
     def __enter__(self) -> "Farm":
         with ExitStack() as stack:
@@ -66,6 +66,7 @@ class Farm:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._ended_early = error is not None
         with self._stack:
             # A library may have turned the signal's exception into one of its own.
             if not isinstance(error, stopping.Stopped):
@@ -88,11 +89,12 @@ class Farm:
 
     def _update_note(self, note: Path, kind: object, *exception: object) -> None:
         # When a rank dies, some launchers stop the others with SIGTERM, as a time limit does.
+        ended_early = self._ended_early or kind is not None
         with suppress(OSError, InputError):
             hold.check()
-            if self._dispatcher.n_killers or (kind and self._dispatcher.n_unanswered):
+            if self._dispatcher.n_killers or (ended_early and self._dispatcher.n_unanswered):
                 note.touch()
-            elif kind is None:
+            elif not ended_early:
                 note.unlink(missing_ok=True)
 
     def run(

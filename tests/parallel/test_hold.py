@@ -179,6 +179,22 @@ print([pid == os.getpid() for pid in found])
     assert launch("-c", program).finish().stdout == "[True, False, True, True, True]\n"
 
 
+def test_a_rank_that_is_silent_when_the_job_is_stopped_counts_as_dead(launch, tmp_path):
+    """srun answers a rank's death with SIGTERM for the others, and gives them time to leave."""
+    program = f"""
+import os, pathlib, signal, time
+from lunfit_hpc.parallel.farm import Farm
+def fall_silent(first_rank):
+    os.kill(first_rank, signal.SIGTERM)
+    time.sleep(3600)
+with Farm() as farm:
+    farm.hold(pathlib.Path({str(tmp_path)!r}))
+    farm.map(fall_silent, [os.getpid()])
+"""
+    launch("-c", program, ranks=2).finish(status=143)
+    assert names(tmp_path) == [hold.DEATH_NOTE]
+
+
 def two_stages(status, farm):
     return farm.map(abs, [-1]) + farm.map(os._exit if status else abs, [status])
 

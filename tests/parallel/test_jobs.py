@@ -34,7 +34,8 @@ def site(tmp_path):
     if not (programs / "mpiexec").exists():
         pytest.skip("the mpich wheel is not installed")
     commands = {
-        "srun": f'echo $$ > {tmp_path}/step; shift; exec mpiexec -n 2 "$@"',
+        "srun": f'[ "$3" = true ] && echo >> {tmp_path}/empty_steps && exit\n'
+        f'echo $$ > {tmp_path}/step; shift; exec mpiexec -n 2 "$@"',
         "scancel": f"kill -TERM $(cat {tmp_path}/step)",
         "scontrol": f'echo "$@" > {tmp_path}/queued',
         "qsub": f'echo "$@" > {tmp_path}/queued',
@@ -135,6 +136,13 @@ def test_a_job_of_an_array_requeues_only_itself(site, launch, tmp_path):
     array = {"SLURM_ARRAY_JOB_ID": "7", "SLURM_ARRAY_TASK_ID": "3"}
     job = launch(*script_for("slurm", tmp_path), program="bash", **site, **array).finish(137)
     assert (job.stdout, (tmp_path / "queued").read_text()) == ("7_3\n", "requeue 7_3\n")
+
+
+def test_each_start_of_a_slurm_job_runs_in_a_step_of_its_own_number(site, launch, tmp_path):
+    (tmp_path / "bin/mpiexec").write_text(f"#!/bin/sh\nwc -l < {tmp_path}/empty_steps\n")
+    (tmp_path / "bin/mpiexec").chmod(0o755)
+    job = launch(*script_for("slurm", tmp_path), program="bash", SLURM_RESTART_COUNT="3", **site)
+    assert job.finish().stdout.strip() == "3"
 
 
 def test_slurm_requeues_when_time_runs_out_while_compiling(site, launch, tmp_path):
