@@ -7,6 +7,7 @@ import numpy as np
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.engines import quadrature, smc
+from lunfit_hpc.engines.population import BRISK
 from lunfit_hpc.engines.target import NotConverged, Solution
 from lunfit_hpc.engines.walks import WalkRunner
 from lunfit_hpc.engines.weights import log_mean_exp, resample
@@ -110,7 +111,7 @@ def _run_engine(
             rough = likelihood.with_groups(group.rough() for group in likelihood.groups)
             on_the_way = replace(target, likelihood=rough)
             found = smc.sample(
-                target, rng, particles, pace=smc.BRISK, on_the_way=on_the_way, strata=_rare(target)
+                target, rng, particles, pace=BRISK, on_the_way=on_the_way, strata=_rare(target)
             )
             return Solved(target, found)
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import special, stats
 
 from lunfit_hpc.engines import sampling, smc
+from lunfit_hpc.engines.population import BRISK, CAREFUL
 from lunfit_hpc.engines.target import NotConverged, StandardNormalTarget, ZeroLikelihood
 from lunfit_kernels import population
 
@@ -54,8 +55,8 @@ def test_the_evidence_and_the_mean(density, dimensions, log_evidence, mean):
 def test_a_brisk_run_weighs_every_mode():
     target = posterior(4, three_modes)
     rng, particles = np.random.default_rng(0), 2 * smc.PARTICLES  # as for a model with two peaks
-    runs = [smc.sample(target, rng, particles, pace=smc.BRISK) for _ in range(8)]
-    assert max(run.log_evidence_error for run in runs) <= smc.BRISK.evidence_error
+    runs = [smc.sample(target, rng, particles, pace=BRISK) for _ in range(8)]
+    assert max(run.log_evidence_error for run in runs) <= BRISK.evidence_error
     # One run in a hundred has no point near the narrowest mode, and so misses it.
     right = [abs(run.log_evidence) < 0.1 and abs(run.x[:, 0].mean() + 0.2) < 0.12 for run in runs]
     assert sum(right) >= 7
@@ -64,7 +65,7 @@ def test_a_brisk_run_weighs_every_mode():
 def test_an_approximation_on_the_way_leaves_no_trace():
     target = posterior(3, lambda x: normal(x, 0.5, np.full(3, 0.1)))
     rough = posterior(3, lambda x: 1 + normal(x, 0.53, np.full(3, 0.11)))
-    found = smc.sample(target, np.random.default_rng(6), pace=smc.BRISK, on_the_way=rough)
+    found = smc.sample(target, np.random.default_rng(6), pace=BRISK, on_the_way=rough)
     assert found.log_evidence == pytest.approx(0, abs=0.05)
     assert found.x.mean(axis=0) == pytest.approx([0.5] * 3, abs=0.012)
 
@@ -78,12 +79,12 @@ def test_an_approximation_that_no_point_can_tell_apart_is_checked_once_and_kept(
 
     rough = posterior(3, lambda x: normal(x, 0.5, np.full(3, 0.1)) + 0.01 * np.sin(30 * x[:, 0]))
     rng = np.random.default_rng(6)
-    found = smc.sample(posterior(3, exact), rng, pace=smc.BRISK, on_the_way=rough)
+    found = smc.sample(posterior(3, exact), rng, pace=BRISK, on_the_way=rough)
     assert calls == [smc.PARTICLES]
     assert found.log_evidence == pytest.approx(0, abs=0.05)
 
 
-@pytest.mark.parametrize("pace", [smc.CAREFUL, smc.BRISK])
+@pytest.mark.parametrize("pace", [CAREFUL, BRISK])
 def test_the_stated_error_is_the_scatter(pace):
     target = posterior(8, narrow)
     runs = [smc.sample(target, np.random.default_rng(k), 512, pace=pace) for k in range(20)]
@@ -112,7 +113,7 @@ def test_it_says_when_it_has_not_converged():
 
 
 def test_dynesty_takes_over(monkeypatch):
-    monkeypatch.setattr(smc, "_MOST_POWERS", 0)
+    monkeypatch.setattr("lunfit_hpc.engines.population._MOST_POWERS", 0)
     target = posterior(2, lambda x: normal(x, 0.3, np.full(2, 0.5)))
     found = sampling.sample(target, np.random.default_rng(4))
     assert found.engine == "dynesty"
@@ -153,7 +154,7 @@ def test_a_stratum_finds_a_mode_that_has_no_weight_on_the_way(end):
 
     strata, rng = [(0, 0.0, 0.03), (0, 0.97, 1.0)], np.random.default_rng(1)
     with_strata, without = (
-        [smc.sample(posterior(5, density), rng, pace=smc.BRISK, strata=each) for _ in range(8)]
+        [smc.sample(posterior(5, density), rng, pace=BRISK, strata=each) for _ in range(8)]
         for each in (strata, ())
     )
     right = [
