@@ -22,7 +22,7 @@ from benchmarks.speed_batch import LUNFIT, TWO_RANKS
 from lunfit_hpc.survey.simulated import write_raw_catalogue
 
 _FILES = (1, 1, 4, 1, 2, 32)  # of each source
-_FILE_SECONDS, _INJECTIONS_PER_FILE = 60, 2000
+_FILE_SECONDS, _INJECTIONS_PER_FILE = 150, 5000
 
 
 def rows(size: float = 1.0, parts: tuple[str, ...] = ("speed", "memory")) -> Iterator[Row]:
