@@ -2,8 +2,8 @@
 
     python -m benchmarks.compare_released [FOLDER]
 
-The commands are in tests/released/cases.py. Deterministic results must be identical, and sampled
-ones must agree within their errors; otherwise the exit status is 1. New keys and columns, other
+The commands are in tests/released/cases.py. Deterministic results must agree to rounding, and
+sampled ones within their errors; otherwise the exit status is 1. New keys and columns, other
 wording and rounding in the last digits are listed, and allowed.
 """
 
@@ -26,7 +26,7 @@ import click
 from benchmarks.harness import OUT
 from tests.released import differences as kinds
 from tests.released.cases import CASES, FOLLOW_THE_DEFAULTS
-from tests.released.differences import IDENTICAL, SAMPLED, Difference, differences
+from tests.released.differences import SAMPLED, Difference, differences
 
 RELEASE = "d7955c7"  # version 1.0.0
 ROOT = Path(__file__).resolve().parents[1]
@@ -37,8 +37,10 @@ MEANT_TO_CHANGE = {
     "nulling-raw": ("tables.rotations.csv", "json.n_rotations", "json.noise.mean"),
     "sweep": ("tables.coverage.csv", "json.grids[0].coverage"),
 }
-# The forward method's optimiser takes finite differences, which magnify rounding to about 1e-8.
-FORWARD = kinds.Tolerance(1e-7)
+# Finite differences and the adaptive integrals magnify rounding to about 1e-8.
+COMPUTED = kinds.Tolerance(1e-7)
+# Raw data are summed in single precision, which can turn the fourth decimal of a table's S/N.
+MEASURED = kinds.Tolerance(1e-4)
 KINDS = (kinds.CHANGED, kinds.WITHIN_ERRORS, kinds.ROUNDING, kinds.WORDING, kinds.NEW)
 
 
@@ -87,7 +89,7 @@ def compare(name: str, released: dict[str, Any], present: dict[str, Any]) -> lis
     """One case's differences."""
     if "failure" in present:
         return [Difference(kinds.CHANGED, "the command", "ran", present["failure"])]
-    tolerance = SAMPLED if CASES[name].sampled else FORWARD if "forward" in name else IDENTICAL
+    tolerance = SAMPLED if CASES[name].sampled else MEASURED if name == "run" else COMPUTED
     found = list(differences(released, present, tolerance))
     if name in FOLLOW_THE_DEFAULTS:
         return [each for each in found if each.kind == kinds.NEW or each.present == "gone"]
