@@ -3,7 +3,6 @@
 Whole commands are timed, start-up and tables included: `python -m benchmarks.speed_batch`.
 """
 
-import os
 import subprocess
 import sys
 import tempfile
@@ -13,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import lunfit_hpc as lf
-from benchmarks.harness import Row, print_table
+from benchmarks.harness import Row, print_table, process_cost
 from lunfit_hpc.io.tables.pulses import read_pulses
 from lunfit_hpc.raw.run_options import RunOptions
 from lunfit_hpc.survey.catalogue import read_catalogue
@@ -37,15 +36,11 @@ def _start(*command: Any) -> subprocess.Popen:
     return subprocess.Popen(list(map(str, command)), stdout=quiet, stderr=quiet)
 
 
-def _run(*command: Any) -> tuple[float, float]:
-    """Wall-clock seconds, and the peak memory in MB of the largest process."""
+def _run(*command: Any) -> float:
+    """Seconds on the clock."""
     start = time.perf_counter()
-    process = _start(*command)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, process.args)
-    return time.perf_counter() - start, usage.ru_maxrss / 1024
+    subprocess.run(list(map(str, command)), capture_output=True, check=True)
+    return time.perf_counter() - start
 
 
 def _sweep(folder: Path) -> Iterator[Row]:
@@ -58,10 +53,10 @@ def _sweep(folder: Path) -> Iterator[Row]:
     unrelated = time.perf_counter() - start
     yield Row("the paper's sweep on one core, beside another", unrelated, None, "s")
     # Nearly all of a run with nothing to do is the start, which more workers cannot shorten.
-    idle, _ = _run(*command, folder / "a")
+    idle = _run(*command, folder / "a")
     yield Row("… again, with nothing to do", idle, None, "s")
     for way, launcher, workers in (("local workers", (), 2), ("MPI ranks", TWO_RANKS, 1)):
-        two, _ = _run(*launcher, *command, folder / way, "--workers", workers)
+        two = _run(*launcher, *command, folder / way, "--workers", workers)
         what = f"… its fits on two {way} against one"
         yield Row(what, (unrelated - idle) / (two - idle), 1.9, detail=f"{two:.1f} s in all")
 
@@ -71,15 +66,15 @@ def _survey(folder: Path) -> Iterator[Row]:
     small = catalogue.with_name("small.csv")
     small.write_text("".join(catalogue.read_text().splitlines(keepends=True)[:301]))
     bare = 10 * _bare_fits(small)  # first, since it compiles any kernels that are missing
-    few, few_memory = _run(*LUNFIT, "survey", small, "--out", folder / "few")
-    many, many_memory = _run(*LUNFIT, "survey", catalogue, "--out", folder / "many")
+    few, few_memory = process_cost("survey", str(small), "--out", str(folder / "few"))
+    many, many_memory = process_cost("survey", str(catalogue), "--out", str(folder / "many"))
     detail = f"{many:.1f} s; {bare / 3:.1f} ms a fit"
     yield Row(
         "survey of 3,000 against its bare fits", many / bare, 1.3, at_most=True, detail=detail
     )
     detail = f"{few:.1f} s and {many:.1f} s"
     yield Row("survey: time for 3,000 against 300", many / few, 10, at_most=True, detail=detail)
-    ratio, detail = many_memory / few_memory, f"{few_memory:.0f} MB and {many_memory:.0f} MB"
+    ratio, detail = many_memory / few_memory, f"{few_memory:.2f} and {many_memory:.2f} GB"
     yield Row("survey: memory for 3,000 against 300", ratio, 1.2, at_most=True, detail=detail)
 
 

@@ -77,12 +77,15 @@ def _speed(catalogue: Path) -> Iterator[Row]:
     def survey(out: str) -> tuple[Any, ...]:
         return *LUNFIT, "survey", catalogue, "--out", catalogue.parent / out
 
+    # The ranks run before and after, so that a drift in the machine's speed cancels.
+    before = _timed((*TWO_RANKS, *survey("before")))
     unrelated, their_cpu = _timed(survey("a"), survey("b"))
-    ranks, cpu = _timed((*TWO_RANKS, *survey("ranks")))
+    after = _timed((*TWO_RANKS, *survey("ranks")))
+    ranks, cpu = ((first + second) / 2 for first, second in zip(before, after, strict=True))
     summaries = {(catalogue.parent / out / "summary.csv").read_bytes() for out in ("a", "ranks")}
     assert len(summaries) == 1
     what = "raw survey: the gain of two ranks over that of two unrelated jobs"
-    detail = f"{ranks:.1f} s on the ranks; {unrelated:.1f} s for each of two surveys at once"
+    detail = f"{before[0]:.0f} and {after[0]:.0f} s on the ranks; {unrelated:.0f} s for two at once"
     yield Row(what, unrelated / 2 / ranks, 0.93, detail=detail)
     detail = f"{cpu:.1f} s against {their_cpu / 2:.1f} s"
     yield Row("… the ranks' CPU time over one process's", 2 * cpu / their_cpu, None, detail=detail)

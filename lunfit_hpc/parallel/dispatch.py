@@ -113,7 +113,7 @@ class Dispatcher:
                     self._on_trial = True
                     self._send(worker, request, [position])
                 return
-            self._send(worker, request, self._next_positions(request))
+            self._send(worker, request, self._next_positions(request, worker))
 
     def _send(self, worker: int, request: Request, positions: list[int]) -> None:
         function = request.function
@@ -124,14 +124,15 @@ class Dispatcher:
         # The size of a chunk is a guess from earlier items, so its time is limited too.
         self._pool.submit(worker, Chunk(pickled, items, 2 * CHUNK_SECONDS))
 
-    def _next_positions(self, request: Request) -> list[int]:
+    def _next_positions(self, request: Request, worker: int) -> list[int]:
+        request.bring_forward(worker)
         waiting = request.waiting
         if request.singly or waiting[0] in request.lost_once:
-            return [waiting.popleft()]
+            return request.take(1, worker)
         # Chunks shrink towards the end, so that the workers finish together.
         fair = len(waiting) / (2 * self._pool.size)
         count = max(1, int(min(CHUNK_SECONDS / request.function.seconds_per_item, fair)))
-        return [waiting.popleft() for _ in range(count)]
+        return request.take(count, worker)
 
     def _receive_reply(self, timeout: float) -> None:
         arrival = self._pool.collect(timeout)

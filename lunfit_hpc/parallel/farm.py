@@ -168,6 +168,7 @@ class Farm:
                 # Tuples pickle several times faster than dataclasses.
                 [(tasks[i].key, tasks[i].payload, tasks[i].inputs) for i in plain],
                 functools.partial(save, plain),
+                reads=[tasks[i].reads for i in plain],
             )
             works = [
                 functools.partial(self._perform_staged, stages, tasks[i], common) for i in staged

@@ -68,6 +68,11 @@ def _wait_until(
     return True
 
 
+def _has_message(comm: Any, *source_and_tag: int) -> bool:
+    """A probe that finds nothing takes in what has arrived, so only the next can find that."""
+    return bool(comm.Iprobe(*source_and_tag) or comm.Iprobe(*source_and_tag))
+
+
 class _SleepingComm:
     """A communicator for schwimmbad's worker loop, whose two blocking calls sleep as they wait."""
 
@@ -78,7 +83,7 @@ class _SleepingComm:
         return getattr(self._comm, name)
 
     def recv(self, source: int, tag: int, status: Any) -> Any:
-        _wait_until(lambda: self._comm.Iprobe(source, tag), _SLEEP_FOR_CHUNK)
+        _wait_until(lambda: _has_message(self._comm, source, tag), _SLEEP_FOR_CHUNK)
         return self._comm.recv(source=source, tag=tag, status=status)
 
     def ssend(self, message: Any, destination: int, tag: int) -> None:
@@ -141,7 +146,7 @@ class RankPool(MPIPool, Pool):
         if self._root_works and 0 not in self._idle:
             arrival = self._collect_while_computing(timeout)
         else:
-            arrived = _wait_until(self._world.Iprobe, _SLEEP_FOR_REPLY, timeout)
+            arrived = _wait_until(lambda: _has_message(self._world), _SLEEP_FOR_REPLY, timeout)
             arrival = self._receive() if arrived else None
         if arrival is not None:
             self._idle.add(arrival[0])
@@ -150,7 +155,7 @@ class RankPool(MPIPool, Pool):
     def _collect_while_computing(self, timeout: float) -> tuple[int, Reply] | None:
         """Each look at MPI interrupts rank 0's own task, so they are few. That task wakes this."""
         deadline = time.perf_counter() + timeout
-        while not (self._own_replies.empty() and self._world.Iprobe()):
+        while not (self._own_replies.empty() and _has_message(self._world)):
             left = deadline - time.perf_counter()
             try:
                 return 0, self._own_replies.get(timeout=min(max(left, 0), _SLEEP_FOR_REPLY))

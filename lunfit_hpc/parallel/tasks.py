@@ -1,7 +1,7 @@
 """A task, what its value depends on, and its outcome as the journal holds it."""
 
 import hashlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,12 +21,15 @@ class Task:
     value depends on to a fingerprint (`core.digests`); a change in any has it done again.
 
     A `staged` task hands out tasks of its own, and is not sent to a worker: see `Farm.run`.
+    `reads` names data that a worker keeps once it has read them, so that tasks which share them go
+    to one worker while the others have work too.
     """
 
     key: str
     payload: Any = None
     inputs: Mapping[str, str] = field(default_factory=dict)
     staged: bool = False
+    reads: Hashable = None
 
 
 @dataclass(frozen=True)

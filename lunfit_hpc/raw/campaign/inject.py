@@ -10,6 +10,7 @@ import numpy as np
 from lunfit_hpc.core import limits
 from lunfit_hpc.core.errors import InputError, Notice
 from lunfit_hpc.parallel.farm import Farm
+from lunfit_hpc.parallel.tasks import Task
 from lunfit_hpc.raw import planning
 from lunfit_hpc.raw.campaign import external
 from lunfit_hpc.raw.campaign.command import check_command
@@ -195,13 +196,7 @@ class Campaign:
         """Parts of the injections table, each with its observation."""
         planned = {one: planned[one] for one in self.search.observations}
         batches = {one: list(_batches(one.metadata, planned[one])) for one in planned}
-        tasks = [
-            one.metadata.files.task(
-                f"segment {segment} part {part}", (segment, batch), injections=fingerprint(batch)
-            )
-            for one in planned
-            for segment, part, batch in batches[one]
-        ]
+        tasks = [_task(one.metadata.files, *batch) for one in planned for batch in batches[one]]
         work, journal = functools.partial(_recover, self.seed), self.work / f"{label}.jsonl"
         recovered, failed = run_tasks(self.farm, work, tasks, journal, self.seed)
         self.search.drop(failed)
@@ -235,6 +230,12 @@ def _batches(
         for part in np.unique(parts).tolist():
             batch = [some[np.isin(some.copy, copies[parts == part])] for some in here]
             yield segment, part, [some for some in batch if len(some.time)]
+
+
+def _task(files: ObservationFiles, segment: int, part: int, batch: list[PlannedInjections]) -> Task:
+    key = f"segment {segment} part {part}"
+    task = files.task(key, (segment, batch), injections=fingerprint(batch))
+    return replace(task, reads=(files.key, segment))
 
 
 def _recover(
