@@ -41,7 +41,9 @@ def rows() -> Iterator[Row]:
         ):
             _run(*fit, model, "--live-points", 50)  # compiles this model
             command = *fit, model, "--live-points", live_points
-            (one, alone), (two, shared) = (_run(*way, *command) for way in ((), TWO_RANKS))
+            # In turns and twice, so that a slow spell of the machine does not decide.
+            runs = [_run(*way, *command) for way in ((), TWO_RANKS) * 2]
+            (one, alone), (two, shared) = min(runs[::2]), min(runs[1::2])
             if alone != shared:
                 raise AssertionError(f"Two ranks changed the result of {model}.")
             detail = f"{one:.1f} s and {two:.1f} s; {live_points:,} live points"
