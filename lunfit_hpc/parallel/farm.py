@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, nullcontext, suppress
 from pathlib import Path
+from types import TracebackType
 from typing import Any
 
 from lunfit_hpc.core.errors import InputError
@@ -46,7 +47,7 @@ class Farm:
     def __init__(self, workers: int = 1, *, quiet: bool = False) -> None:
         if workers < 1:
             raise InputError(f"There cannot be {workers} workers. Give 1 or more.")
-        self._workers, self._quiet, self._ended_early = workers, quiet, False
+        self._workers, self._quiet = workers, quiet
 
     def __enter__(self) -> "Farm":
         with ExitStack() as stack:
@@ -65,12 +66,16 @@ class Farm:
             self._stack = stack.pop_all()
         return self
 
-    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        self._ended_early = error is not None
-        with self._stack:
-            # A library may have turned the signal's exception into one of its own.
-            if not isinstance(error, stopping.Stopped):
-                stopping.check()
+    def __exit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        # A library may have turned the signal's exception into one of its own.
+        if not isinstance(error, stopping.Stopped):
+            self._stack.callback(stopping.check)
+        self._stack.__exit__(kind, error, traceback)
 
     def hold(self, folder: Path) -> None:
         """Keep other jobs out of the output folder until this farm's block ends.
@@ -89,12 +94,11 @@ class Farm:
 
     def _update_note(self, note: Path, kind: object, *exception: object) -> None:
         # When a rank dies, some launchers stop the others with SIGTERM, as a time limit does.
-        ended_early = self._ended_early or kind is not None
         with suppress(OSError, InputError):
             hold.check()
-            if self._dispatcher.n_killers or (ended_early and self._dispatcher.n_unanswered):
+            if self._dispatcher.n_killers or (kind and self._dispatcher.n_unanswered):
                 note.touch()
-            elif not ended_early:
+            elif kind is None:
                 note.unlink(missing_ok=True)
 
     def run(
