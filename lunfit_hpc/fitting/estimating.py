@@ -59,9 +59,9 @@ def from_flexible(
     bounds = Bounds(count.lower95, float(np.quantile(posterior.n_total, 0.95, method="higher")))
     weak = shows_no_turnover(count, dataset.n_detected)
     rival = None
-    if not weak and count.lower95 > _MUCH_FEWER * dataset.n_detected:
+    if not weak and count.lower95 > _MUCH_FEWER * max(dataset.n_detected, least):
         rival = rival_with_a_sharp_end(posterior, dataset.brightness)
-        if rival and count.lower95 <= _MUCH_FEWER * max(rival.n_total, least):
+        if rival and count.lower95 <= _MUCH_FEWER * rival.n_total:
             rival = None
         weak = rival is not None
     # The bound may keep an interval short that would otherwise be wide.
