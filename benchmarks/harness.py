@@ -49,6 +49,13 @@ def best_times(functions: Sequence[Callable[[], object]], repeats: int) -> list[
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
+def timed_command(*command: object) -> tuple[float, bytes]:
+    """Seconds on the clock, and what the command printed."""
+    start = time.perf_counter()
+    done = subprocess.run(list(map(str, command)), capture_output=True, check=True)
+    return time.perf_counter() - start, done.stdout
+
+
 def process_cost(*words: str) -> tuple[float, float]:
     """Seconds and peak gigabytes of a whole `lunfit` process with these arguments."""
     # A child starts with its parent's peak, so a small process stands between us and it.

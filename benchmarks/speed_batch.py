@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import lunfit_hpc as lf
-from benchmarks.harness import Row, print_table, process_cost
+from benchmarks.harness import Row, print_table, process_cost, timed_command
 from lunfit_hpc.io.tables.pulses import read_pulses
 from lunfit_hpc.raw.run_options import RunOptions
 from lunfit_hpc.survey.catalogue import read_catalogue
@@ -36,13 +36,6 @@ def _start(*command: Any) -> subprocess.Popen:
     return subprocess.Popen(list(map(str, command)), stdout=quiet, stderr=quiet)
 
 
-def _run(*command: Any) -> float:
-    """Seconds on the clock."""
-    start = time.perf_counter()
-    subprocess.run(list(map(str, command)), capture_output=True, check=True)
-    return time.perf_counter() - start
-
-
 def _sweep(folder: Path) -> Iterator[Row]:
     """Two unrelated sweeps do twice the work of one, and show what the machine's two cores give."""
     command = *LUNFIT, "sweep", PAPER_JOB, "--no-plots", "--out"
@@ -53,10 +46,10 @@ def _sweep(folder: Path) -> Iterator[Row]:
     unrelated = time.perf_counter() - start
     yield Row("the paper's sweep on one core, beside another", unrelated, None, "s")
     # Nearly all of a run with nothing to do is the start, which more workers cannot shorten.
-    idle = _run(*command, folder / "a")
+    idle, _ = timed_command(*command, folder / "a")
     yield Row("… again, with nothing to do", idle, None, "s")
     for way, launcher, workers in (("local workers", (), 2), ("MPI ranks", TWO_RANKS, 1)):
-        two = _run(*launcher, *command, folder / way, "--workers", workers)
+        two, _ = timed_command(*launcher, *command, folder / way, "--workers", workers)
         what = f"… its fits on two {way} against one"
         yield Row(what, (unrelated - idle) / (two - idle), 1.9, detail=f"{two:.1f} s in all")
 

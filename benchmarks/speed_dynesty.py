@@ -3,17 +3,15 @@
 Whole commands are timed, start-up included, and the two must print the same result.
 """
 
-import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.harness import Row, print_table
+from benchmarks.harness import Row, print_table, timed_command
+from benchmarks.speed_batch import TWO_RANKS
 from lunfit_hpc.survey.simulated import write_trial_catalogue
 
-TWO_RANKS = (Path(sys.executable).with_name("mpiexec"), "-n", 2)
 _OWN_MODEL = """\
 import lunfit_hpc as lf
 from scipy import stats
@@ -39,22 +37,15 @@ def rows() -> Iterator[Row]:
             ("five parameters, compiled", "double-lognormal", 500, None),
             ("log-normal, compiled", "lognormal", 500, None),
         ):
-            _run(*fit, model, "--live-points", 50)  # compiles this model
+            timed_command(*fit, model, "--live-points", 50)  # compiles this model
             command = *fit, model, "--live-points", live_points
             # In turns and twice, so that a slow spell of the machine does not decide.
-            runs = [_run(*way, *command) for way in ((), TWO_RANKS) * 2]
+            runs = [timed_command(*way, *command) for way in ((), TWO_RANKS) * 2]
             (one, alone), (two, shared) = min(runs[::2]), min(runs[1::2])
             if alone != shared:
                 raise AssertionError(f"Two ranks changed the result of {model}.")
             detail = f"{one:.1f} s and {two:.1f} s; {live_points:,} live points"
             yield Row(f"dynesty on two ranks against one: {what}", one / two, target, detail=detail)
-
-
-def _run(*command: object) -> tuple[float, bytes]:
-    """Seconds, and what was printed."""
-    start = time.perf_counter()
-    done = subprocess.run(list(map(str, command)), capture_output=True, check=True)
-    return time.perf_counter() - start, done.stdout
 
 
 if __name__ == "__main__":
