@@ -37,10 +37,9 @@ MEANT_TO_CHANGE = {
     "nulling-raw": ("tables.rotations.csv", "json.n_rotations", "json.noise.mean"),
     "sweep": ("tables.coverage.csv", "json.grids[0].coverage"),
 }
-# Finite differences and the adaptive integrals magnify rounding to about 1e-8.
-COMPUTED = kinds.Tolerance(1e-7)
-# Raw data are summed in single precision, which can turn the fourth decimal of a table's S/N.
-MEASURED = kinds.Tolerance(1e-4)
+COMPUTED = kinds.Tolerance(1e-7)  # fits differ from the release's by up to about 1e-8
+# These are written to four decimals, so the least difference can turn the last one.
+ROUNDED_COLUMNS = ("tables.injections.csv.measured_snr", "tables.injections.csv.measured_width_ms")
 KINDS = (kinds.CHANGED, kinds.WITHIN_ERRORS, kinds.ROUNDING, kinds.WORDING, kinds.NEW)
 
 
@@ -85,12 +84,23 @@ def present_side(folder: Path, inputs: Path) -> Path:
     return side
 
 
+def _last_decimal_turned(found: Difference) -> bool:
+    old, new = found.released, found.present
+    is_rounded = found.place.startswith(ROUNDED_COLUMNS)
+    return (
+        is_rounded and isinstance(old, float) and isinstance(new, float) and abs(new - old) < 1.5e-4
+    )
+
+
 def compare(name: str, released: dict[str, Any], present: dict[str, Any]) -> list[Difference]:
     """One case's differences."""
     if "failure" in present:
         return [Difference(kinds.CHANGED, "the command", "ran", present["failure"])]
-    tolerance = SAMPLED if CASES[name].sampled else MEASURED if name == "run" else COMPUTED
-    found = list(differences(released, present, tolerance))
+    tolerance = SAMPLED if CASES[name].sampled else COMPUTED
+    found = [
+        replace(each, kind=kinds.ROUNDING) if name == "run" and _last_decimal_turned(each) else each
+        for each in differences(released, present, tolerance)
+    ]
     if name in FOLLOW_THE_DEFAULTS:
         return [each for each in found if each.kind == kinds.NEW or each.present == "gone"]
     meant = MEANT_TO_CHANGE.get(name, ())
