@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from lunfit_hpc.likelihood.likelihood import Likelihood
+from lunfit_hpc.models.model import like_the_lower
 from lunfit_hpc.models.priors import Fixed, LogUniform, Prior, Uniform
 from lunfit_hpc.models.python_density import PythonDensity
 from lunfit_kernels.arrays import Floats
@@ -62,14 +63,7 @@ class ModelTarget:
         if model.ordered is None or not isinstance(model.density, PythonDensity):
             return log_likelihood
         lower, upper = (thetas[:, model.parameters.index(name)] for name in model.ordered)
-        return np.where(lower <= self._like_the_lower(upper), log_likelihood, -np.inf)
-
-    def _like_the_lower(self, upper: Floats) -> Floats:
-        """The second of the ordered parameters, as its logarithm if the first is one."""
-        model = self.likelihood.model
-        first, second = (model.scaling.get(name) for name in model.ordered or ())
-        with np.errstate(all="ignore"):
-            return np.log(upper) if first == "log" != second else upper
+        return np.where(lower <= like_the_lower(model, upper), log_likelihood, -np.inf)
 
     def from_cube(self, levels: Floats) -> Floats:
         pairs = zip(self.free, levels.T, strict=True)
@@ -91,7 +85,7 @@ class ModelTarget:
             return 0.0
         lower, upper = model.ordered
         with np.errstate(all="ignore"):
-            values = self._like_the_lower(self.priors[upper].ppf((np.arange(4096) + 0.5) / 4096))
+            values = like_the_lower(model, self.priors[upper].ppf((np.arange(4096) + 0.5) / 4096))
             return float(np.log(np.nan_to_num(self.priors[lower].cdf(values)).mean()))
 
 

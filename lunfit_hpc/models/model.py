@@ -170,6 +170,13 @@ class Model:
                 )
 
 
+def like_the_lower(model: Model, upper: ArrayLike) -> Floats:
+    """The second of the `ordered` parameters, as its logarithm if only the first is one."""
+    first, second = (model.scaling.get(name) for name in model.ordered or ())
+    with np.errstate(all="ignore"):
+        return np.asarray(np.log(upper) if first == "log" != second else upper)
+
+
 def _reloaded(reload: Callable[[], Model], priors: Mapping[str, Prior]) -> Model:
     """A model from a file as it was pickled, with any parameters that were added to it."""
     return reload().with_priors(priors)

@@ -12,6 +12,7 @@ from scipy import special
 
 from lunfit_hpc.core.errors import InputError
 from lunfit_hpc.models import Model
+from lunfit_hpc.models.model import like_the_lower
 from lunfit_hpc.models.priors import Prior
 from lunfit_hpc.selection import Selection
 from lunfit_hpc.simulation.sources import Simulation, simulate_pulses
@@ -33,8 +34,10 @@ def draw_source(
     """θ and N from their priors, drawn afresh until at least `min_detected` pulses are detected."""
     for _ in range(_MOST_DRAWS):
         values = {name: float(prior.ppf(rng.random())) for name, prior in priors.items()}
-        if model.ordered and values[model.ordered[0]] >= values[model.ordered[1]]:
-            continue
+        if model.ordered:
+            lower, upper = (values[name] for name in model.ordered)
+            if lower >= like_the_lower(model, upper):
+                continue
         n_total = _draw_count(max_pulses, n_prior, rng)
         if n_total < min_detected:
             continue

@@ -7,8 +7,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import lunfit_hpc as lf
 from lunfit_hpc.fitting.fit import fit_pulses
 from lunfit_hpc.likelihood.likelihood import BinomialTerm
+from lunfit_hpc.models import get_model
 from lunfit_hpc.sweep import calibration
 
 # The chance that one check fails a right answer. With some twenty checks, 1 seed in 500 fails.
@@ -119,3 +121,13 @@ def test_n_is_drawn_from_its_prior(n_prior, weights):
     rng = np.random.default_rng(3)
     shares = np.bincount([calibration._draw_count(3, n_prior, rng) for _ in range(40_000)]) / 40_000
     np.testing.assert_allclose(shares, np.array(weights) / sum(weights), atol=0.01)
+
+
+def test_a_tail_is_drawn_above_the_log_normals_median():
+    model, selection = get_model("lognormal-tail"), lf.Selection.from_threshold(2)
+    settings = {"max_pulses": 100, "n_prior": "uniform", "min_detected": 1}
+    rng = np.random.default_rng(1)
+    for _ in range(40):
+        theta, _ = calibration.draw_source(model, model.priors, selection, rng=rng, **settings)
+        mu, _, s_tail, _ = theta
+        assert np.exp(mu) < s_tail
